@@ -1,0 +1,54 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checks the format and the lints of host code, the module and the scripts.
+
+use crate::root::BuildRoot;
+use crate::{build, host, Result};
+
+/// Runs every check, even after one fails, so that one run shows all there is to fix.
+pub fn run(root: &BuildRoot) -> Result<()> {
+    let checks: [(&str, &dyn Fn() -> Result<()>); 5] = [
+        ("host format", &host_format),
+        ("host clippy", &host_clippy),
+        ("module format", &|| module_format(root)),
+        ("module clippy", &|| build::lint_module(root)),
+        ("scripts", &|| scripts(root)),
+    ];
+    let mut failed = Vec::new();
+    for (name, check) in checks {
+        match check() {
+            Ok(()) => println!("ok    {name}"),
+            Err(error) => {
+                println!("FAIL  {name}: {error}");
+                failed.push(name);
+            }
+        }
+    }
+    if !failed.is_empty() {
+        return Err(format!("lint failed: {}", failed.join(", ")).into());
+    }
+    Ok(())
+}
+
+fn host_format() -> Result<()> {
+    host::run("rustfmt", &mut host::cargo(&["fmt", "--all", "--check"]))
+}
+
+fn host_clippy() -> Result<()> {
+    let mut cargo = host::cargo(&["clippy", "--quiet", "--workspace", "--all-targets"]);
+    host::run("clippy", cargo.args(["--", "-D", "warnings"]))
+}
+
+fn module_format(root: &BuildRoot) -> Result<()> {
+    let mut command = root.command(&host::target_folder("module-lint")?);
+    command.args(["rustfmt", "--check", "--edition", "2021", "rust/paraid.rs"]);
+    host::run("rustfmt", &mut command)
+}
+
+fn scripts(root: &BuildRoot) -> Result<()> {
+    let mut command = root.command(&host::target_folder("module-lint")?);
+    command.args(["shellcheck", "--external-sources", ".ci/run"]);
+    command.args(host::sources("qemu", "sh")?);
+    command.args(host::sources("tests", "sh")?);
+    host::run("shellcheck", &mut command)
+}

@@ -1,0 +1,130 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A guest test: a script in tests/ whose header says what machine it needs.
+
+use std::fs;
+use std::io::Write;
+use std::path::Path;
+use std::time::Duration;
+
+use crate::build::Products;
+use crate::guest::{Ending, Guest};
+use crate::options::VmOptions;
+use crate::root::BuildRoot;
+use crate::{host, kernel_log, Result};
+
+const DEFAULT_TIMEOUT_S: u64 = 300;
+
+#[derive(Debug)]
+pub struct Scenario {
+    pub name: String,
+    /// For each boot.
+    pub timeout: Duration,
+    options: VmOptions,
+    boots: u64,
+}
+
+impl Scenario {
+    /// Loads the named scenarios, or all of them if none is named.
+    pub fn select(names: &[&str]) -> Result<Vec<Self>> {
+        let known: Vec<String> = host::sources("tests", "sh")?
+            .iter()
+            .filter(|path| path.parent() == Some(Path::new("tests")))
+            .filter_map(|path| Some(path.file_stem()?.to_str()?.to_owned()))
+            .filter(|name| name != "lib")
+            .collect();
+        if known.is_empty() {
+            return Err("tests/ holds no scenario".into());
+        }
+        if let Some(name) = names.iter().find(|name| !known.contains(&name.to_string())) {
+            return Err(format!("no scenario {name}: choose from {}", known.join(", ")).into());
+        }
+        known
+            .iter()
+            .filter(|name| names.is_empty() || names.contains(&name.as_str()))
+            .map(|name| Self::load(name))
+            .collect()
+    }
+
+    fn load(name: &str) -> Result<Self> {
+        let path = host::checkout().join(format!("tests/{name}.sh"));
+        let mut scenario = Self::parse(name, &host::read_text(&path)?)
+            .map_err(|error| format!("tests/{name}.sh: {error}"))?;
+        scenario.options.script = Some(path);
+        Ok(scenario)
+    }
+
+    fn parse(name: &str, text: &str) -> Result<Self> {
+        let header = |key: &str| {
+            let prefix = format!("# {key}:");
+            text.lines().find_map(|line| line.strip_prefix(&prefix))
+        };
+        let number = |key, default| match header(key).map(|value| value.trim().parse()) {
+            None => Ok(default),
+            Some(Ok(value)) if value > 0 => Ok(value),
+            Some(_) => Err(format!("'# {key}:' needs a positive number")),
+        };
+        let machine = header("vm").ok_or("the header has no '# vm: OPTIONS' line")?;
+        Ok(Self {
+            name: name.to_owned(),
+            timeout: Duration::from_secs(number("timeout", DEFAULT_TIMEOUT_S)?),
+            options: VmOptions::parse(&machine.split_whitespace().collect::<Vec<_>>())?,
+            boots: number("boots", 1)?,
+        })
+    }
+
+    /// Runs every boot on the same disks, and keeps the kernel log in target/logs.
+    pub fn run(&self, root: &BuildRoot, products: &Products, output: &mut dyn Write) -> Result<()> {
+        let guest = Guest::new(root, &self.options, self.options.module.then_some(products))?;
+        let log_path = host::target_folder("logs")?.join(format!("{}.kernel.log", self.name));
+        let mut log = fs::File::create(log_path)?;
+        for boot in 1..=self.boots {
+            let outcome = guest.boot(boot, Some(self.timeout), output)?;
+            log.write_all(outcome.kernel_log.as_bytes())?;
+            let complaint = kernel_log::trouble(&outcome.kernel_log)
+                .or_else(|| self.wrong_ending(boot, outcome.ending));
+            if let Some(complaint) = complaint {
+                return Err(format!("boot {boot} of {}: {complaint}", self.boots).into());
+            }
+        }
+        Ok(())
+    }
+
+    fn wrong_ending(&self, boot: u64, ending: Ending) -> Option<String> {
+        if boot < self.boots {
+            (ending != Ending::Reset).then(|| format!("{ending} before its reset"))
+        } else {
+            (ending != Ending::Exited(0)).then(|| ending.to_string())
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_header_sets_the_machine_and_the_limit() {
+        let scenario = Scenario::parse("a", "# vm: --disks 3\n# timeout: 20\n").unwrap();
+        assert_eq!(scenario.options.disks, 3);
+        assert_eq!(scenario.timeout, Duration::from_secs(20));
+        assert_eq!(scenario.boots, 1);
+    }
+
+    #[test]
+    fn a_header_that_would_run_nothing_is_refused() {
+        assert!(Scenario::parse("a", "# timeout: 20\n").is_err());
+        assert!(Scenario::parse("a", "# vm:\n# boots: 0\n").is_err());
+    }
+
+    #[test]
+    fn every_boot_but_the_last_must_reset() {
+        let scenario = Scenario::parse("a", "# vm:\n# boots: 2\n").unwrap();
+        assert!(scenario.wrong_ending(1, Ending::Reset).is_none());
+        assert!(scenario.wrong_ending(1, Ending::Exited(0)).is_some());
+        assert!(scenario.wrong_ending(2, Ending::Exited(0)).is_none());
+        for ending in [Ending::Reset, Ending::Exited(1), Ending::TimedOut] {
+            assert!(scenario.wrong_ending(2, ending).is_some());
+        }
+    }
+}
