@@ -1,0 +1,76 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Why a request was refused.
+
+use core::fmt;
+
+/// A cause of failure. Its text names the remedy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Error {
+    DiskCount,
+    GearOrder,
+    TopGear,
+    GearTooLow { needed: usize },
+    DiskTooSmall { needed_mib: u64 },
+    DiskTooLarge,
+    BadName,
+    NoSuperblock,
+    DamagedSuperblock,
+    NewerFormat,
+    ForeignDisk,
+    DuplicateSlot { slot: usize },
+    Missing { slot: usize },
+    TooManyFailures { tolerance: usize },
+    NoSuchGear,
+    Degraded,
+    JournalFull,
+    NoMemory,
+    Io,
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::DiskCount => f.write_str("a set needs 2 to 64 disks"),
+            Self::GearOrder => {
+                f.write_str("gears are out of order: list them in ascending order, each once")
+            }
+            Self::TopGear => f.write_str("the last gear must equal the number of disks"),
+            Self::GearTooLow { needed } => write!(
+                f,
+                "the lowest gear is too low for this level's redundancy: use at least {needed}"
+            ),
+            Self::DiskTooSmall { needed_mib } => write!(
+                f,
+                "a disk is too small: each needs at least {needed_mib} MiB"
+            ),
+            Self::DiskTooLarge => f.write_str("a disk is too large: the limit is 64 PiB"),
+            Self::BadName => f.write_str(
+                "a set's name is 1 to 32 letters, digits, '-' or '_', and does not start with '-'",
+            ),
+            Self::NoSuperblock => f.write_str("no paraid superblock: check the disk's name"),
+            Self::DamagedSuperblock => {
+                f.write_str("damaged superblock: assemble without this disk, with --degraded")
+            }
+            Self::NewerFormat => f.write_str("the disk has a newer format: upgrade paraid"),
+            Self::ForeignDisk => f.write_str("a disk belongs to another set: leave it out"),
+            Self::DuplicateSlot { slot } => write!(f, "two disks claim slot {slot}: leave one out"),
+            Self::Missing { slot } => write!(
+                f,
+                "the disk in slot {slot} is missing or stale: attach it, or use --degraded"
+            ),
+            Self::TooManyFailures { tolerance } => write!(
+                f,
+                "too many disks are missing or failed (the set tolerates {tolerance}): attach them"
+            ),
+            Self::NoSuchGear => f.write_str("no such gear: pdadm status lists them"),
+            Self::Degraded => f.write_str("a disk has failed, so the set stays in top gear"),
+            Self::JournalFull => f.write_str("the journal is full"),
+            Self::NoMemory => f.write_str("out of memory"),
+            Self::Io => f.write_str("I/O error: see the kernel log"),
+        }
+    }
+}
+
+impl core::error::Error for Error {}

@@ -1,0 +1,76 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Each disk's busy time as moving averages, and the shift that they call for.
+
+use super::{layout::MAX_DISKS, settings::Settings};
+
+/// One per cent, in the fixed point of the averages.
+const PERCENT: u64 = 1 << 20;
+
+/// What the load calls for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Advice {
+    Up,
+    Down,
+    Stay,
+}
+
+/// Exponential averages over the short, medium and long window.
+pub struct Monitor([[u32; 3]; MAX_DISKS]);
+
+impl Default for Monitor {
+    fn default() -> Self {
+        Self([[0; 3]; MAX_DISKS])
+    }
+}
+
+impl Monitor {
+    /// Takes in that a disk was busy for `busy_ms` of the last `elapsed_ms`.
+    pub fn sample(&mut self, disk: usize, busy_ms: u64, elapsed_ms: u64, settings: &Settings) {
+        let elapsed_ms = elapsed_ms.clamp(1, u32::MAX.into());
+        let load = busy_ms.min(elapsed_ms) * 100 * PERCENT / elapsed_ms;
+        let windows = [
+            settings.short_window_s,
+            settings.medium_window_s,
+            settings.long_window_s,
+        ];
+        for (average, window_s) in self.0.get_mut(disk).into_iter().flatten().zip(windows) {
+            let window_ms = u64::from(window_s) * 1000;
+            *average = ((u64::from(*average) * window_ms + load * elapsed_ms)
+                / (window_ms + elapsed_ms)) as u32;
+        }
+    }
+
+    /// A disk's three averages.
+    pub fn percent(&self, disk: usize) -> [u32; 3] {
+        self.0.get(disk).map_or([0; 3], |averages| {
+            averages.map(|average| average / PERCENT as u32)
+        })
+    }
+
+    /// Judges the load in `gear`, whose next gear down is `lower`.
+    pub fn advise(
+        &self,
+        gear: usize,
+        lower: Option<usize>,
+        in_gear_ms: u64,
+        settings: &Settings,
+    ) -> Advice {
+        let awake = || (0..gear).map(|disk| self.percent(disk));
+        if awake().any(|[short, ..]| short > settings.up_percent) {
+            return Advice::Up;
+        }
+        let calm = awake().all(|[short, medium, long]| {
+            (short <= medium && medium <= long)
+                || short.max(medium).max(long) <= settings.idle_percent
+        });
+        let load: u32 = awake().map(|[short, medium, _]| short.max(medium)).sum();
+        let fits = lower.is_some_and(|lower| load < settings.down_percent * lower as u32);
+        if calm && fits && in_gear_ms >= u64::from(settings.medium_window_s) * 1000 {
+            Advice::Down
+        } else {
+            Advice::Stay
+        }
+    }
+}

@@ -1,0 +1,91 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tunables of a set.
+
+use core::fmt;
+
+/// How many settings there are.
+pub const COUNT: usize = 9;
+
+/// Defines the settings in their on-disk order, each with its default and its range.
+macro_rules! settings {
+    ($($name:ident = $default:literal in $range:expr,)*) => {
+        /// The tunables. Each name ends in its unit.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[allow(missing_docs)]
+        pub struct Settings {
+            $(pub $name: u32,)*
+        }
+
+        impl Default for Settings {
+            fn default() -> Self {
+                Self { $($name: $default,)* }
+            }
+        }
+
+        impl Settings {
+            const NAMES: [&'static str; COUNT] = [$(stringify!($name),)*];
+
+            /// The values in their on-disk order.
+            pub fn to_words(&self) -> [u32; COUNT] {
+                [$(self.$name,)*]
+            }
+
+            /// Checks each value against its range.
+            pub fn from_words([$($name,)*]: [u32; COUNT]) -> Result<Self, &'static str> {
+                $(if !($range).contains(&$name) {
+                    return Err(concat!(stringify!($name), " must be in ", stringify!($range)));
+                })*
+                Ok(Self { $($name,)* })
+            }
+        }
+    };
+}
+
+settings! {
+    up_percent = 80 in 1..=100,
+    down_percent = 60 in 0..=100,
+    idle_percent = 10 in 0..=100,
+    short_window_s = 10 in 1..=86400,
+    medium_window_s = 60 in 1..=86400,
+    long_window_s = 300 in 1..=86400,
+    sync_kib_per_s = 51200 in 64..=16777216,
+    wake_timeout_s = 90 in 1..=600,
+    drain_age_s = 86400 in 1..=604800,
+}
+
+impl Settings {
+    /// These settings with `KEY=VALUE` assignments applied.
+    pub fn updated<'a>(
+        &self,
+        assignments: impl Iterator<Item = &'a str>,
+    ) -> Result<Self, &'static str> {
+        let mut words = self.to_words();
+        for assignment in assignments {
+            let (key, value) = assignment
+                .split_once('=')
+                .ok_or("write a setting as KEY=VALUE")?;
+            let found = Self::NAMES
+                .iter()
+                .zip(&mut words)
+                .find(|(name, _)| **name == key);
+            let (_, word) = found.ok_or("no such setting: pdadm status --json lists them")?;
+            *word = value
+                .parse()
+                .or(Err("a setting's value is a whole number"))?;
+        }
+        Self::from_words(words)
+    }
+}
+
+impl fmt::Display for Settings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut gap = "";
+        Self::NAMES
+            .iter()
+            .zip(self.to_words())
+            .try_for_each(|(name, value)| {
+                write!(f, "{}{name}={value}", core::mem::replace(&mut gap, " "))
+            })
+    }
+}

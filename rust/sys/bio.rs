@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `struct bio`, as submitted to one of our disks.
+
+use super::{shims::*, SECTOR_SHIFT};
+use core::ptr;
+use kernel::{bindings, prelude::*};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Op {
+    Read,
+    Write,
+    Discard,
+    WriteZeroes,
+    Other,
+}
+
+/// # Invariants
+///
+/// The bio is valid, and ours alone until it is ended.
+pub(crate) struct Bio(pub(super) *mut bindings::bio);
+
+// SAFETY: Any thread may end a bio.
+unsafe impl Send for Bio {}
+
+impl Bio {
+    pub(crate) fn op(&self) -> Op {
+        // SAFETY: The bio is valid by the invariant.
+        match unsafe { paraid_bio_op(self.0) } {
+            bindings::req_op_REQ_OP_READ => Op::Read,
+            bindings::req_op_REQ_OP_WRITE => Op::Write,
+            bindings::req_op_REQ_OP_DISCARD => Op::Discard,
+            bindings::req_op_REQ_OP_WRITE_ZEROES => Op::WriteZeroes,
+            _ => Op::Other,
+        }
+    }
+
+    fn iter(&self) -> bindings::bvec_iter {
+        // SAFETY: The bio is valid by the invariant.
+        unsafe { (*self.0).bi_iter }
+    }
+
+    pub(crate) fn offset(&self) -> u64 {
+        self.iter().bi_sector << SECTOR_SHIFT
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.iter().bi_size.into()
+    }
+
+    /// Whether it carries PREFLUSH or FUA.
+    pub(crate) fn is_durable(&self) -> bool {
+        // SAFETY: The bio is valid by the invariant.
+        unsafe { paraid_bio_is_durable(self.0) }
+    }
+
+    /// Visits the pages of `len` bytes from `skip`, each with its distance from `skip`.
+    fn segments(
+        &self,
+        skip: usize,
+        len: usize,
+        mut visit: impl FnMut(&mut bindings::bio_vec, usize),
+    ) {
+        if !matches!(self.op(), Op::Read | Op::Write)
+            || skip.saturating_add(len) as u64 > self.len()
+        {
+            return;
+        }
+        let mut iter = self.iter();
+        let (mut done, mut step) = (0, skip as u32);
+        while done < len {
+            // SAFETY: The bio has data, and the iterator stays inside it by the check above.
+            let mut segment = unsafe {
+                paraid_bio_advance(self.0, &mut iter, step);
+                paraid_bio_segment(self.0, &mut iter)
+            };
+            step = segment.bv_len.min((len - done) as u32);
+            segment.bv_len = step;
+            visit(&mut segment, done);
+            done += step as usize;
+        }
+    }
+
+    pub(crate) fn copy_out(&self, skip: usize, into: &mut [u8]) {
+        self.segments(skip, into.len(), |segment, at| {
+            // SAFETY: `segments` keeps `at` plus the segment's length within `into`.
+            unsafe { paraid_copy_from(segment, into.as_mut_ptr().add(at).cast()) }
+        });
+    }
+
+    pub(crate) fn copy_in(&mut self, skip: usize, from: &[u8]) {
+        self.segments(skip, from.len(), |segment, at| {
+            // SAFETY: `segments` keeps `at` plus the segment's length within `from`.
+            unsafe { paraid_copy_to(segment, from.as_ptr().add(at).cast()) }
+        });
+    }
+
+    pub(crate) fn complete(self, outcome: Result) {
+        // SAFETY: The bio is valid by the invariant.
+        let (start, status) = unsafe {
+            (
+                bindings::bio_start_io_acct(self.0),
+                paraid_status(outcome.err().map_or(0, Error::to_errno)),
+            )
+        };
+        self.end(start, status);
+    }
+
+    /// Ends a bio whose accounting began at `start`.
+    pub(super) fn end(self, start: usize, status: u8) {
+        // SAFETY: The bio is ours by the invariant, and `self` is consumed.
+        unsafe {
+            bindings::bio_end_io_acct_remapped(self.0, start, (*self.0).bi_bdev);
+            if status != 0 {
+                (*self.0).bi_status = status;
+            }
+            bindings::bio_endio(self.0);
+        }
+    }
+}
+
+/// A FIFO that needs no allocation.
+///
+/// # Invariants
+///
+/// `head` is null, or starts a `bi_next` chain of bios that we own and that ends at `tail`.
+pub(crate) struct BioQueue {
+    head: *mut bindings::bio,
+    tail: *mut bindings::bio,
+}
+
+// SAFETY: It holds only `Bio`s, which are `Send`.
+unsafe impl Send for BioQueue {}
+
+impl BioQueue {
+    pub(crate) fn new() -> Self {
+        Self {
+            head: ptr::null_mut(),
+            tail: ptr::null_mut(),
+        }
+    }
+
+    pub(crate) fn push(&mut self, bio: Bio) {
+        // SAFETY: We own `bio`, and by the invariant the tail of a chain that is not empty.
+        unsafe {
+            (*bio.0).bi_next = ptr::null_mut();
+            if self.head.is_null() {
+                self.head = bio.0;
+            } else {
+                (*self.tail).bi_next = bio.0;
+            }
+        }
+        self.tail = bio.0;
+    }
+
+    pub(crate) fn pop(&mut self) -> Option<Bio> {
+        let first = ptr::NonNull::new(self.head)?.as_ptr();
+        // SAFETY: We own the chain by the invariant.
+        self.head = unsafe { ptr::replace(&raw mut (*first).bi_next, ptr::null_mut()) };
+        Some(Bio(first))
+    }
+}

@@ -1,0 +1,79 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `/dev/paraid-control`: one ioctl that takes a line of text and gives text back.
+
+use core::{fmt, marker::PhantomData};
+use kernel::miscdevice::{MiscDevice, MiscDeviceOptions, MiscDeviceRegistration};
+use kernel::uaccess::{UserPtr, UserSlice};
+use kernel::{fs::File, ioctl::_IOWR, prelude::*};
+
+/// Its argument is the request's address and length, then the reply's address and capacity.
+const CALL: u32 = _IOWR::<[u64; 4]>(0xB9, 1);
+const MAX_REQUEST_BYTES: usize = 4096;
+const MAX_REPLY_BYTES: usize = 64 << 10;
+
+pub(crate) trait Handler: Send + Sync + 'static {
+    fn handle(request: &str, reply: &mut dyn fmt::Write) -> Result;
+}
+
+/// Never grows, so it can be written under locks that writeback needs.
+struct Reply(KVVec<u8>);
+
+impl fmt::Write for Reply {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        text.bytes()
+            .try_for_each(|byte| self.0.push_within_capacity(byte).or(Err(fmt::Error)))
+    }
+}
+
+struct Device<H>(PhantomData<H>);
+
+#[vtable]
+impl<H: Handler> MiscDevice for Device<H> {
+    type Ptr = ();
+
+    fn open(_: &File, _: &MiscDeviceRegistration<Self>) -> Result {
+        Ok(())
+    }
+
+    fn ioctl(_: (), _: &File, command: u32, argument: usize) -> Result<isize> {
+        // SAFETY: An ioctl runs in process context.
+        if !unsafe { super::shims::paraid_is_admin() } {
+            return Err(EPERM);
+        }
+        if command != CALL {
+            return Err(ENOTTY);
+        }
+        let user = |address: u64, len: u64| {
+            UserSlice::new(UserPtr::from_addr(address as usize), len as usize)
+        };
+        let [request_at, request_len, reply_at, reply_capacity] =
+            user(argument as u64, 32).reader().read::<[u64; 4]>()?;
+        if request_len > MAX_REQUEST_BYTES as u64 {
+            return Err(E2BIG);
+        }
+        let mut request = KVec::new();
+        user(request_at, request_len).read_all(&mut request, GFP_KERNEL)?;
+        let mut reply = Reply(KVVec::with_capacity(MAX_REPLY_BYTES, GFP_KERNEL)?);
+        let outcome = H::handle(core::str::from_utf8(&request)?, &mut reply);
+        let mut out = user(reply_at, reply_capacity).writer();
+        out.write_slice(&reply.0)?;
+        out.write_slice(&[0])?;
+        outcome.map(|()| 0)
+    }
+}
+
+pub(crate) struct Control<H: Handler> {
+    _registration: Pin<KBox<MiscDeviceRegistration<Device<H>>>>,
+}
+
+impl<H: Handler> Control<H> {
+    pub(crate) fn register() -> Result<Self> {
+        let registration = MiscDeviceRegistration::register(MiscDeviceOptions {
+            name: c"paraid-control",
+        });
+        Ok(Self {
+            _registration: KBox::pin_init(registration, GFP_KERNEL)?,
+        })
+    }
+}

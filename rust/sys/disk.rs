@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A bio-based `struct gendisk`.
+
+use super::{shims::*, this_module, Bdev, Bio, SECTOR_SHIFT};
+use crate::engine::layout::NATIVE_OFFSET;
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use core::{fmt, ptr};
+use kernel::{
+    bindings,
+    error::{from_err_ptr, to_result},
+    prelude::*,
+    str::CString,
+    sync::Arc,
+};
+
+pub(crate) trait Target: Send + Sync + 'static {
+    fn submit(this: &Arc<Self>, bio: Bio);
+    /// The disk that sysfs shows below this one.
+    fn below(&self) -> Option<&Bdev>;
+}
+
+struct Private<T> {
+    target: Arc<T>,
+    closed: AtomicBool,
+}
+
+/// # Invariants
+///
+/// `raw` is an added disk that we own, whose `private_data` points to `private`.
+pub(crate) struct Disk<T: Target> {
+    raw: *mut bindings::gendisk,
+    private: KBox<Private<T>>,
+    linked: bool,
+}
+
+// SAFETY: Any thread may delete a disk, and `T` is `Send + Sync`.
+unsafe impl<T: Target> Send for Disk<T> {}
+
+impl<T: Target> Disk<T> {
+    const OPERATIONS: &'static bindings::block_device_operations =
+        &bindings::block_device_operations {
+            submit_bio: Some(Self::submit_bio),
+            open: Some(Self::open),
+            owner: this_module(),
+            // SAFETY: Every other operation is optional.
+            ..unsafe { core::mem::zeroed() }
+        };
+
+    /// Adds a disk whose limits suit all of `stacked`.
+    pub(crate) fn add(
+        name: fmt::Arguments<'_>,
+        size_bytes: u64,
+        stacked: &[&Bdev],
+        target: Arc<T>,
+    ) -> Result<Self> {
+        let name = CString::try_from_fmt(name)?;
+        let private = KBox::new(
+            Private {
+                target,
+                closed: AtomicBool::new(false),
+            },
+            GFP_KERNEL,
+        )?;
+        let mut limits = bindings::queue_limits::default();
+        // SAFETY: `limits`, the name and the open devices are valid throughout.
+        let raw = from_err_ptr(unsafe {
+            bindings::blk_set_stacking_limits(&mut limits);
+            for bdev in stacked {
+                bindings::queue_limits_stack_bdev(
+                    &mut limits,
+                    bdev.raw,
+                    NATIVE_OFFSET >> SECTOR_SHIFT,
+                    name.as_ptr().cast(),
+                );
+            }
+            limits.features |= paraid_features();
+            paraid_alloc_disk(ptr::from_mut(&mut limits).cast())
+        })?;
+        // SAFETY: The disk is ours alone until it is added. Its zeroed name keeps its last NUL.
+        unsafe {
+            (*raw)
+                .disk_name
+                .iter_mut()
+                .take(bindings::DISK_NAME_LEN as usize - 1)
+                .zip(name.to_bytes())
+                .for_each(|(to, from)| *to = *from);
+            (*raw).fops = Self::OPERATIONS;
+            (*raw).flags |= bindings::GENHD_FL_NO_PART as i32;
+            (*raw).private_data = ptr::from_ref(&*private).cast_mut().cast();
+            bindings::set_capacity(raw, size_bytes >> SECTOR_SHIFT);
+            to_result(bindings::device_add_disk(
+                ptr::null_mut(),
+                raw,
+                ptr::null_mut(),
+            ))
+            .inspect_err(|_| bindings::put_disk(raw))?;
+        }
+        // SAFETY: The device is open and the disk is added.
+        let linked = private
+            .target
+            .below()
+            .is_some_and(|bdev| unsafe { bindings::bd_link_disk_holder(bdev.raw, raw) } == 0);
+        Ok(Self {
+            raw,
+            private,
+            linked,
+        })
+    }
+
+    /// Refuses later opens, unless the disk is open now.
+    pub(crate) fn try_close(&self) -> bool {
+        // SAFETY: The disk is valid by the invariant. Its lock excludes `open`.
+        unsafe {
+            paraid_disk_lock(self.raw);
+            self.private
+                .closed
+                .store(paraid_disk_openers(self.raw) == 0, SeqCst);
+            paraid_disk_unlock(self.raw);
+        }
+        self.private.closed.load(SeqCst)
+    }
+
+    pub(crate) fn reopen(&self) {
+        self.private.closed.store(false, SeqCst);
+    }
+
+    /// # Safety
+    ///
+    /// `disk` is ours and live.
+    unsafe extern "C" fn open(disk: *mut bindings::gendisk, _: bindings::blk_mode_t) -> i32 {
+        // SAFETY: `private` outlives `del_gendisk`, after which nothing is opened.
+        let private = unsafe { &*(*disk).private_data.cast::<Private<T>>() };
+        if private.closed.load(SeqCst) {
+            ENXIO.to_errno()
+        } else {
+            0
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `bio` is handed over, for one of our live disks.
+    unsafe extern "C" fn submit_bio(bio: *mut bindings::bio) {
+        // SAFETY: `private` outlives `del_gendisk`, which waits for this call.
+        let (private, bio) = unsafe {
+            (
+                &*(*(*(*bio).bi_bdev).bd_disk)
+                    .private_data
+                    .cast::<Private<T>>(),
+                bindings::bio_split_to_limits(bio),
+            )
+        };
+        if !bio.is_null() {
+            T::submit(&private.target, Bio(bio));
+        }
+    }
+}
+
+impl<T: Target> Drop for Disk<T> {
+    fn drop(&mut self) {
+        // SAFETY: We own the added disk by the invariant, and unlink only what `add` linked.
+        unsafe {
+            if let Some(bdev) = self.private.target.below().filter(|_| self.linked) {
+                bindings::bd_unlink_disk_holder(bdev.raw, self.raw);
+            }
+            bindings::del_gendisk(self.raw);
+            bindings::put_disk(self.raw);
+        }
+    }
+}

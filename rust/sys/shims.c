@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Macros and inline functions, which Rust cannot call. shims.rs declares them. */
+
+#include <linux/blkdev.h>
+#include <linux/crc32.h>
+#include <linux/part_stat.h>
+#include <linux/sched/mm.h>
+#include <scsi/scsi_common.h>
+#include <scsi/scsi_device.h>
+
+#define SHIM(signature) signature; signature
+
+SHIM(u32 paraid_crc32c(const void *data, size_t len))
+{
+	return ~crc32c(~0, data, len);
+}
+
+SHIM(u64 paraid_now_ms(void))
+{
+	return ktime_to_ms(ktime_get());
+}
+
+SHIM(bool paraid_is_admin(void))
+{
+	return capable(CAP_SYS_ADMIN);
+}
+
+SHIM(void paraid_enter_noio(void))
+{
+	memalloc_noio_save();
+}
+
+SHIM(void paraid_init_completion(struct completion *done))
+{
+	init_completion(done);
+}
+
+SHIM(u32 paraid_bio_op(struct bio *bio))
+{
+	return bio_op(bio);
+}
+
+SHIM(bool paraid_bio_is_durable(struct bio *bio))
+{
+	return op_is_flush(bio->bi_opf);
+}
+
+SHIM(u8 paraid_status(int errno))
+{
+	return errno_to_blk_status(errno);
+}
+
+SHIM(void paraid_bio_advance(struct bio *bio, struct bvec_iter *iter, u32 bytes))
+{
+	bio_advance_iter(bio, iter, bytes);
+}
+
+SHIM(struct bio_vec paraid_bio_segment(struct bio *bio, struct bvec_iter *iter))
+{
+	return bio_iter_iovec(bio, *iter);
+}
+
+SHIM(void paraid_copy_from(struct bio_vec *vec, void *to))
+{
+	memcpy_from_bvec(to, vec);
+}
+
+SHIM(void paraid_copy_to(struct bio_vec *vec, const void *from))
+{
+	memcpy_to_bvec(vec, from);
+}
+
+SHIM(u32 paraid_exclusive_mode(void))
+{
+	return BLK_OPEN_READ | BLK_OPEN_WRITE | BLK_OPEN_EXCL;
+}
+
+SHIM(u32 paraid_features(void))
+{
+	return BLK_FEAT_WRITE_CACHE | BLK_FEAT_FUA | BLK_FEAT_IO_STAT;
+}
+
+SHIM(u64 paraid_bdev_bytes(struct block_device *bdev))
+{
+	return bdev_nr_bytes(bdev);
+}
+
+SHIM(u32 paraid_bdev_block_bytes(struct block_device *bdev))
+{
+	return bdev_logical_block_size(bdev);
+}
+
+SHIM(bool paraid_bdev_is_zoned(struct block_device *bdev))
+{
+	return bdev_is_zoned(bdev);
+}
+
+SHIM(u64 paraid_bdev_busy_ms(struct block_device *bdev))
+{
+	return jiffies64_to_msecs(part_stat_read(bdev, io_ticks));
+}
+
+SHIM(bool paraid_bdev_is_scsi(struct block_device *bdev))
+{
+	return !bdev_is_partition(bdev) &&
+	       disk_to_dev(bdev->bd_disk)->parent &&
+	       scsi_is_sdev_device(disk_to_dev(bdev->bd_disk)->parent);
+}
+
+SHIM(int paraid_scsi_command(struct block_device *bdev, const void *cdb))
+{
+	return scsi_execute_cmd(to_scsi_device(disk_to_dev(bdev->bd_disk)->parent),
+				cdb, REQ_OP_DRV_IN, NULL, 0, 60 * HZ, 3, NULL);
+}
+
+SHIM(int paraid_scsi_test_ready(struct block_device *bdev))
+{
+	return scsi_test_unit_ready(to_scsi_device(disk_to_dev(bdev->bd_disk)->parent),
+				    30 * HZ, 3, &(struct scsi_sense_hdr){});
+}
+
+SHIM(u32 paraid_disk_openers(struct gendisk *disk))
+{
+	return disk_openers(disk);
+}
+
+SHIM(void paraid_disk_lock(struct gendisk *disk))
+{
+	mutex_lock(&disk->open_mutex);
+}
+
+SHIM(void paraid_disk_unlock(struct gendisk *disk))
+{
+	mutex_unlock(&disk->open_mutex);
+}
+
+SHIM(struct gendisk *paraid_alloc_disk(void *limits))
+{
+	return blk_alloc_disk(limits, NUMA_NO_NODE);
+}

@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The functions of shims.c. Each has the requirements of what it wraps.
+
+use kernel::{
+    bindings,
+    ffi::{c_int, c_void},
+};
+
+// The kernel's structures hold empty ones when lockdep is off.
+#[allow(improper_ctypes)]
+extern "C" {
+    pub(super) fn paraid_crc32c(data: *const c_void, len: usize) -> u32;
+    pub(super) fn paraid_now_ms() -> u64;
+    pub(super) fn paraid_is_admin() -> bool;
+    pub(super) fn paraid_enter_noio();
+    pub(super) fn paraid_init_completion(done: *mut bindings::completion);
+    pub(super) fn paraid_bio_op(bio: *mut bindings::bio) -> u32;
+    pub(super) fn paraid_bio_is_durable(bio: *mut bindings::bio) -> bool;
+    pub(super) fn paraid_status(errno: c_int) -> u8;
+    pub(super) fn paraid_bio_advance(
+        bio: *mut bindings::bio,
+        iter: *mut bindings::bvec_iter,
+        bytes: u32,
+    );
+    pub(super) fn paraid_bio_segment(
+        bio: *mut bindings::bio,
+        iter: *mut bindings::bvec_iter,
+    ) -> bindings::bio_vec;
+    pub(super) fn paraid_copy_from(vec: *mut bindings::bio_vec, to: *mut c_void);
+    pub(super) fn paraid_copy_to(vec: *mut bindings::bio_vec, from: *const c_void);
+    pub(super) fn paraid_exclusive_mode() -> u32;
+    pub(super) fn paraid_features() -> u32;
+    pub(super) fn paraid_bdev_bytes(bdev: *mut bindings::block_device) -> u64;
+    pub(super) fn paraid_bdev_block_bytes(bdev: *mut bindings::block_device) -> u32;
+    pub(super) fn paraid_bdev_is_zoned(bdev: *mut bindings::block_device) -> bool;
+    pub(super) fn paraid_bdev_busy_ms(bdev: *mut bindings::block_device) -> u64;
+    pub(super) fn paraid_bdev_is_scsi(bdev: *mut bindings::block_device) -> bool;
+    pub(super) fn paraid_scsi_command(
+        bdev: *mut bindings::block_device,
+        cdb: *const c_void,
+    ) -> c_int;
+    pub(super) fn paraid_scsi_test_ready(bdev: *mut bindings::block_device) -> c_int;
+    pub(super) fn paraid_disk_openers(disk: *mut bindings::gendisk) -> u32;
+    pub(super) fn paraid_disk_lock(disk: *mut bindings::gendisk);
+    pub(super) fn paraid_disk_unlock(disk: *mut bindings::gendisk);
+    pub(super) fn paraid_alloc_disk(limits: *mut c_void) -> *mut bindings::gendisk;
+}

@@ -1,0 +1,59 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A kernel thread that never waits for I/O to free memory.
+
+use super::shims::paraid_enter_noio;
+use core::ptr;
+use kernel::{bindings, error::from_err_ptr, ffi::c_void, prelude::*};
+
+/// # Invariants
+///
+/// `task` runs until it is stopped, and only it uses the closure until then.
+pub(crate) struct Thread {
+    task: *mut bindings::task_struct,
+    _turn: KBox<dyn FnMut() + Send>,
+}
+
+// SAFETY: Any thread may stop another, and the closure is `Send`.
+unsafe impl Send for Thread {}
+
+impl Thread {
+    /// Calls `turn` over and over, until the handle is dropped.
+    pub(crate) fn spawn<F: FnMut() + Send + 'static>(turn: F) -> Result<Self> {
+        let mut turn = KBox::new(turn, GFP_KERNEL)?;
+        let data = ptr::from_mut(&mut *turn).cast();
+        // SAFETY: The closure outlives the thread, and the name has no format directive.
+        let task = from_err_ptr(unsafe {
+            bindings::kthread_create_on_node(
+                Some(Self::run::<F>),
+                data,
+                bindings::NUMA_NO_NODE,
+                c"paraid".as_ptr().cast(),
+            )
+        })?;
+        // SAFETY: The task was just created.
+        unsafe { bindings::wake_up_process(task) };
+        Ok(Self { task, _turn: turn })
+    }
+
+    /// # Safety
+    ///
+    /// It runs as a kernel thread, and `data` is an `F` for its use alone.
+    unsafe extern "C" fn run<F: FnMut()>(data: *mut c_void) -> i32 {
+        // SAFETY: By this function's requirements.
+        unsafe {
+            paraid_enter_noio();
+            while !bindings::kthread_should_stop() {
+                (*data.cast::<F>())();
+            }
+        }
+        0
+    }
+}
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        // SAFETY: The task has not exited, by the invariant.
+        unsafe { bindings::kthread_stop(self.task) };
+    }
+}
