@@ -3,6 +3,7 @@
 # What the scenarios share. Each works on one set, nas, under /dev/md0.
 set -euo pipefail
 trap 'echo "failed at line $LINENO: $BASH_COMMAND"' ERR
+# shellcheck disable=SC2034 # The scenarios use it.
 read -ra disks <<<"${DISKS:?}"
 
 field() { pdadm status nas --json | jq -r "$1"; }

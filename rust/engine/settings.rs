@@ -27,7 +27,7 @@ macro_rules! settings {
             const NAMES: [&'static str; COUNT] = [$(stringify!($name),)*];
 
             /// The values in their on-disk order.
-            pub fn to_words(&self) -> [u32; COUNT] {
+            pub fn to_words(self) -> [u32; COUNT] {
                 [$(self.$name,)*]
             }
 

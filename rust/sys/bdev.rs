@@ -43,9 +43,9 @@ impl Bdev {
                 ptr::null(),
             )
         })?;
-        // SAFETY: `file` was just opened as a block device.
         let bdev = Self {
             file,
+            // SAFETY: `file` was just opened as a block device.
             raw: unsafe { bindings::file_bdev(file) },
             _holder: holder,
         };

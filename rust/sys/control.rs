@@ -36,7 +36,7 @@ impl<H: Handler> MiscDevice for Device<H> {
         Ok(())
     }
 
-    fn ioctl(_: (), _: &File, command: u32, argument: usize) -> Result<isize> {
+    fn ioctl((): (), _: &File, command: u32, argument: usize) -> Result<isize> {
         // SAFETY: An ioctl runs in process context.
         if !unsafe { super::shims::paraid_is_admin() } {
             return Err(EPERM);

@@ -71,7 +71,7 @@ impl<T: Target> Disk<T> {
                     &mut limits,
                     bdev.raw,
                     NATIVE_OFFSET >> SECTOR_SHIFT,
-                    name.as_ptr().cast(),
+                    name.as_char_ptr(),
                 );
             }
             limits.features |= paraid_features();
@@ -96,11 +96,11 @@ impl<T: Target> Disk<T> {
             ))
             .inspect_err(|_| bindings::put_disk(raw))?;
         }
-        // SAFETY: The device is open and the disk is added.
-        let linked = private
-            .target
-            .below()
-            .is_some_and(|bdev| unsafe { bindings::bd_link_disk_holder(bdev.raw, raw) } == 0);
+
+        let linked = private.target.below().is_some_and(|bdev| {
+            // SAFETY: The device is open and the disk is added.
+            unsafe { bindings::bd_link_disk_holder(bdev.raw, raw) == 0 }
+        });
         Ok(Self {
             raw,
             private,

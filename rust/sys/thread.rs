@@ -28,7 +28,7 @@ impl Thread {
                 Some(Self::run::<F>),
                 data,
                 bindings::NUMA_NO_NODE,
-                c"paraid".as_ptr().cast(),
+                c"paraid".as_char_ptr(),
             )
         })?;
         // SAFETY: The task was just created.
