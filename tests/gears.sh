@@ -33,14 +33,16 @@ echo 3 >/proc/sys/vm/drop_caches
 diff -r /usr/src/linux/block /mnt/old
 for file in /usr/src/linux/fs/ext2/*.c; do cmp "$file" "/mnt/${file##*/}"; done
 [ "$(sleepers_io)" = "$before" ]
-for disk in "${disks[@]:2}"; do refused "not ready" sg_turs -v "$disk"; done
+for disk in "${disks[@]:2}"; do
+	refused "Input/output error" dd if="$disk" of=/dev/null count=1 iflag=direct status=none
+done
 echo "== Files were read and written, and the stopped disks saw no I/O"
 
 echo "== Under load it shifts up"
 pdadm set nas up_percent=5 down_percent=0
 until [ "$(field .gear)" = 5 ]; do
 	fio --name load --filename /dev/md0 --readonly --rw randread --direct 1 \
-		--ioengine libaio --iodepth 16 --time_based --runtime 2 --output /dev/null
+		--ioengine libaio --iodepth 16 --time_based --runtime 2 --eta never --output /dev/null
 done
 pdadm shift nas top --wait
 umount /mnt

@@ -11,7 +11,7 @@ for level in 0 1 5 6 10; do
 	make_md "$level" --assume-clean
 	fio --name verify --filename /dev/md0 --size 4M --rw randwrite --bsrange 4k-64k \
 		--direct 1 --ioengine libaio --iodepth 4 --verify crc32c --verify_backlog 16 \
-		--verify_state_save 0 --time_based --runtime 4 --output /dev/null &
+		--verify_state_save 0 --time_based --runtime 4 --eta never --output /dev/null &
 	while [ -d "/proc/$!" ]; do
 		for gear in 3 4 3 5; do pdadm shift nas "$gear" --wait; done
 	done
