@@ -59,6 +59,7 @@ pdadm shift nas 2 --wait
 size=$(field .member_bytes)
 stop_all
 rmmod paraid
+modprobe loop
 loops=()
 udevadm control --stop-exec-queue
 for disk in "${disks[@]}"; do

@@ -20,21 +20,21 @@ const BLKID_FOUND_NOTHING: i32 = 2;
 #[derive(clap::Args)]
 pub struct Request {
     #[arg(value_parser = Name::new)]
-    name: Name,
+    pub name: Name,
     /// The md level that will run on the members: 0, 1, 4, 5, 6 or 10
     #[arg(long)]
-    level: u8,
+    pub level: u8,
     /// How many disks spin in each gear, ascending, such as 2,3,5
     #[arg(long, required = true, value_delimiter = ',')]
-    gears: Vec<usize>,
+    pub gears: Vec<usize>,
     /// Overwrite disks that hold a signature
     #[arg(long)]
-    force: bool,
+    pub force: bool,
     /// Show the plan and write nothing
     #[arg(long)]
-    dry_run: bool,
+    pub dry_run: bool,
     #[arg(required = true)]
-    disks: Vec<PathBuf>,
+    pub disks: Vec<PathBuf>,
 }
 
 pub fn run(request: &Request) -> Result<()> {

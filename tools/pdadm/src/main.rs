@@ -6,6 +6,8 @@ mod assemble;
 mod control;
 mod create;
 mod disk;
+mod mkraid;
+mod raidtab;
 mod status;
 
 use anyhow::{ensure, Result};
@@ -19,6 +21,8 @@ use std::{path::PathBuf, process::ExitCode};
 enum Command {
     /// Format disks as a new set, and start it
     Create(create::Request),
+    /// Make a set and its md array from a raidtab
+    Mkraid(mkraid::Request),
     /// Start a set, from the disks given or else from those found
     Assemble {
         #[arg(value_parser = Name::new)]
@@ -69,6 +73,7 @@ enum Command {
 fn run(command: Command) -> Result<()> {
     match command {
         Command::Create(request) => create::run(&request)?,
+        Command::Mkraid(request) => mkraid::run(request)?,
         Command::Assemble {
             name,
             degraded,

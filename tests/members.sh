@@ -1,0 +1,31 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# vm: --bus scsi --disks 3 --size 48M
+# timeout: 400
+# The members on their own: a full journal, zeroing, a restart, and then mkraid.
+# shellcheck source=tests/lib.sh
+. /repo/tests/lib.sh
+sleeper=/dev/paraid/nas/2
+
+pdadm create nas --level 5 --gears 2,3 "${disks[@]}"
+[ -e "/sys/block/${disks[2]##*/}/holders/paraid0d2" ]
+pdadm shift nas 2 --wait
+head -c 8M /dev/urandom >expected
+dd if=expected of=$sleeper bs=1M oflag=direct status=none
+[ "$(field .shifts)" -gt 1 ]
+pdadm shift nas 2 --wait
+blkdiscard --force --zeroout --offset 4096 --length 65536 $sleeper
+dd if=/dev/zero of=expected bs=4096 seek=1 count=16 conv=notrunc status=none
+cmp -n 8M expected $sleeper
+pdadm stop nas
+pdadm assemble nas "${disks[2]}" "${disks[0]}" "${disks[1]}"
+pdadm sync nas
+[ "$(field .gear)" = 2 ]
+cmp -n 8M expected $sleeper
+pdadm stop nas
+
+printf '%s\n' "raiddev /dev/md0" "raid-level raid5" "nr-raid-disks 3" "chunk-size 64k" "gears 2,3" >raidtab
+for slot in 0 1 2; do printf 'device %s\nraid-disk %s\n' "${disks[slot]}" $slot; done >>raidtab
+refused signature pdadm mkraid -c raidtab /dev/md0
+pdadm mkraid -f -c raidtab /dev/md0
+[ "$(cat /sys/block/md0/md/{level,chunk_size})" = $'raid5\n65536' ]
