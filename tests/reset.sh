@@ -21,9 +21,10 @@ elif [ "$BOOT" = 4 ]; then
 else
 	pdadm assemble nas
 	mdadm --assemble /dev/md0 /dev/paraid/nas/*
-	mdadm --wait /dev/md0 || true
 fi
 mount /dev/md0 /mnt
+# A resync begins only with the first write, which the mount makes.
+mdadm --wait /dev/md0 || true
 for ((boot = 1; boot < BOOT; boot++)); do seq "$boot" 50000 | cmp - "/mnt/$boot"; done
 if [ "$BOOT" = 4 ]; then exit 0; fi
 
