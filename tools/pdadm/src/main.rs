@@ -3,7 +3,7 @@
 //! The command line of pdadm.
 
 mod assemble;
-mod control;
+
 mod create;
 mod disk;
 mod mkraid;
@@ -12,6 +12,7 @@ mod status;
 
 use anyhow::{ensure, Result};
 use clap::Parser;
+use paraid_control as control;
 use paraid_engine::superblock::Name;
 use std::{path::PathBuf, process::ExitCode};
 
@@ -68,9 +69,15 @@ enum Command {
     },
     /// Show a disk's superblock
     Examine { disk: PathBuf },
+    #[command(flatten)]
+    Compr(paraid_compr::Command),
+    #[command(flatten)]
+    Sim(paraid_sim::Command),
+    #[command(flatten)]
+    Plan(paraid_plan::Command),
 }
 
-fn run(command: Command) -> Result<()> {
+fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Create(request) => create::run(&request)?,
         Command::Mkraid(request) => mkraid::run(request)?,
@@ -96,15 +103,18 @@ fn run(command: Command) -> Result<()> {
             status::wait(name)?;
         }
         Command::Examine { disk } => disk::examine(&disk)?,
+        Command::Compr(command) => return paraid_compr::run(command),
+        Command::Sim(command) => return paraid_sim::run(command),
+        Command::Plan(command) => return paraid_plan::run(command),
     }
-    Ok(())
+    Ok(ExitCode::SUCCESS)
 }
 
 fn main() -> ExitCode {
     // SAFETY: The default action is valid for any signal. It keeps a closed pipe quiet.
     unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
     match run(Command::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(code) => code,
         Err(error) => {
             eprintln!("pdadm: {error:#}");
             ExitCode::FAILURE
