@@ -2,6 +2,10 @@
 
 //! The energy simulator of pdadm.
 
+mod profile;
+
+pub use profile::Profile;
+
 #[derive(clap::Subcommand)]
 pub enum Command {}
 
