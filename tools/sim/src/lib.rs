@@ -2,9 +2,7 @@
 
 //! The energy simulator of pdadm.
 
-mod profile;
-
-pub use profile::Profile;
+pub use paraid_profile::Profile;
 
 #[derive(clap::Subcommand)]
 pub enum Command {}
