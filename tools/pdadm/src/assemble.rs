@@ -1,67 +1,160 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Starts and stops sets, and keeps their links in /dev/paraid.
+//! Starts sets, and makes their links in /dev/paraid.
 
-use crate::{control, disk, status};
-use anyhow::{ensure, Result};
+use crate::set::{self, Fields, Set};
+use crate::{block::Device, control, monitor::service, report, runtime::Turn, scan, scan::Found};
+use anyhow::{bail, Context, Result};
 use paraid_engine::superblock::Name;
-use std::{fs, os::unix::fs::symlink, path::PathBuf};
+use std::process::{Command, ExitCode};
+use std::{fs, io, os::unix::fs::symlink, path::Path, path::PathBuf};
 
-pub fn links(name: &str) -> PathBuf {
-    PathBuf::from("/dev/paraid").join(name)
+#[derive(clap::Args)]
+pub struct Request {
+    /// The set to start
+    #[arg(value_parser = Name::new, required_unless_present_any = ["scan", "incremental"])]
+    name: Option<Name>,
+    /// Start although a disk is missing or stale; its member fails until it is replaced
+    #[arg(long)]
+    degraded: bool,
+    /// Start every set that is found, and open every compr device
+    #[arg(long, conflicts_with = "name")]
+    scan: bool,
+    /// For udev: start this disk's set if all of it is there, or open it as a compr device
+    #[arg(long, value_name = "DEVICE", conflicts_with_all = ["name", "scan", "degraded"])]
+    incremental: Option<PathBuf>,
+    /// Its disks, in any order. Without them, all free disks are searched
+    disks: Vec<PathBuf>,
 }
 
-pub fn start(name: Name, degraded: bool, mut disks: Vec<PathBuf>) -> Result<()> {
-    if disks.is_empty() {
-        disks = find(name)?;
+pub fn run(request: Request) -> Result<ExitCode> {
+    match (request.name, request.incremental) {
+        (Some(name), _) => named(name, request.degraded, &request.disks)?,
+        (None, Some(path)) => incremental(&Device::at(path)?)?,
+        (None, None) => return everything(request.degraded),
     }
-    let numbers: Vec<_> = disks
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Loads the module if need be, and waits for any other pdadm that is starting a set.
+pub fn prepare() -> Result<(Turn, Vec<Set>)> {
+    if !Path::new(control::DEVICE).exists() {
+        // If this fails, the request below says what is missing.
+        let _ = Command::new("modprobe").arg("paraid").output();
+    }
+    Ok((Turn::take()?, Set::fetch_all(None)?))
+}
+
+fn named(name: Name, degraded: bool, paths: &[PathBuf]) -> Result<()> {
+    let mut devices = paths.iter().map(Device::at).collect::<Result<Vec<_>>>()?;
+    let (turn, running) = prepare()?;
+    if running.iter().any(|set| set.name() == name.as_str()) {
+        bail!("a set of that name is already running");
+    }
+    if devices.is_empty() {
+        devices = choose(&scan::sets(&running), name, degraded)?.devices();
+    }
+    start(&turn, name, degraded, &devices)
+}
+
+/// Disks left from an earlier set of the same name do not stand in the way.
+fn choose(found: &[Found], name: Name, degraded: bool) -> Result<&Found> {
+    let named: Vec<_> = found.iter().filter(|set| set.name == name).collect();
+    let ready: Vec<_> = named
         .iter()
-        .map(|path| disk::number(path))
-        .collect::<Result<_>>()?;
-    let mode = if degraded { "degraded" } else { "strict" };
-    control::call(&["assemble", name.as_str(), mode, &numbers.join(" ")])?;
-    let folder = remove_links(name)?;
-    fs::create_dir_all(&folder)?;
-    let set = status::fetch(name.as_str())?;
-    for (slot, member) in status::list(&set, "members").enumerate() {
-        symlink(
-            format!("../../{}", status::text(&member["kernel_name"])),
-            folder.join(slot.to_string()),
-        )?;
+        .copied()
+        .filter(|set| set.can_start(degraded).is_ok())
+        .collect();
+    let name = name.as_str();
+    match (&named[..], &ready[..]) {
+        ([], _) => bail!("found no free disk of set {name}: attach its disks, or name them"),
+        ([set], _) | (_, [set]) => Ok(set),
+        _ => bail!("several sets are named {name}: name the disks (pdadm examine shows each UUID)"),
+    }
+}
+
+fn everything(degraded: bool) -> Result<ExitCode> {
+    let (turn, running) = prepare()?;
+    let found = scan::sets(&running);
+    let mut names: Vec<_> = found.iter().map(|set| set.name).collect();
+    names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
+    names.dedup();
+    names.retain(|name| running.iter().all(|set| set.name() != name.as_str()));
+    found.iter().for_each(|set| note_leftovers(set, &running));
+    let start_set = |name: Name| {
+        let set = choose(&found, name, degraded)?;
+        start(&turn, name, degraded, &set.devices()).with_context(|| name.as_str().to_owned())?;
+        println!("Started {}.", name.as_str());
+        Ok(())
+    };
+    Ok(report(names.into_iter().map(start_set)))
+}
+
+fn incremental(device: &Device) -> Result<()> {
+    let (turn, running) = prepare()?;
+    if !scan::is_free(device, &running) {
+        return Ok(());
+    }
+    let Some(label) = scan::label(device)? else {
+        return Ok(());
+    };
+    for set in scan::sets(&running)
+        .iter()
+        .filter(|set| set.uuid == label.uuid())
+    {
+        let name = set.name.as_str();
+        if running.iter().any(|other| other.name() == name) {
+            note_leftovers(set, &running);
+        } else if let Err(reason) = set.can_start(false) {
+            println!("{name} waits: {reason}");
+        } else {
+            start(&turn, set.name, false, &set.devices())?;
+            println!("Started {name}.");
+        }
     }
     Ok(())
 }
 
-pub fn stop(name: Name) -> Result<()> {
-    control::call(&["stop", name.as_str()])?;
-    remove_links(name).map(drop)
-}
-
-fn remove_links(name: Name) -> Result<PathBuf> {
-    let folder = links(name.as_str());
-    if folder.exists() {
-        fs::remove_dir_all(&folder)?;
-    }
-    Ok(folder)
-}
-
-fn find(name: Name) -> Result<Vec<PathBuf>> {
-    let mut disks = Vec::new();
-    for entry in fs::read_dir("/sys/class/block")? {
-        let entry = entry?;
-        // A held disk may be another set's sleeper.
-        let held = fs::read_dir(entry.path().join("holders"))
-            .is_ok_and(|mut holders| holders.next().is_some());
-        let path = PathBuf::from("/dev").join(entry.file_name());
-        if !held && disk::superblock(&path).is_ok_and(|found| found.name == name) {
-            disks.push(path);
+/// Tells of free disks that bear the name of a running set.
+fn note_leftovers(found: &Found, running: &[Set]) {
+    let name = found.name.as_str();
+    let Some(set) = running.iter().find(|set| set.name() == name) else {
+        return;
+    };
+    for device in found.devices() {
+        match set.failed_slots().next() {
+            _ if set.text("uuid") != found.uuid => {
+                println!("{device} belongs to another set named {name}, and is left alone.")
+            }
+            Some(slot) => println!("{device} is back. Next: pdadm replace {name} {slot} {device}"),
+            None => println!("{device} was part of {name}, which no longer needs it."),
         }
     }
-    ensure!(
-        !disks.is_empty(),
-        "found no free disk of set {}: name its disks",
-        name.as_str()
-    );
-    Ok(disks)
+}
+
+pub fn start(_: &Turn, name: Name, degraded: bool, disks: &[Device]) -> Result<()> {
+    let name = name.as_str();
+    let numbers: Vec<_> = disks.iter().map(Device::number).collect();
+    let mode = if degraded { "degraded" } else { "strict" };
+    control::call(&["assemble", name, mode, &numbers.join(" ")])?;
+    let set = Set::fetch(name)?;
+    let folder = set::links(name);
+    fs::create_dir_all(&folder)?;
+    for (slot, member) in set.members().enumerate() {
+        link(&folder.join(slot.to_string()), &member)?;
+    }
+    if let Err(error) = service::start(name) {
+        eprintln!("pdadm: warning: {name} runs without its monitor: {error:#}");
+    }
+    for slot in set.failed_slots() {
+        eprintln!("pdadm: warning: {name} is degraded. Next: pdadm replace {name} {slot} DISK");
+    }
+    Ok(())
+}
+
+/// udev may be making the same link.
+fn link(path: &Path, member: &Device) -> io::Result<()> {
+    let draft = path.with_extension("new");
+    symlink(format!("../../{}", member.0), &draft)?;
+    fs::rename(draft, path)
 }

@@ -2,124 +2,168 @@
 
 //! Formats a new set. Every check comes before the first write.
 
-use crate::{assemble, control, disk};
-use anyhow::{bail, ensure, Context, Result};
-use paraid_engine::layout::{superblock_offsets, Geometry, BLOCK, NATIVE_OFFSET};
+use crate::{assemble, block::Device, claim};
+use anyhow::{ensure, Context, Result};
+use indicatif::HumanBytes;
+use paraid_engine::layout::{superblock_offsets, Geometry, BLOCK, MAX_DISKS, NATIVE_OFFSET};
 use paraid_engine::superblock::{Name, Superblock};
 use paraid_engine::Error;
-use std::collections::HashSet;
-use std::fs::File;
-use std::io::Read;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use pdadm::raidtab;
+use std::{fs::File, io::Read, os::unix::fs::FileExt, path::PathBuf};
 
 const MIB: u64 = 1 << 20;
-const BLKID_FOUND_NOTHING: i32 = 2;
+/// Stands for a disk that will come later, as it does for mdadm.
+pub const MISSING: &str = "missing";
 
 #[derive(clap::Args)]
 pub struct Request {
+    /// The set's name: letters, digits, '-' and '_'
     #[arg(value_parser = Name::new)]
     pub name: Name,
     /// The md level that will run on the members: 0, 1, 4, 5, 6 or 10
-    #[arg(long)]
+    #[arg(long, value_parser = raidtab::level)]
     pub level: u8,
     /// How many disks spin in each gear, ascending, such as 2,3,5
     #[arg(long, required = true, value_delimiter = ',')]
     pub gears: Vec<usize>,
+    /// How many disks may be lost, if more than the level implies (a wide mirror)
+    #[arg(long, value_name = "DISKS")]
+    pub tolerance: Option<usize>,
     /// Overwrite disks that hold a signature
     #[arg(long)]
     pub force: bool,
     /// Show the plan and write nothing
     #[arg(long)]
     pub dry_run: bool,
+    /// The disks, those that stay awake first. The word `missing` leaves a slot for later
     #[arg(required = true)]
     pub disks: Vec<PathBuf>,
 }
 
-pub fn run(request: &Request) -> Result<()> {
-    let tolerance = match request.level {
-        0 => 0,
-        1 | 4 | 5 | 10 => 1,
-        6 => 2,
-        level => bail!("level {level} is not supported: use 0, 1, 4, 5, 6 or 10"),
-    };
-    let files = claim(request)?;
-    let sizes: Vec<u64> = files.iter().map(disk::size_bytes).collect::<Result<_>>()?;
-    let smallest = sizes.iter().copied().min().unwrap_or(0);
-    let geometry = Geometry::plan(files.len(), &request.gears, tolerance, smallest)?;
-    show_plan(&geometry, &request.disks, sizes.iter().sum());
-    if request.dry_run {
-        return Ok(());
-    }
-    let name = request.name.as_str();
-    ensure!(
-        control::running_sets()?.iter().all(|set| set != name),
-        "a set named {name} is running: choose another name"
-    );
-    let mut uuid = [0; 16];
-    File::open("/dev/urandom")?.read_exact(&mut uuid)?;
-    for (slot, (file, path)) in files.into_iter().zip(&request.disks).enumerate() {
-        let superblock = Superblock::new(uuid, request.name, request.level, geometry, slot);
-        format(&file, &superblock).with_context(|| format!("formatting {}", path.display()))?;
-    }
-    assemble::start(request.name, false, request.disks.clone())
+/// A set that has passed every check of its own.
+pub struct Plan<'a> {
+    request: &'a Request,
+    slots: Vec<Option<Device>>,
+    pub geometry: Geometry,
 }
 
-fn claim(request: &Request) -> Result<Vec<File>> {
-    let mut seen = HashSet::new();
-    let open = |path: &PathBuf| {
-        let shown = path.display();
+impl<'a> Plan<'a> {
+    /// `later_bytes` is the size of the smallest disk that is to fill a missing slot, if known.
+    pub fn new(request: &'a Request, later_bytes: Option<u64>) -> Result<Self> {
+        let least = raidtab::redundancy(request.level)?;
+        let tolerance = request.tolerance.unwrap_or(least);
         ensure!(
-            seen.insert(disk::number(path)?),
-            "{shown} is named twice: name each disk once"
+            tolerance >= least,
+            "the tolerance is too low for RAID-{}: use at least {least}",
+            request.level
         );
-        let file = File::options()
-            .read(true)
-            .write(!request.dry_run)
-            .custom_flags(libc::O_EXCL)
-            .open(path);
-        let file = file
-            .with_context(|| format!("cannot claim {shown}: unmount it, or stop what uses it"))?;
+        let slots = resolve(request.disks.iter())?;
         ensure!(
-            request.force || !has_signature(path)?,
-            "{shown} holds a signature: use --force to overwrite it"
+            slots.iter().filter(|slot| slot.is_none()).count() <= least,
+            "too many disks are missing: RAID-{} can start without {least}",
+            request.level
         );
-        Ok(file)
-    };
-    request.disks.iter().map(open).collect()
-}
-
-fn has_signature(path: &Path) -> Result<bool> {
-    let ours = disk::superblock(path)
-        .err()
-        .is_none_or(|error| error.downcast_ref() != Some(&Error::NoSuperblock));
-    let probe = Command::new("blkid")
-        .args(["-p", "--"])
-        .arg(path)
-        .output()
-        .context("cannot run blkid")?;
-    Ok(ours || probe.status.code() != Some(BLKID_FOUND_NOTHING))
-}
-
-fn show_plan(geometry: &Geometry, disks: &[PathBuf], raw_bytes: u64) {
-    let member_bytes = geometry.member_bytes();
-    let share = 100.0 * member_bytes as f64 * disks.len() as f64 / raw_bytes as f64;
-    println!(
-        "Each member holds {} MiB: md gets {share:.0}% of the raw space.",
-        member_bytes / MIB
-    );
-    for gear in geometry.gears().filter(|&gear| gear < disks.len()) {
-        let sleepers: Vec<_> = disks[gear..]
+        let smallest = slots
             .iter()
-            .map(|path| path.to_string_lossy())
-            .collect();
-        println!("Gear {gear} lets these sleep: {}", sleepers.join(" "));
+            .flatten()
+            .min_by_key(|device| device.size_bytes());
+        let smallest = smallest.ok_or(Error::DiskCount)?;
+        let disk_bytes = smallest.size_bytes().min(later_bytes.unwrap_or(u64::MAX));
+        let geometry = match Geometry::plan(slots.len(), &request.gears, tolerance, disk_bytes) {
+            Err(error @ Error::DiskTooSmall { .. }) if disk_bytes == smallest.size_bytes() => {
+                return Err(error).context(smallest.to_string())
+            }
+            planned => planned?,
+        };
+        Ok(Self {
+            request,
+            slots,
+            geometry,
+        })
+    }
+
+    pub fn carry_out(&self) -> Result<()> {
+        let Request {
+            name,
+            level,
+            force,
+            dry_run,
+            ..
+        } = *self.request;
+        let prepared = (!dry_run).then(assemble::prepare).transpose()?;
+        let devices: Vec<_> = self.slots.iter().flatten().cloned().collect();
+        let mut files = Vec::new();
+        for device in &devices {
+            files.push(claim::open(device, !dry_run)?);
+            if !force {
+                claim::ensure_blank(device, None)?;
+            }
+            claim::warn_of_sharing(device, &devices);
+        }
+        self.show(devices.iter().map(Device::size_bytes).sum::<u64>() / devices.len() as u64);
+        let Some((turn, running)) = prepared else {
+            return Ok(());
+        };
+        ensure!(
+            running.iter().all(|set| set.name() != name.as_str()),
+            "a set named {} is running: choose another name",
+            name.as_str()
+        );
+        let mut uuid = [0; 16];
+        File::open("/dev/urandom")?.read_exact(&mut uuid)?;
+        let (present, missing): (Vec<_>, Vec<_>) =
+            (0..self.slots.len()).partition(|&slot| self.slots[slot].is_some());
+        for ((slot, device), file) in present.into_iter().zip(&devices).zip(files) {
+            let mut superblock = Superblock::new(uuid, name, level, self.geometry, slot);
+            superblock.failed = missing.iter().map(|slot| 1 << slot).sum();
+            format(device, &file, &superblock).with_context(|| format!("formatting {device}"))?;
+            drop(file);
+            claim::forget_partitions(device);
+        }
+        assemble::start(&turn, name, false, &devices)
+    }
+
+    fn show(&self, mean_disk_bytes: u64) {
+        let (disks, member_bytes) = (&self.request.disks, self.geometry.member_bytes());
+        println!(
+            "Each member holds {}: md gets {:.0}% of the raw space.",
+            HumanBytes(member_bytes),
+            100.0 * member_bytes as f64 / mean_disk_bytes as f64
+        );
+        for gear in self.geometry.gears().filter(|&gear| gear < disks.len()) {
+            let sleepers: Vec<_> = disks[gear..]
+                .iter()
+                .map(|path| path.to_string_lossy())
+                .collect();
+            println!("Gear {gear} lets these sleep: {}", sleepers.join(" "));
+        }
     }
 }
 
-fn format(file: &File, superblock: &Superblock) -> Result<()> {
-    let size_bytes = disk::size_bytes(file)?;
+fn resolve<'a>(paths: impl Iterator<Item = &'a PathBuf>) -> Result<Vec<Option<Device>>> {
+    let mut slots: Vec<Option<Device>> = Vec::new();
+    for path in paths {
+        ensure!(slots.len() < MAX_DISKS, Error::DiskCount);
+        let device = (path.as_os_str() != MISSING)
+            .then(|| Device::at(path))
+            .transpose()?;
+        for (new, old) in device
+            .iter()
+            .flat_map(|new| slots.iter().flatten().map(move |old| (new, old)))
+        {
+            ensure!(
+                new != old && new.whole() != *old && old.whole() != *new,
+                "{} is named twice (also as {old}): name each disk once",
+                path.display()
+            );
+        }
+        slots.push(device);
+    }
+    Ok(slots)
+}
+
+fn format(device: &Device, file: &File, superblock: &Superblock) -> Result<()> {
+    let size_bytes = device.size_bytes();
     let native_end = NATIVE_OFFSET + superblock.geometry.member_bytes();
     // Old signatures lie at the ends of the disk and of the member.
     let zeroes = vec![0; MIB as usize];

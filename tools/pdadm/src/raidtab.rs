@@ -3,8 +3,12 @@
 //! Reads the raidtools format, with the added keyword `gears`.
 
 use anyhow::{bail, ensure, Context, Result};
+use paraid_engine::layout::MAX_DISKS;
 use std::{collections::BTreeMap, path::PathBuf};
 
+/// A raidtab is smaller than this.
+pub const MAX_BYTES: usize = 1 << 20;
+const MAX_CHUNK_KIB: usize = 1 << 20;
 const PARITY_LAYOUTS: [&str; 4] = [
     "left-symmetric",
     "left-asymmetric",
@@ -12,73 +16,215 @@ const PARITY_LAYOUTS: [&str; 4] = [
     "right-asymmetric",
 ];
 
-#[derive(Debug, Default, PartialEq)]
+#[derive(Debug, PartialEq)]
 pub struct Array {
-    pub level: Option<u8>,
+    pub level: u8,
     pub gears: Vec<usize>,
     pub chunk_kib: Option<usize>,
     pub parity_layout: Option<String>,
-    pub disks: BTreeMap<usize, PathBuf>,
-    disk_count: Option<usize>,
-    /// A `device` that still awaits its `raid-disk`.
+    /// md's active disks in order, and then its spares.
+    pub disks: Vec<Disk>,
+    pub spares: usize,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Disk {
+    pub path: PathBuf,
+    /// Its slot starts empty, and the device is left untouched.
+    pub failed: bool,
+}
+
+/// Sorts in slot order.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Place {
+    Raid(usize),
+    Parity,
+    Spare(usize),
+}
+
+/// What the lines of one `raiddev` have said so far.
+#[derive(Default)]
+struct Section {
+    level: Option<u8>,
+    gears: Option<Vec<usize>>,
+    chunk_kib: Option<usize>,
+    parity_layout: Option<String>,
+    raid_disks: Option<usize>,
+    spares: Option<usize>,
+    disks: BTreeMap<Place, Disk>,
+    /// A `device` that still awaits its place.
     unplaced: Option<PathBuf>,
 }
 
-fn number<T: std::str::FromStr>(text: &str) -> Result<T> {
-    text.trim()
-        .parse()
-        .ok()
-        .with_context(|| format!("{text:?} is not a whole number in range"))
-}
-
-impl Array {
-    fn apply(&mut self, keyword: &str, value: &str) -> Result<()> {
-        let lower = value.to_lowercase();
-        match keyword {
-            "raid-level" => {
-                self.level = Some(number(lower.strip_prefix("raid").unwrap_or(&lower))?)
-            }
-            "nr-raid-disks" => self.disk_count = Some(number(value)?),
-            "nr-spare-disks" => ensure!(value == "0", "spares are not supported: use 0"),
-            "persistent-superblock" => ensure!(value == "1", "md needs a superblock: use 1"),
-            "chunk-size" => {
-                let kib: usize = number(lower.strip_suffix('k').unwrap_or(&lower))?;
-                ensure!(
-                    kib >= 4 && kib.is_power_of_two(),
-                    "use a power of two, from 4 KiB"
-                );
-                self.chunk_kib = Some(kib);
-            }
-            "parity-algorithm" => {
-                ensure!(
-                    PARITY_LAYOUTS.contains(&lower.as_str()),
-                    "use one of {PARITY_LAYOUTS:?}"
-                );
-                self.parity_layout = Some(lower);
-            }
-            "gears" => self.gears = value.split(',').map(number).collect::<Result<_>>()?,
-            "device" => ensure!(
-                self.unplaced.replace(value.into()).is_none(),
-                "the device before it has no raid-disk"
-            ),
-            "raid-disk" => {
-                let path = self.unplaced.take().context("it must follow a device")?;
-                ensure!(
-                    self.disks.insert(number(value)?, path).is_none(),
-                    "slot {value} is taken"
-                );
-            }
-            _ => bail!("this keyword is not supported"),
-        }
-        Ok(())
+/// The number of lost disks that an md level always survives.
+pub fn redundancy(level: u8) -> Result<usize> {
+    match level {
+        0 => Ok(0),
+        1 | 4 | 5 | 10 => Ok(1),
+        6 => Ok(2),
+        _ => bail!("level {level} is not supported: use 0, 1, 4, 5, 6 or 10"),
     }
 }
 
-/// Gives the array that `text` describes for the md device `wanted`.
-pub fn parse(text: &str, wanted: &str) -> Result<Array> {
-    let (mut array, mut first_line, mut inside) = (Array::default(), None, false);
-    for (line, text) in (1..).zip(text.trim_start_matches('\u{feff}').lines()) {
-        let text = text.split('#').next().unwrap_or("").trim();
+/// Reads a level as people write it: `5`, `raid5` or `RAID-5`.
+pub fn level(text: &str) -> Result<u8> {
+    let lower = text.to_lowercase();
+    let digits = lower.strip_prefix("raid-").or(lower.strip_prefix("raid"));
+    let level = digits.unwrap_or(&lower).parse().ok();
+    level
+        .filter(|&level| redundancy(level).is_ok())
+        .with_context(|| format!("level {text:?} is not supported: use 0, 1, 4, 5, 6 or 10"))
+}
+
+fn count(text: &str) -> Result<usize> {
+    let count = text.parse().ok().filter(|&count| count <= MAX_DISKS);
+    count.with_context(|| format!("{text:?} is not a whole number from 0 to {MAX_DISKS}"))
+}
+
+fn chunk_kib(text: &str) -> Result<usize> {
+    let (digits, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let scale = match unit {
+        "" | "k" | "kb" | "kib" => 1,
+        "m" | "mb" | "mib" => 1024,
+        _ => 0,
+    };
+    let kib = digits
+        .trim()
+        .parse()
+        .unwrap_or(0usize)
+        .saturating_mul(scale);
+    ensure!(
+        (4..=MAX_CHUNK_KIB).contains(&kib) && kib.is_power_of_two(),
+        "{text:?} is not a power of two from 4k to 1024M"
+    );
+    Ok(kib)
+}
+
+fn set_once<T: PartialEq>(field: &mut Option<T>, value: T) -> Result<()> {
+    ensure!(
+        field.as_ref().is_none_or(|old| *old == value),
+        "an earlier line gives another value: remove one"
+    );
+    *field = Some(value);
+    Ok(())
+}
+
+impl Section {
+    fn apply(&mut self, keyword: &str, value: &str) -> Result<()> {
+        let lower = value.to_lowercase();
+        match keyword {
+            "raid-level" => set_once(&mut self.level, level(value)?),
+            "nr-raid-disks" => set_once(&mut self.raid_disks, count(value)?),
+            "nr-spare-disks" => set_once(&mut self.spares, count(value)?),
+            "persistent-superblock" if value == "1" => Ok(()),
+            "persistent-superblock" => bail!("md needs a superblock: use 1"),
+            "chunk-size" => set_once(&mut self.chunk_kib, chunk_kib(&lower)?),
+            "parity-algorithm" if PARITY_LAYOUTS.contains(&lower.as_str()) => {
+                set_once(&mut self.parity_layout, lower)
+            }
+            "parity-algorithm" => bail!("use one of {}", PARITY_LAYOUTS.join(", ")),
+            "gears" => {
+                let gears = value.split(',').map(|gear| count(gear.trim()));
+                set_once(&mut self.gears, gears.collect::<Result<_>>()?)
+            }
+            "device" => self.add_device(value),
+            "raid-disk" => self.place(Place::Raid(count(value)?), false),
+            "failed-disk" => self.place(Place::Raid(count(value)?), true),
+            "spare-disk" => self.place(Place::Spare(count(value)?), false),
+            "parity-disk" => self.place(Place::Parity, false),
+            _ => bail!("this keyword is not supported: see raidtab(5)"),
+        }
+    }
+
+    fn add_device(&mut self, path: &str) -> Result<()> {
+        ensure!(
+            !path.is_empty() && !path.contains(char::REPLACEMENT_CHARACTER),
+            "give a path, in UTF-8"
+        );
+        ensure!(
+            self.disks
+                .values()
+                .all(|disk| disk.path.as_os_str() != path),
+            "{path:?} is named twice: name each disk once"
+        );
+        ensure!(
+            self.unplaced.replace(path.into()).is_none(),
+            "the device before it has no raid-disk"
+        );
+        Ok(())
+    }
+
+    fn place(&mut self, place: Place, failed: bool) -> Result<()> {
+        let path = self.unplaced.take().context("it must follow a device")?;
+        ensure!(
+            self.disks.insert(place, Disk { path, failed }).is_none(),
+            "another device has this place"
+        );
+        Ok(())
+    }
+
+    fn finish(self) -> Result<Array> {
+        let level = self.level.context("it needs raid-level")?;
+        let active = self.raid_disks.context("it needs nr-raid-disks")?;
+        let mut gears = self.gears.context("it needs gears")?;
+        let spares = self.spares.unwrap_or(0);
+        let least = if level == 6 { 4 } else { 2 };
+        ensure!(active >= least, "RAID-{level} needs {least} disks or more");
+        ensure!(level != 0 || spares == 0, "RAID-0 has no use for spares");
+        ensure!(self.unplaced.is_none(), "its last device has no raid-disk");
+
+        let has_parity_disk = self.disks.contains_key(&Place::Parity);
+        ensure!(
+            !has_parity_disk || matches!(level, 4..=6),
+            "RAID-{level} has no parity-disk: use raid-disk"
+        );
+        let expected: Vec<_> = (0..active - usize::from(has_parity_disk))
+            .map(Place::Raid)
+            .chain(has_parity_disk.then_some(Place::Parity))
+            .chain((0..spares).map(Place::Spare))
+            .collect();
+        ensure!(
+            self.disks.keys().eq(&expected),
+            "it needs {active} devices with raid-disk and {spares} with spare-disk, \
+             each kind numbered from 0"
+        );
+        // Gears that count only the active disks let the spares sleep in all of them.
+        if spares > 0 && gears.last() == Some(&active) {
+            gears.push(active + spares);
+        }
+        Ok(Array {
+            level,
+            gears,
+            chunk_kib: self.chunk_kib,
+            parity_layout: self.parity_layout,
+            disks: self.disks.into_values().collect(),
+            spares,
+        })
+    }
+}
+
+/// Comments may be in any encoding, so bad bytes matter only where a value holds them.
+fn decode(bytes: &[u8]) -> String {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let units = bytes.chunks_exact(2).map(|pair| unit([pair[0], pair[1]]));
+        String::from_utf16_lossy(&units.collect::<Vec<_>>())
+    };
+    match bytes {
+        [0xFF, 0xFE, ..] | [1..=0xFF, 0, ..] => utf16(u16::from_le_bytes),
+        [0xFE, 0xFF, ..] | [0, 1..=0xFF, ..] => utf16(u16::from_be_bytes),
+        _ => String::from_utf8_lossy(bytes).into(),
+    }
+}
+
+/// Gives the array that a raidtab describes for the md device `wanted`.
+pub fn parse(raidtab: impl AsRef<[u8]>, wanted: &str) -> Result<Array> {
+    let bytes = raidtab.as_ref();
+    ensure!(bytes.len() < MAX_BYTES, "a raidtab must be under 1 MiB");
+    let text = decode(bytes).replace("\r\n", "\n");
+    let (mut section, mut first_line, mut inside) = (Section::default(), None, false);
+    for (line, text) in (1..).zip(text.split(['\n', '\r'])) {
+        let text = text.split('#').next().unwrap_or("");
+        let text = text.trim_matches(|c: char| c.is_whitespace() || "\u{feff}\x1a".contains(c));
         let (keyword, value) = text.split_once(char::is_whitespace).unwrap_or((text, ""));
         let (keyword, value) = (keyword.to_lowercase(), value.trim());
         if keyword == "raiddev" {
@@ -88,49 +234,13 @@ pub fn parse(text: &str, wanted: &str) -> Result<Array> {
                 "line {line}: {wanted} is described twice"
             );
         } else if inside && !text.is_empty() {
-            array
+            section
                 .apply(&keyword, value)
-                .with_context(|| format!("line {line}: {keyword}"))?;
+                .with_context(|| format!("line {line}: {}", keyword.escape_debug()))?;
         }
     }
     let line = first_line.with_context(|| format!("no line says `raiddev {wanted}`"))?;
-    let count = array
-        .disk_count
-        .with_context(|| format!("line {line}: {wanted} needs nr-raid-disks"))?;
-    ensure!(!array.gears.is_empty(), "line {line}: {wanted} needs gears");
-    ensure!(
-        array.unplaced.is_none() && array.disks.keys().copied().eq(0..count),
-        "line {line}: {wanted} needs {count} devices, each with a raid-disk, numbered from 0"
-    );
-    Ok(array)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::parse;
-
-    const PLAIN: &str = "raiddev /dev/md0\nraid-level 5\nnr-raid-disks 2\nchunk-size 64\n\
-        gears 1,2\ndevice /dev/b\nraid-disk 1\ndevice /dev/a\nraid-disk 0\n";
-
-    #[test]
-    fn spelling_does_not_change_the_result() {
-        let plain = parse(PLAIN, "/dev/md0").unwrap();
-        assert_eq!((plain.level, plain.chunk_kib), (Some(5), Some(64)));
-        assert_eq!(plain.disks[&0].to_str(), Some("/dev/a"));
-        let typed = PLAIN
-            .replace("raid-level 5", "RAID-Level Raid5")
-            .replace("64", "64K")
-            .replace(' ', "\t")
-            .replace('\n', " # note\r\n");
-        assert_eq!(
-            parse(&format!("\u{feff}{typed}"), "/dev/md0").unwrap(),
-            plain
-        );
-    }
-
-    #[test]
-    fn an_error_names_its_line_and_keyword() {
-        let error = parse(&PLAIN.replace("raid-disk 1", "spare-disk 0"), "/dev/md0").unwrap_err();
-        assert_eq!(error.to_string(), "line 7: spare-disk");
-    }
+    section
+        .finish()
+        .with_context(|| format!("line {line}: {wanted}"))
 }

@@ -1,99 +1,57 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Turns the module's status lines into JSON and text.
+//! Shows sets at a glance.
 
-use crate::{assemble, control};
+use crate::md::Array;
+use crate::set::{Fields, Set};
 use anyhow::Result;
-use paraid_engine::superblock::Name;
-use serde_json::{json, Value};
-use std::{fs, thread, time::Duration};
+use serde_json::Value;
+use std::process::ExitCode;
 
-pub fn list<'a>(set: &'a Value, key: &str) -> impl Iterator<Item = &'a Value> {
-    set[key].as_array().into_iter().flatten()
-}
+/// The exit statuses of `mdadm --detail --test`.
+const DEGRADED: u8 = 1;
+const UNUSABLE: u8 = 2;
+const UNKNOWN: u8 = 4;
 
-pub fn text(value: &Value) -> &str {
-    value.as_str().unwrap_or("missing")
-}
-
-fn fields(line: &str) -> Value {
-    let number = |text: &str| text.parse::<u64>().map_or(json!(text), Value::from);
-    let typed = |(key, value): (&str, &str)| {
-        let value = match key {
-            "name" => json!(value),
-            "failed" | "shifting" | "syncing" => json!(value == "1"),
-            "gears" | "busy_percent" => value.split(',').map(number).collect(),
-            _ => number(value),
-        };
-        (key.to_owned(), value)
+fn health(set: &Set) -> u8 {
+    let failed = set.failed_slots().count() as u64;
+    let of_set = match failed {
+        0 => 0,
+        _ if failed <= set.number("tolerance") => DEGRADED,
+        _ => UNUSABLE,
     };
-    line.split(' ')
-        .filter_map(|word| word.split_once('='))
-        .map(typed)
-        .collect()
-}
-
-fn device_path(number: &str) -> Option<String> {
-    let link = fs::read_link(format!("/sys/dev/block/{number}")).ok()?;
-    Some(format!("/dev/{}", link.file_name()?.to_str()?))
-}
-
-pub fn fetch(name: &str) -> Result<Value> {
-    let reply = control::call(&["status", name])?;
-    let mut lines = reply.lines().map(fields);
-    let mut set = lines.next().unwrap_or_default();
-    set["settings"] = lines.next().unwrap_or_default();
-    let describe = |(slot, disk): (usize, Value)| {
-        let device = assemble::links(name).join(slot.to_string());
-        (
-            json!({"device": device, "kernel_name": disk["member"], "failed": disk["failed"]}),
-            json!({
-                "path": device_path(text(&disk["dev"])),
-                "power": disk["power"],
-                "control": disk["control"],
-                "busy_percent": disk["busy_percent"],
-            }),
-        )
+    let of_array = |array: &Array| match array.read("array_state").as_str() {
+        "broken" => UNUSABLE,
+        _ => u8::from(array.is_degraded()),
     };
-    let (members, disks): (Vec<_>, Vec<_>) = lines.enumerate().map(describe).unzip();
-    set["members"] = members.into();
-    set["disks"] = disks.into();
-    Ok(set)
+    Array::on(set).iter().map(of_array).fold(of_set, u8::max)
 }
 
-/// Returns when the set is neither shifting nor syncing.
-pub fn wait(name: Name) -> Result<()> {
-    while fetch(name.as_str()).map(|set| set["shifting"] == true || set["syncing"] == true)? {
-        thread::sleep(Duration::from_millis(100));
-    }
-    Ok(())
-}
-
-pub fn show(name: Option<Name>, as_json: bool) -> Result<()> {
-    let names = match name {
-        Some(name) => vec![name.as_str().to_owned()],
-        None => control::running_sets()?,
+pub fn run(name: Option<&str>, as_json: bool, check: bool) -> Result<ExitCode> {
+    let sets = match Set::fetch_all(name) {
+        Err(error) if check => {
+            crate::report([Err(error)]);
+            return Ok(UNKNOWN.into());
+        }
+        fetched => fetched?,
     };
-    let sets: Vec<_> = names
-        .iter()
-        .map(|name| fetch(name))
-        .collect::<Result<_>>()?;
+    let worst = sets.iter().filter(|_| check).map(health).max();
     match (as_json, name) {
-        (true, Some(_)) => println!("{:#}", sets[0]),
-        (true, None) => println!("{:#}", Value::from(sets)),
+        (true, Some(_)) => println!("{:#}", sets[0].0),
+        (true, None) => println!("{:#}", Value::from_iter(sets.into_iter().map(|set| set.0))),
         (false, _) => sets.iter().for_each(print),
     }
-    Ok(())
+    Ok(worst.unwrap_or(0).into())
 }
 
-fn print(set: &Value) {
-    let kib = |key: &str| set[key].as_u64().unwrap_or(0) >> 10;
+fn print(set: &Set) {
+    let kib = |key: &str| set.number(key) >> 10;
     let mode = if set["held"] == 0 { "auto" } else { "held" };
     println!(
         "{}: gear {} of {} ({mode}), target {}",
-        text(&set["name"]),
+        set.name(),
         set["gear"],
-        set["gears"],
+        set.gears(),
         set["target"]
     );
     println!(
@@ -106,17 +64,16 @@ fn print(set: &Value) {
         kib("journal_used_bytes"),
         kib("journal_bytes")
     );
-    for (member, disk) in list(set, "members").zip(list(set, "disks")) {
-        let state = if member["failed"] == true {
+    for (slot, disk) in set.disks().iter().enumerate() {
+        let state = if disk.flag("failed") {
             "FAILED"
         } else {
-            text(&disk["power"])
+            disk.text("power")
         };
         println!(
-            "  {} on {}: {state} (power control: {})",
-            text(&member["device"]),
-            text(&disk["path"]),
-            text(&disk["control"])
+            "  {slot} on {}: {state} (power control: {})",
+            disk.text("path"),
+            disk.text("control")
         );
     }
 }

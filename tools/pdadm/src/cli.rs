@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The command line. Its text is also the manual page's.
+
+use crate::{assemble, create, mkraid, units};
+use paraid_engine::superblock::Name;
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+pub struct Named {
+    /// The set
+    #[arg(value_parser = Name::new)]
+    name: Name,
+}
+
+impl Named {
+    pub fn name(&self) -> &str {
+        self.name.as_str()
+    }
+}
+
+#[derive(clap::Args)]
+pub struct AnySet {
+    /// The set; by default, all that are running
+    #[arg(value_parser = Name::new)]
+    name: Option<Name>,
+}
+
+impl AnySet {
+    pub fn name(&self) -> Option<&str> {
+        self.name.as_ref().map(Name::as_str)
+    }
+}
+
+macro_rules! examples {
+    ($($line:literal),+) => { concat!("Examples:", $("\n  ", $line),+) };
+}
+
+/// Administers paraid sets: RAID members that let their disks sleep.
+#[derive(clap::Parser)]
+#[command(name = "pdadm", version, defer = true, after_help = examples!(
+    "pdadm create nas --level 5 --gears 2,3,5 /dev/sd[b-f]",
+    "mdadm --create /dev/md0 --level 5 --raid-devices 5 /dev/paraid/nas/*",
+    "pdadm status"
+))]
+pub enum Command {
+    /// Format disks as a new set, and start it
+    #[command(after_help = examples!(
+        "pdadm create nas --level 5 --gears 2,3,5 --dry-run /dev/sd[b-f]",
+        "pdadm create vault --level 1 --tolerance 2 --gears 3,4 /dev/sd[b-e]"
+    ))]
+    Create(create::Request),
+    /// Make a set and its md array from a raidtab
+    #[command(after_help = examples!("pdadm mkraid -c /etc/raidtab --dry-run /dev/md0"))]
+    Mkraid(mkraid::Request),
+    /// Start a set, from the disks given or else from those found
+    #[command(after_help = examples!("pdadm assemble --scan", "pdadm assemble nas --degraded"))]
+    Assemble(assemble::Request),
+    /// Wake every disk, drain the journal and remove the members
+    #[command(after_help = examples!("mdadm --stop /dev/md0 && pdadm stop nas"))]
+    Stop {
+        /// The set, whose md array must be stopped
+        #[arg(value_parser = Name::new, required_unless_present = "all")]
+        name: Option<Name>,
+        /// Stop every set, and the unmounted md arrays and compr devices on it
+        #[arg(long, conflicts_with = "name")]
+        all: bool,
+    },
+    /// Show one set or all of them, without waking a disk
+    #[command(after_help = examples!("pdadm status nas --json | jq -r '.disks[].power'"))]
+    Status {
+        #[command(flatten)]
+        set: AnySet,
+        /// Print everything, as JSON
+        #[arg(long)]
+        json: bool,
+        /// Exit with 0 if healthy, 1 if degraded, 2 if unusable and 4 if unknown
+        #[arg(long)]
+        check: bool,
+    },
+    /// Hold a gear, or with `auto` follow the load
+    #[command(after_help = examples!("pdadm shift nas top --wait", "pdadm shift nas auto"))]
+    Shift {
+        #[command(flatten)]
+        set: Named,
+        /// A number of spinning disks, `top` or `auto`
+        gear: String,
+        /// Return only when the gear is reached, or cannot be
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Change settings, which are stored on the disks
+    #[command(after_help = examples!(
+        "pdadm set nas drain_age_s=12h sync_kib_per_s=100M",
+        "pdadm status nas --json | jq .settings"
+    ))]
+    Set {
+        #[command(flatten)]
+        set: Named,
+        /// Durations and rates may have units
+        #[arg(required = true, value_name = "KEY=VALUE")]
+        settings: Vec<String>,
+    },
+    /// Drain the journal and refresh every replica
+    Sync(Named),
+    /// Compare the replicas and journals with their sources, and repair them
+    Scrub(Named),
+    /// Give up on a disk, so that it can be replaced
+    #[command(after_help = examples!("pdadm fail nas 3"))]
+    Fail {
+        #[command(flatten)]
+        set: Named,
+        /// The disk's slot, as status shows it
+        slot: usize,
+        /// Do it although md has no redundancy left
+        #[arg(long)]
+        force: bool,
+    },
+    /// Put a disk in a failed slot, and print the mdadm command that follows
+    #[command(after_help = examples!("pdadm replace nas 3 /dev/sdg"))]
+    Replace {
+        #[command(flatten)]
+        set: Named,
+        /// The failed slot
+        slot: usize,
+        /// A new disk, or the old one if it has come back
+        disk: PathBuf,
+        /// Overwrite a disk that holds a signature
+        #[arg(long)]
+        force: bool,
+    },
+    /// Choose the command that stops a disk
+    #[command(after_help = examples!("pdadm power nas 4 ata"))]
+    Power {
+        #[command(flatten)]
+        set: Named,
+        /// The disk's slot, as status shows it
+        slot: usize,
+        /// With `none` the disk is only left idle
+        #[arg(value_parser = ["auto", "scsi", "ata", "none"])]
+        method: String,
+    },
+    /// Change the gears or the replica size of a running set
+    #[command(after_help = examples!("pdadm regear nas --gears 3,5", "pdadm regear nas --replica-size 10%"))]
+    Regear {
+        #[command(flatten)]
+        set: Named,
+        /// How many disks spin in each gear, ascending
+        #[arg(long, value_delimiter = ',', required_unless_present = "replica_size")]
+        gears: Vec<usize>,
+        /// The share of the raw space for replicas and journals, such as 10%, or `full`
+        #[arg(long, value_name = "SHARE", value_parser = units::replica_size)]
+        replica_size: Option<u32>,
+    },
+    /// Let other disks stay awake, so that wear evens out
+    Rotate(Named),
+    /// Show a disk's superblock
+    #[command(after_help = examples!("pdadm examine /dev/sdb"))]
+    Examine {
+        /// A disk, or an image of one
+        disk: PathBuf,
+        /// Print KEY=VALUE properties, for udev
+        #[arg(long)]
+        export: bool,
+    },
+    /// Hold top gear while md needs it (create and assemble start this)
+    Monitor(Named),
+    #[command(flatten)]
+    Compr(paraid_compr::Command),
+    #[command(flatten)]
+    Sim(paraid_sim::Command),
+    #[command(flatten)]
+    Plan(paraid_plan::Command),
+}

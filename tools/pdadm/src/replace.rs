@@ -1,0 +1,98 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Takes a disk out of a set, and puts one in.
+
+use crate::md::{mdadm, Array};
+use crate::set::{self, Fields, Set};
+use crate::{block::Device, claim, control};
+use anyhow::{ensure, Context, Result};
+use std::{path::Path, thread, time::Duration};
+
+/// md lets go of a failed member only when its requests have ended.
+const REMOVE_ATTEMPTS: u32 = 20;
+
+pub fn fail(name: &str, slot: usize, force: bool) -> Result<()> {
+    let set = Set::fetch(name)?;
+    let was_working = !set.disk(slot)?.flag("failed");
+    let member = set.members().nth(slot);
+    let mut arrays = Array::on(&set);
+    arrays.retain(|array| member.as_ref().is_some_and(|member| array.trusts(member)));
+    for (array, member) in arrays.iter().zip(member.iter().cycle()) {
+        let needed = array.state_of(member).contains("in_sync")
+            && array.number("degraded") >= array.redundancy();
+        ensure!(
+            force || !was_working || !needed,
+            "{} has no redundancy left without slot {slot}: let it rebuild first, or use --force",
+            array.0
+        );
+    }
+    control::call(&["fail", name, &slot.to_string()])?;
+    for (array, member) in arrays.iter().zip(member.iter().cycle()) {
+        array.fail(member)?;
+    }
+    println!("Slot {slot} has failed. Next: pdadm replace {name} {slot} DISK");
+    Ok(())
+}
+
+fn remove_from(array: &Array, member: &Device) -> Result<()> {
+    let (array_path, member_path) = (array.0.to_string(), member.to_string());
+    if array.trusts(member) {
+        mdadm(&[&array_path, "--fail", &member_path])?;
+    }
+    let remove = || mdadm(&[&array_path, "--remove", &member_path]);
+    for _ in 1..REMOVE_ATTEMPTS {
+        if array.state_of(member).is_empty() || remove().is_ok() {
+            return Ok(());
+        }
+        thread::sleep(Duration::from_millis(250));
+    }
+    remove()
+}
+
+pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<()> {
+    let set = Set::fetch(name)?;
+    ensure!(
+        set.disk(slot)?.flag("failed"),
+        "the disk in slot {slot} is working: run pdadm fail {name} {slot} first"
+    );
+    let device = Device::at(path)?;
+    // The module may still hold the slot's own disk.
+    if set.slot_of(&device) != Some(slot) {
+        let _claim = claim::open(&device, false)?;
+        if !force {
+            claim::ensure_blank(&device, Some(set.text("uuid")))?;
+        }
+        let disks = set
+            .disks()
+            .iter()
+            .flat_map(|disk| Device::at(disk.text("path")));
+        claim::warn_of_sharing(&device, &disks.collect::<Vec<_>>());
+    }
+    let (arrays, member) = (Array::on(&set), set.members().nth(slot));
+    for (array, member) in arrays.iter().zip(member.iter().cycle()) {
+        if !array.state_of(member).is_empty() {
+            remove_from(array, member)
+                .with_context(|| format!("cannot take {member} out of {}", array.0))?;
+        }
+    }
+    let reply = control::call(&["replace", name, &slot.to_string(), &device.number()])?;
+    claim::forget_partitions(&device);
+    println!("{device} is in slot {slot} of {name}.");
+    if member.is_some() {
+        let verb = if reply.trim() == "kept" {
+            "--re-add"
+        } else {
+            "--add"
+        };
+        let link = set::links(name).join(slot.to_string());
+        match arrays
+            .iter()
+            .find(|array| array.is_degraded())
+            .or(arrays.first())
+        {
+            Some(array) => println!("Next: mdadm {} {verb} {}", array.0, link.display()),
+            None => println!("Once the array runs: mdadm ARRAY {verb} {}", link.display()),
+        }
+    }
+    Ok(())
+}
