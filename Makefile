@@ -7,7 +7,7 @@ CARGO ?= cargo
 
 KBUILD = $(MAKE) -C $(KDIR) M=$(CURDIR) MO=$(CURDIR)/target/kbuild
 
-.PHONY: all module pdadm install demo test lint clean
+.PHONY: all module pdadm install demo test test-debug bench lint clean
 
 all: module pdadm
 
@@ -31,6 +31,14 @@ install:
 
 demo test lint:
 	$(CARGO) xtask $@
+
+test-debug:
+	$(CARGO) xtask test --debug-kernel
+
+# TRACES names a folder of I/O traces for the energy simulator.
+bench:
+	$(CARGO) xtask bench
+	$(CARGO) run --release --package paraid-sim --example bench -- $(if $(TRACES),"$(TRACES)")
 
 clean:
 	$(CARGO) clean

@@ -1,19 +1,23 @@
 #!/bin/sh
 # SPDX-License-Identifier: GPL-2.0
-# Makes a Debian root in $1 with the kernel's toolchain and the guest's tools.
+# Usage: bootstrap.sh ROOT PACKAGE,...
+# Makes a Debian trixie root, with backports enabled.
 set -eu
 
-# rustc must be trixie's own: Debian built the stock kernel with it, and Rust
-# symbol names depend on the compiler.
-build=rustc,rust-src,rustfmt,rust-clippy,bindgen,gcc,libc6-dev,make,flex,bison,bc
-build=$build,libelf-dev,libssl-dev,libdw-dev,pahole,xz-utils,kmod,python3,shellcheck
-guest=busybox-static,cpio,udev,mdadm,fio,jq,dmsetup,e2fsprogs,xfsprogs,sg3-utils
-guest=$guest,hdparm,postmark,vdo,procps,mount,util-linux
+# Ubuntu's apt trusts none of Debian's keys, so the keyring is named. trixie is
+# signed with its own keys and with bookworm's.
+keyring=/usr/share/keyrings/debian-archive-keyring.gpg
+if ! grep -qaE '12/bookworm|13/trixie' "$keyring"; then
+	echo "$keyring is too old to verify Debian trixie:" \
+		"install debian-archive-keyring 2023.3 or later (Ubuntu 24.04 has it)" >&2
+	exit 1
+fi
 
 # An interrupted run leaves a tree that mmdebstrap refuses to reuse.
 rm -rf --one-file-system "$1"
 
 # shellcheck disable=SC2016 # mmdebstrap gives the hook its own $1.
 mmdebstrap --variant=apt --mode=root --skip=cleanup/apt/lists \
+	--keyring="$keyring" --skip=check/signed-by --dpkgopt=force-unsafe-io \
 	--setup-hook='sed -n "1s/ trixie / trixie-backports /p" "$1/etc/apt/sources.list" > "$1/etc/apt/sources.list.d/backports.list"' \
-	--include="$build,$guest" trixie "$1"
+	--include="$2" trixie "$1"

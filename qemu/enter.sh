@@ -17,6 +17,10 @@ mount --rbind /dev "$root/dev"
 mount -t proc proc "$root/proc"
 mount --bind -o ro "$checkout" "$root/repo"
 mount --bind "$output" "$root/out"
+if [ -d "$root/../debug-kernel" ]; then
+	mkdir -p "$root/debug-kernel"
+	mount --bind "$root/../debug-kernel" "$root/debug-kernel"
+fi
 exec chroot --userspec="$user" "$root" env -i -C /repo \
 	PATH=/usr/sbin:/usr/bin LC_ALL=C.UTF-8 \
 	http_proxy="${http_proxy:-}" https_proxy="${https_proxy:-}" "$@"

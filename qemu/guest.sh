@@ -6,7 +6,7 @@ set -euo pipefail
 
 job=/run/job
 export PATH=/usr/local/sbin:/usr/sbin:/usr/bin HOME=/root LC_ALL=C.UTF-8
-read -r bus disk_count disk_mib BOOT <"$job/machine"
+read -r bus disk_count disk_mib sectors BOOT <"$job/machine"
 
 exec >/dev/ttyS1 2>&1
 
@@ -26,9 +26,14 @@ load_disk_driver() {
 	ata) modprobe -a sd_mod ahci ;;
 	scsi-debug)
 		modprobe sd_mod
+		local geometry=()
+		case $sectors in
+		512e) geometry=(physblk_exp=3) ;;
+		4096) geometry=(sector_size=4096) ;;
+		esac
 		# With one host for all, the disks would share their storage.
 		modprobe scsi_debug per_host_store=1 add_host="$disk_count" \
-			dev_size_mb="$disk_mib" ndelay=200000 lbpu=1 lbpws=1
+			dev_size_mb="$disk_mib" ndelay=200000 lbpu=1 lbpws=1 "${geometry[@]}"
 		;;
 	esac
 }
@@ -60,6 +65,19 @@ wait_for_disks() {
 	return 1
 }
 
+# kmemleak reports only what is five seconds old and unchanged between two scans.
+report_leaks() {
+	local leaks=/sys/kernel/debug/kmemleak
+	sleep 5
+	echo scan >$leaks
+	echo scan >$leaks
+	cat $leaks >/run/leaks
+	if [[ -s /run/leaks ]]; then
+		echo "BUG: kmemleak found leaks" >/dev/kmsg
+		head -n 100 /run/leaks
+	fi
+}
+
 mkdir -p /dev/pts /dev/shm
 mount -t devpts devpts /dev/pts
 mount -t tmpfs tmpfs /dev/shm
@@ -68,6 +86,17 @@ ln -s fd/0 /dev/stdin
 ln -s fd/1 /dev/stdout
 ln -s fd/2 /dev/stderr
 
+mount -t debugfs debugfs /sys/kernel/debug
+
+# Only the rules for disks are worth an emulated CPU's time.
+unwanted=()
+for rules in /usr/lib/udev/rules.d/*; do
+	case ${rules##*/} in
+	*-md-* | *-dm* | *-block.* | *-storage.* | *-default.* | *-drivers.* | *-systemd.*) ;;
+	*) unwanted+=("$rules") ;;
+	esac
+done
+rm "${unwanted[@]}"
 /usr/lib/systemd/systemd-udevd --daemon --resolve-names=never >/dev/ttyS0 2>&1
 load_disk_driver
 wait_for_disks
@@ -75,10 +104,9 @@ export DISKS BOOT
 
 # xtask judges the log from this line on; before it are the emulated CPU's quirks.
 echo "paraid-guest: booted" >/dev/kmsg
-if [[ -e $job/paraid.ko ]]; then
-	export PARAID_KO=/run/paraid.ko
-	cp "$job/paraid.ko" "$PARAID_KO"
-	cp "$job/pdadm" /usr/local/sbin/
+if [[ -e /run/products ]]; then
+	export PARAID_KO=/run/products/paraid.ko
+	ln -s /run/products/pdadm /usr/local/sbin/
 	# insmod does not load what a module depends on.
 	modinfo -F depends "$PARAID_KO" | tr , ' ' | xargs -r modprobe -a
 	insmod "$PARAID_KO"
@@ -89,6 +117,7 @@ cd /tmp
 if [[ -e $job/script ]]; then
 	stty -F /dev/ttyS1 -opost
 	TERM=dumb NO_COLOR=1 PAGER=cat bash "$job/script" </dev/null
+	if [[ -e /sys/kernel/debug/kmemleak ]]; then report_leaks; fi
 else
 	echo "Disks: $DISKS. Leave the shell to power off."
 	TERM=xterm setsid --ctty --wait bash -i </dev/ttyS1

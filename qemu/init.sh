@@ -5,9 +5,16 @@
 set -eu
 /bin/busybox --install -s /bin
 
-while read -r module; do
-	insmod "/modules/$module"
-done </modules/order
+mkdir /proc
+mount -t proc proc /proc
+has_flag() { grep -qw "paraid_$1" /proc/cmdline; }
+
+# The debug kernel has these built in.
+if ! has_flag debug; then
+	while read -r module; do
+		insmod "/modules/$module"
+	done </order
+fi
 
 # Usage: host_folder TAG MOUNTPOINT OPTIONS
 host_folder() {
@@ -30,8 +37,14 @@ for folder in tmp run mnt; do
 done
 host_folder repo /new/repo ro,cache=loose
 host_folder job /new/run/job rw
-if grep -qw paraid_share /new/proc/cmdline; then
+if has_flag products; then
+	host_folder products /new/run/products ro,cache=loose
+fi
+if has_flag share; then
 	host_folder share /new/share rw,cache=mmap
+fi
+if has_flag debug; then
+	host_folder modules /new/usr/lib/modules ro,cache=loose
 fi
 
 exec switch_root /new /bin/bash /repo/qemu/guest.sh

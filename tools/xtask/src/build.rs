@@ -6,60 +6,74 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use crate::host::{self, Scratch};
-use crate::root::BuildRoot;
+use crate::kernel::Kernel;
 use crate::Result;
 
 const MODULE: &str = "paraid.ko";
 const TOOL: &str = "pdadm";
 
+#[derive(Clone, Copy)]
+pub enum Profile {
+    Debug,
+    Release,
+}
+
 /// Private copies of the module and pdadm, which a later build cannot change.
 pub struct Products(Scratch);
 
 impl Products {
-    pub fn build(root: &BuildRoot) -> Result<Self> {
+    pub fn build(kernel: &Kernel, profile: Profile) -> Result<Self> {
         let copies = Scratch::new()?;
-        let output = host::target_folder("module")?;
+        let output = kernel.module_folder()?;
         let _lock = host::lock(&output)?;
-        kbuild(root, &output, &[])?;
-        fs::copy(output.join(MODULE), copies.path().join(MODULE))?;
-
-        let mut cargo = host::cargo(&["build", "--quiet", "--package", TOOL]);
-        host::run("building pdadm", cargo.args(["--target-dir", "target"]))?;
-        let tool = host::target_folder("debug")?.join(TOOL);
-        fs::copy(tool, copies.path().join(TOOL))?;
+        kbuild(kernel, &output, &[])?;
+        // Debug information is most of the module's size, and the guest has no use for it.
+        let mut strip = kernel.root.command(&output);
+        strip.args([
+            "objcopy",
+            "--strip-debug",
+            "/out/paraid.ko",
+            "/out/stripped",
+        ]);
+        host::run("stripping paraid.ko", &mut strip)?;
+        fs::rename(output.join("stripped"), copies.path().join(MODULE))?;
+        fs::copy(tool(profile)?, copies.path().join(TOOL))?;
         Ok(Self(copies))
     }
 
-    pub fn link_into(&self, folder: &Path) -> Result<()> {
-        for name in [MODULE, TOOL] {
-            fs::hard_link(self.0.path().join(name), folder.join(name))?;
-        }
-        Ok(())
+    pub fn folder(&self) -> &Path {
+        self.0.path()
     }
 }
 
+/// Builds pdadm and returns its path.
+pub fn tool(profile: Profile) -> Result<PathBuf> {
+    let (name, folder) = match profile {
+        Profile::Debug => ("dev", "debug"),
+        Profile::Release => ("release", "release"),
+    };
+    let mut cargo = host::cargo(&["build", "--quiet", "--package", TOOL, "--profile", name]);
+    host::run("building pdadm", cargo.args(["--target-dir", "target"]))?;
+    Ok(host::target_folder(folder)?.join(TOOL))
+}
+
 /// Builds the module and returns its path.
-pub fn module(root: &BuildRoot) -> Result<PathBuf> {
-    let output = host::target_folder("module")?;
+pub fn module(kernel: &Kernel) -> Result<PathBuf> {
+    let output = kernel.module_folder()?;
     let _lock = host::lock(&output)?;
-    kbuild(root, &output, &[])?;
+    kbuild(kernel, &output, &[])?;
     Ok(output.join(MODULE))
 }
 
 /// Runs clippy on the module, in a folder of its own so that neither kind of
 /// build invalidates the other.
-pub fn lint_module(root: &BuildRoot) -> Result<()> {
+pub fn lint_module(kernel: &Kernel) -> Result<()> {
     let output = host::target_folder("module-lint")?;
     let _lock = host::lock(&output)?;
-    kbuild(root, &output, &["CLIPPY=1", "KRUSTFLAGS=-Dwarnings"])
+    kbuild(kernel, &output, &["CLIPPY=1", "KRUSTFLAGS=-Dwarnings"])
 }
 
-fn kbuild(root: &BuildRoot, output: &Path, variables: &[&str]) -> Result<()> {
-    let mut make = root.command(output);
-    make.args(["make", "-s", "-j2", "-C", "/usr/src/linux"]);
-    make.args(["M=/repo", "MO=/out"]);
-    make.arg(format!("KERNELRELEASE={}", root.release()?));
-    // BTF needs vmlinux, which a merely prepared tree does not have.
-    make.arg("CONFIG_DEBUG_INFO_BTF_MODULES=");
+fn kbuild(kernel: &Kernel, output: &Path, variables: &[&str]) -> Result<()> {
+    let mut make = kernel.kbuild(output)?;
     host::run("building paraid.ko", make.args(variables).arg("modules"))
 }

@@ -6,13 +6,13 @@ use std::fmt;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::process::Child;
+use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use crate::build::Products;
 use crate::host::{self, Scratch};
+use crate::kernel::Kernel;
 use crate::options::{Bus, VmOptions};
-use crate::root::BuildRoot;
 use crate::{kernel_log, qemu, Result};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -42,8 +42,9 @@ pub struct Outcome {
 }
 
 pub struct Guest<'a> {
-    root: &'a BuildRoot,
+    kernel: &'a Kernel<'a>,
     options: &'a VmOptions,
+    products: Option<&'a Path>,
     /// Shared with qemu/guest.sh, which sees it as /run/job.
     job: Scratch,
     images: Vec<PathBuf>,
@@ -51,14 +52,11 @@ pub struct Guest<'a> {
 
 impl<'a> Guest<'a> {
     pub fn new(
-        root: &'a BuildRoot,
+        kernel: &'a Kernel,
         options: &'a VmOptions,
-        products: Option<&Products>,
+        products: Option<&'a Products>,
     ) -> Result<Self> {
         let job = Scratch::new()?;
-        if let Some(products) = products {
-            products.link_into(job.path())?;
-        }
         if let Some(script) = &options.script {
             let text = fs::read(script).map_err(|error| host::path_error(script, error))?;
             fs::write(job.path().join("script"), text)?;
@@ -68,8 +66,9 @@ impl<'a> Guest<'a> {
         }
         let images = make_images(options, options.images.as_deref().unwrap_or(job.path()))?;
         Ok(Self {
-            root,
+            kernel,
             options,
+            products: products.map(Products::folder),
             job,
             images,
         })
@@ -83,23 +82,21 @@ impl<'a> Guest<'a> {
         output: &mut dyn Write,
     ) -> Result<Outcome> {
         let (job, options) = (self.job.path(), self.options);
-        let (bus, disks, mib) = (options.bus.name(), options.disks, options.disk_mib);
+        let (bus, disks) = (options.bus.name(), options.disks);
+        let (mib, sectors) = (options.disk_mib.of(0), options.sectors.of(0).name());
         fs::write(
             job.join("machine"),
-            format!("{bus} {disks} {mib} {number}\n"),
+            format!("{bus} {disks} {mib} {sectors} {number}\n"),
         )?;
         for name in ["status", qemu::OUTPUT, qemu::KERNEL_LOG] {
             File::create(job.join(name))?;
         }
 
-        let mut printed = File::open(job.join(qemu::OUTPUT))?;
-        let mut child = qemu::command(self.root, options, job, &self.images)?.spawn()?;
-        let finished = watch(&mut child, timeout, &mut printed, output);
-        child.kill()?;
-        child.wait()?;
+        let mut qemu = qemu::command(self.kernel, options, job, self.products, &self.images)?;
+        let finished = supervise(&mut qemu, timeout, &job.join(qemu::OUTPUT), output)?;
 
         let kernel_log = host::read_text(&job.join(qemu::KERNEL_LOG))?.replace('\r', "");
-        let ending = if !finished? {
+        let ending = if !finished {
             Ending::TimedOut
         } else if kernel_log::panicked(&kernel_log) {
             Ending::Crashed
@@ -114,7 +111,21 @@ impl<'a> Guest<'a> {
     }
 }
 
-/// Relays the guest's output until QEMU ends (true) or the time is up (false).
+/// Runs QEMU and relays the file `printed`, until QEMU ends (true) or the time is up (false).
+pub fn supervise(
+    qemu: &mut Command,
+    timeout: Option<Duration>,
+    printed: &Path,
+    output: &mut dyn Write,
+) -> Result<bool> {
+    let mut printed = File::open(printed)?;
+    let mut child = qemu.spawn()?;
+    let finished = watch(&mut child, timeout, &mut printed, output);
+    child.kill()?;
+    child.wait()?;
+    finished
+}
+
 fn watch(
     qemu: &mut Child,
     timeout: Option<Duration>,
@@ -136,7 +147,7 @@ fn watch(
 }
 
 /// Makes each missing image blank and sparse, and leaves the others as they are.
-fn make_images(options: &VmOptions, folder: &Path) -> Result<Vec<PathBuf>> {
+pub fn make_images(options: &VmOptions, folder: &Path) -> Result<Vec<PathBuf>> {
     if options.bus == Bus::ScsiDebug {
         return Ok(Vec::new());
     }
@@ -146,7 +157,7 @@ fn make_images(options: &VmOptions, folder: &Path) -> Result<Vec<PathBuf>> {
         let path = folder.join(format!("disk{index}.img"));
         if !path.exists() {
             let image = File::create_new(&path).map_err(|error| host::path_error(&path, error))?;
-            if let Err(error) = image.set_len(options.disk_mib << 20) {
+            if let Err(error) = image.set_len(options.disk_mib.of(index) << 20) {
                 // An empty image would pass for a kept one on the next run.
                 fs::remove_file(&path)?;
                 return Err(host::path_error(&path, error).into());

@@ -5,7 +5,9 @@
 /// Logged by qemu/guest.sh just before it loads the module.
 const BOOTED: &str = "paraid-guest: booted";
 const PANIC: &str = "Kernel panic";
-const SYMPTOMS: [&str; 7] = [
+const SYMPTOMS: [&str; 8] = [
+    // lockdep begins some reports with this, and stops checking after any.
+    "turning off the locking correctness validator",
     "WARNING",
     "BUG",
     "Oops",

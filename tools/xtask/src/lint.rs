@@ -2,6 +2,7 @@
 
 //! Checks the format and the lints of host code, the module and the scripts.
 
+use crate::kernel::Kernel;
 use crate::root::BuildRoot;
 use crate::{build, host, Result};
 
@@ -11,7 +12,9 @@ pub fn run(root: &BuildRoot) -> Result<()> {
         ("host format", &host_format),
         ("host clippy", &host_clippy),
         ("module format", &|| module_format(root)),
-        ("module clippy", &|| build::lint_module(root)),
+        ("module clippy", &|| {
+            build::lint_module(&Kernel::ensure(root, false)?)
+        }),
         ("scripts", &|| scripts(root)),
     ];
     let mut failed = Vec::new();

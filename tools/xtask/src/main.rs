@@ -5,7 +5,9 @@
 mod build;
 mod guest;
 mod host;
+mod kernel;
 mod kernel_log;
+mod kvm;
 mod lint;
 mod options;
 mod qemu;
@@ -15,7 +17,9 @@ mod suite;
 
 use std::process::ExitCode;
 
+use build::{Products, Profile};
 use guest::{Ending, Guest};
+use kernel::Kernel;
 use options::VmOptions;
 use root::BuildRoot;
 
@@ -28,6 +32,8 @@ Usage: cargo xtask COMMAND
   module           build target/module/paraid.ko for the test kernel
   vm [OPTIONS]     build what changed, boot a guest and give a shell
   test [NAME...]   run every test, or only the scenarios tests/NAME.sh
+                   (--debug-kernel: the scenarios, and those of tests/debug, on that kernel)
+  bench [NAME...]  run every benchmark in tests/bench, or those named
   demo             show the gears shifting under md RAID-5
   lint             run rustfmt, clippy and shellcheck
 
@@ -35,10 +41,18 @@ Options of vm:
   --script FILE    run FILE with bash; pass on its output and exit status
   --disks N        number of disks, 1 to 64 (5)
   --size SIZE      size of each disk, with the suffix M, G or T (256M)
+  --sectors KIND   512, 512e or 4096 (512)
+  --iops N         limit each disk's requests a second (0: no limit)
+  --bandwidth SIZE limit each disk's bytes a second (0: no limit)
+  --memory SIZE    the guest's memory, besides what scsi-debug disks take (1536M)
   --bus BUS        virtio, scsi, ata or scsi-debug (virtio)
   --images DIR     keep disk0.img, disk1.img, ... in DIR between boots
   --share DIR      make DIR writable at /share
-  --no-module      boot without paraid.ko and pdadm";
+  --no-module      boot without paraid.ko and pdadm
+  --debug-kernel   boot a kernel with KASAN, lockdep, kmemleak and fault injection
+
+--size, --sectors, --iops and --bandwidth take a list such as 64M,48M, with one
+value for each disk in order; the last stands for the rest.";
 
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -53,9 +67,16 @@ fn dispatch(words: &[&str]) -> Result<ExitCode> {
     match words {
         ["help"] | [.., "--help" | "-h"] => println!("{USAGE}"),
         ["setup"] => println!("{}", BuildRoot::ensure()?.path().display()),
-        ["module"] => println!("{}", build::module(&BuildRoot::ensure()?)?.display()),
+        ["module"] => {
+            let root = BuildRoot::ensure()?;
+            println!(
+                "{}",
+                build::module(&Kernel::ensure(&root, false)?)?.display()
+            );
+        }
         ["vm", options @ ..] => return vm(&VmOptions::parse(options)?),
         ["test", names @ ..] => return suite::test(names),
+        ["bench", names @ ..] => return suite::bench(names),
         ["demo"] => suite::demo()?,
         ["lint"] => lint::run(&BuildRoot::ensure()?)?,
         _ => {
@@ -68,9 +89,12 @@ fn dispatch(words: &[&str]) -> Result<ExitCode> {
 
 fn vm(options: &VmOptions) -> Result<ExitCode> {
     let root = BuildRoot::ensure()?;
-    let products = options.module.then(|| build::Products::build(&root));
+    let kernel = Kernel::ensure(&root, options.debug_kernel)?;
+    let products = options
+        .module
+        .then(|| Products::build(&kernel, Profile::Debug));
     let products = products.transpose()?;
-    let guest = Guest::new(&root, options, products.as_ref())?;
+    let guest = Guest::new(&kernel, options, products.as_ref())?;
     let outcome = guest.boot(1, None, &mut std::io::stdout())?;
     if let Some(report) = kernel_log::trouble(&outcome.kernel_log) {
         eprintln!("xtask: {report}");

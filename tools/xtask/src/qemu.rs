@@ -5,51 +5,71 @@
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use crate::options::{Bus, VmOptions};
-use crate::root::BuildRoot;
-use crate::{host, Result};
+use crate::kernel::Kernel;
+use crate::options::{Bus, Sectors, VmOptions};
+use crate::{host, kvm, Result};
 
 /// Files in the job folder that receive the guest's two serial ports.
 pub const KERNEL_LOG: &str = "kernel.log";
 pub const OUTPUT: &str = "output";
 
-const MEMORY_MIB: u64 = 1536;
 const AHCI_PORTS: usize = 6;
 /// The slots below this one are left to the shared folders.
 const FIRST_DISK_SLOT: usize = 8;
 
-pub fn command(
-    root: &BuildRoot,
-    options: &VmOptions,
-    job: &Path,
-    images: &[PathBuf],
-) -> Result<Command> {
+/// Without address randomisation the emulator translates each program once, not at every start.
+pub const PARAMETERS: &str = "console=ttyS0 loglevel=6 panic=-1 oops=panic sysrq_always_enabled \
+    mitigations=off no_timer_check printk.devkmsg=on norandmaps nokaslr init_on_alloc=0 \
+    cryptomgr.notests lsm=capability";
+
+/// A machine with no kernel, disk or serial port yet.
+pub fn machine(kvm: bool, memory_mib: u64) -> Command {
     // However xtask dies, its guest must not outlive it.
     let mut qemu = Command::new("setpriv");
-    qemu.args(["--pdeathsig", "TERM", "qemu-system-x86_64"]);
-    // Emulation works everywhere, whereas /dev/kvm can exist and hang the guest.
-    qemu.args(["-M", "q35", "-accel", "tcg,thread=multi", "-cpu", "max"]);
+    qemu.args(["--pdeathsig", "TERM", "qemu-system-x86_64", "-M", "q35"]);
+    if kvm {
+        qemu.args(["-accel", "kvm", "-cpu", "host"]);
+    } else {
+        // Emulated, the newer instructions are slower than the plain code that they replace.
+        qemu.args(["-accel", "tcg,thread=multi", "-cpu", "qemu64,+rdrand"]);
+    }
     qemu.args(["-smp", "2", "-nodefaults", "-display", "none", "-no-reboot"]);
-    let memory = match options.bus {
-        Bus::ScsiDebug => MEMORY_MIB + options.disks * options.disk_mib,
-        _ => MEMORY_MIB,
-    };
-    qemu.args(["-nic", "none", "-m", &format!("{memory}M")]);
+    qemu.args(["-nic", "none", "-m", &format!("{memory_mib}M")]);
+    qemu
+}
 
-    let kernel = format!("usr/lib/modules/{}/vmlinuz", root.release()?);
-    qemu.arg("-kernel").arg(root.path().join(kernel));
-    qemu.arg("-initrd").arg(root.path().join("boot/initramfs"));
-    let mut parameters = String::from(
-        "console=ttyS0 loglevel=6 panic=-1 oops=panic sysrq_always_enabled \
-         mitigations=off no_timer_check printk.devkmsg=on",
-    );
+pub fn command(
+    kernel: &Kernel,
+    options: &VmOptions,
+    job: &Path,
+    products: Option<&Path>,
+    images: &[PathBuf],
+) -> Result<Command> {
+    let root = kernel.root;
+    let mut memory_mib = options.memory_mib;
+    if options.bus == Bus::ScsiDebug {
+        memory_mib += options.disks as u64 * options.disk_mib.of(0);
+    }
+    let mut qemu = machine(kvm::works(root)?, kernel.memory_mib(memory_mib));
+    qemu.arg("-kernel").arg(kernel.image()?);
+    qemu.arg("-initrd").arg(root.initramfs()?);
 
     add_folder(&mut qemu, "root", &root.path(), "on");
     add_folder(&mut qemu, "repo", host::checkout(), "on");
     add_folder(&mut qemu, "job", job, "off");
+    // Each flag tells qemu/init.sh to mount one more folder.
+    let mut parameters = PARAMETERS.to_owned();
+    if let Some(products) = products {
+        add_folder(&mut qemu, "products", products, "on");
+        parameters += " paraid_products";
+    }
     if let Some(share) = &options.share {
         add_folder(&mut qemu, "share", share, "off");
         parameters += " paraid_share";
+    }
+    if let Some(modules) = kernel.debug_modules() {
+        add_folder(&mut qemu, "modules", &modules, "on");
+        parameters += " paraid_debug";
     }
     qemu.args(["-append", &parameters]);
 
@@ -61,23 +81,33 @@ pub fn command(
         qemu.args(["-chardev", "stdio,id=shell,signal=off"]);
         qemu.args(["-serial", "chardev:shell"]);
     }
-
-    for (index, image) in images.iter().enumerate() {
-        // Only the guest crashes in a test, so the host need not honour flushes.
-        qemu.arg("-drive").arg(format!(
-            "if=none,id=disk{index},format=raw,cache=unsafe,discard=unmap,file={}",
-            escape(image)
-        ));
-        for device in disk_devices(options.bus, index) {
-            qemu.args(["-device", &device]);
-        }
-    }
+    add_disks(&mut qemu, options, images);
     Ok(qemu)
 }
 
+pub fn add_disks(qemu: &mut Command, options: &VmOptions, images: &[PathBuf]) {
+    for (index, image) in images.iter().enumerate() {
+        // Only the guest crashes in a test, so the host need not honour flushes.
+        qemu.arg("-drive").arg(format!(
+            "if=none,id=disk{index},format=raw,cache=unsafe,discard=unmap,\
+             throttling.iops-total={},throttling.bps-total={},file={}",
+            options.iops.of(index),
+            options.mib_per_s.of(index) << 20,
+            escape(image)
+        ));
+        for device in disk_devices(options.bus, options.sectors.of(index), index) {
+            qemu.args(["-device", &device]);
+        }
+    }
+}
+
 /// The device for one disk, after its controller if the disk is the first on it.
-fn disk_devices(bus: Bus, index: usize) -> Vec<String> {
-    let drive = format!("drive=disk{index},serial=disk{index}");
+fn disk_devices(bus: Bus, sectors: Sectors, index: usize) -> Vec<String> {
+    let (logical, physical) = sectors.bytes();
+    let drive = format!(
+        "drive=disk{index},serial=disk{index},\
+         logical_block_size={logical},physical_block_size={physical}"
+    );
     let mut devices = Vec::new();
     match bus {
         Bus::Virtio => {
@@ -115,13 +145,13 @@ fn add_folder(qemu: &mut Command, tag: &str, path: &Path, read_only: &str) {
     qemu.arg(format!("virtio-9p-pci,fsdev={tag},mount_tag={tag}"));
 }
 
-fn add_serial_file(qemu: &mut Command, job: &Path, name: &str) {
+pub fn add_serial_file(qemu: &mut Command, job: &Path, name: &str) {
     let path = escape(&job.join(name));
     qemu.args(["-chardev", &format!("file,id={name},path={path}")]);
     qemu.args(["-serial", &format!("chardev:{name}")]);
 }
 
 /// QEMU splits its options at commas, unless they are doubled.
-fn escape(path: &Path) -> String {
+pub fn escape(path: &Path) -> String {
     path.to_string_lossy().replace(',', ",,")
 }

@@ -2,6 +2,7 @@
 
 //! The cached Debian root that builds the module and is the guest's file system.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
@@ -9,7 +10,10 @@ use std::{env, fs};
 use crate::{host, Result};
 
 /// Each host package, with a file that shows that it is installed.
-const HOST_PACKAGES: [(&str, &str); 4] = [
+const HOST_PACKAGES: [(&str, &str); 6] = [
+    // The reference LZO in the host's tests builds with these two.
+    ("cmake", "/usr/bin/cmake"),
+    ("build-essential", "/usr/bin/c++"),
     ("qemu-system-x86", "/usr/bin/qemu-system-x86_64"),
     ("mmdebstrap", "/usr/bin/mmdebstrap"),
     ("util-linux", "/usr/bin/setpriv"),
@@ -19,7 +23,7 @@ const HOST_PACKAGES: [(&str, &str); 4] = [
     ),
 ];
 
-/// Raise this to make every cache rebuild its root, as after adding a package.
+/// Raise this to make every cache rebuild its root.
 const ROOT_VERSION: &str = "1\n";
 
 pub struct BuildRoot {
@@ -36,6 +40,8 @@ impl BuildRoot {
         let _lock = host::lock(&root.cache)?;
         install_host_packages()?;
 
+        let list = host::read_text(&script("packages"))?;
+        let packages = list_words(&list);
         let stamps = root.cache.join("stamps");
         if stamps.exists() && !root.path().exists() {
             fs::remove_dir_all(&stamps)?;
@@ -44,19 +50,35 @@ impl BuildRoot {
             if stamps.exists() {
                 fs::remove_dir_all(&stamps)?;
             }
-            let mut command = host::as_root("sh");
-            command.arg(script("bootstrap.sh")).arg(root.path());
-            host::run("making the Debian root", &mut command)
+            bootstrap(&root.path(), &packages)
         })?;
+        root.install(&packages)?;
         for name in ["install-kernel", "prepare-kernel"] {
-            root.stage(name, ROOT_VERSION, || root.run_stage_script(name))?;
+            root.stage(name, ROOT_VERSION, || root.run_script(name, &[]))?;
         }
-        let recipe =
-            host::read_text(&script("make-initramfs.sh"))? + &host::read_text(&script("init.sh"))?;
-        root.stage("make-initramfs", &recipe, || {
-            root.run_stage_script("make-initramfs")
-        })?;
+        if !root.initramfs()?.exists() {
+            root.run_script("make-initramfs", &[&format!("/{}", initramfs_name()?)])?;
+        }
         Ok(root)
+    }
+
+    /// Adds whichever of `packages` the root lacks.
+    pub fn install(&self, packages: &[&str]) -> Result<()> {
+        let status = host::read_text(&self.path().join("var/lib/dpkg/status"))?;
+        let missing = not_installed(&status, packages);
+        if missing.is_empty() {
+            return Ok(());
+        }
+        eprintln!("xtask: set-up: adding {}", missing.join(", "));
+        self.run_script("install-packages", &missing)
+    }
+
+    pub fn cache(&self) -> &Path {
+        &self.cache
+    }
+
+    pub fn initramfs(&self) -> Result<PathBuf> {
+        Ok(self.path().join(initramfs_name()?))
     }
 
     pub fn path(&self) -> PathBuf {
@@ -72,20 +94,14 @@ impl BuildRoot {
     /// Starts a command line that runs in the root as the calling user, with
     /// the checkout at `/repo` and `output` at `/out`.
     pub fn command(&self, output: &Path) -> Command {
-        self.command_as(host::user_and_group(), output)
+        enter(&self.path(), host::user_and_group(), output)
     }
 
-    fn command_as(&self, (user, group): (u32, u32), output: &Path) -> Command {
-        let mut command = host::as_root("sh");
-        command.arg(script("enter.sh")).arg(self.path());
-        command.args([host::checkout(), output]);
-        command.arg(format!("{user}:{group}"));
-        command
-    }
-
-    fn run_stage_script(&self, name: &str) -> Result<()> {
-        let mut command = self.command_as((0, 0), &host::target_folder("module")?);
-        host::run(name, command.arg("sh").arg(format!("qemu/{name}.sh")))
+    /// Runs `qemu/NAME.sh` in the root, as root.
+    pub fn run_script(&self, name: &str, arguments: &[&str]) -> Result<()> {
+        let mut command = enter(&self.path(), (0, 0), &host::target_folder("module")?);
+        command.arg("sh").arg(format!("qemu/{name}.sh"));
+        host::run(name, command.args(arguments))
     }
 
     /// Does `work`, unless the stage has already finished with the same `recipe`.
@@ -101,7 +117,46 @@ impl BuildRoot {
     }
 }
 
-fn script(name: &str) -> PathBuf {
+pub fn bootstrap(path: &Path, packages: &[&str]) -> Result<()> {
+    let mut command = host::as_root("sh");
+    command.arg(script("bootstrap.sh")).arg(path);
+    host::run("making a Debian root", command.arg(packages.join(",")))
+}
+
+pub fn enter(root: &Path, (user, group): (u32, u32), output: &Path) -> Command {
+    let mut command = host::as_root("sh");
+    command.arg(script("enter.sh"));
+    command.args([root, host::checkout(), output]);
+    command.arg(format!("{user}:{group}"));
+    command
+}
+
+/// Named after its recipe, so that checkouts of different ages can share the root.
+fn initramfs_name() -> Result<String> {
+    let mut hasher = DefaultHasher::new();
+    for name in ["make-initramfs.sh", "init.sh"] {
+        host::read_text(&script(name))?.hash(&mut hasher);
+    }
+    Ok(format!("boot/initramfs-{:016x}", hasher.finish()))
+}
+
+fn list_words(list: &str) -> Vec<&str> {
+    let lines = list.lines().filter(|line| !line.starts_with('#'));
+    lines.flat_map(str::split_whitespace).collect()
+}
+
+/// Picks the packages that dpkg's `status` file does not show as fully installed.
+fn not_installed<'a>(status: &str, packages: &[&'a str]) -> Vec<&'a str> {
+    let installed: Vec<&str> = status
+        .split("\n\n")
+        .filter(|entry| entry.contains("\nStatus: install ok installed"))
+        .filter_map(|entry| entry.lines().next()?.strip_prefix("Package: "))
+        .collect();
+    let missing = packages.iter().filter(|name| !installed.contains(name));
+    missing.copied().collect()
+}
+
+pub fn script(name: &str) -> PathBuf {
     host::checkout().join("qemu").join(name)
 }
 
@@ -132,4 +187,17 @@ fn install_host_packages() -> Result<()> {
     install.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "install"]);
     install.args(["-y", "--no-install-recommends"]);
     host::run(&step, install.args(missing))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_half_installed_package_is_installed_again() {
+        let status = "Package: jq\nEssential: no\nStatus: install ok installed\n\n\
+                      Package: fio\nStatus: install ok unpacked\n";
+        let wanted = list_words("# bc\njq fio\n\nj\n");
+        assert_eq!(not_installed(status, &wanted), ["fio", "j"]);
+    }
 }

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use crate::build::Products;
 use crate::guest::{Ending, Guest};
+use crate::kernel::Kernel;
 use crate::options::VmOptions;
-use crate::root::BuildRoot;
 use crate::{host, kernel_log, Result};
 
 const DEFAULT_TIMEOUT_S: u64 = 300;
@@ -25,16 +25,11 @@ pub struct Scenario {
 }
 
 impl Scenario {
-    /// Loads the named scenarios, or all of them if none is named.
-    pub fn select(names: &[&str]) -> Result<Vec<Self>> {
-        let known: Vec<String> = host::sources("tests", "sh")?
-            .iter()
-            .filter(|path| path.parent() == Some(Path::new("tests")))
-            .filter_map(|path| Some(path.file_stem()?.to_str()?.to_owned()))
-            .filter(|name| name != "lib")
-            .collect();
+    /// Loads the named scenarios of `folder`, or all of them if none is named.
+    pub fn select(folder: &str, names: &[&str]) -> Result<Vec<Self>> {
+        let known = Self::names(folder)?;
         if known.is_empty() {
-            return Err("tests/ holds no scenario".into());
+            return Err(format!("{folder}/ holds no scenario").into());
         }
         if let Some(name) = names.iter().find(|name| !known.contains(&name.to_string())) {
             return Err(format!("no scenario {name}: choose from {}", known.join(", ")).into());
@@ -42,14 +37,24 @@ impl Scenario {
         known
             .iter()
             .filter(|name| names.is_empty() || names.contains(&name.as_str()))
-            .map(|name| Self::load(name))
+            .map(|name| Self::load(folder, name))
             .collect()
     }
 
-    fn load(name: &str) -> Result<Self> {
-        let path = host::checkout().join(format!("tests/{name}.sh"));
+    /// Scripts named `lib` or `*-lib` are what scenarios share.
+    pub fn names(folder: &str) -> Result<Vec<String>> {
+        Ok(host::sources(folder, "sh")?
+            .iter()
+            .filter(|path| path.parent() == Some(Path::new(folder)))
+            .filter_map(|path| Some(path.file_stem()?.to_str()?.to_owned()))
+            .filter(|name| name != "lib" && !name.ends_with("-lib"))
+            .collect())
+    }
+
+    fn load(folder: &str, name: &str) -> Result<Self> {
+        let path = host::checkout().join(format!("{folder}/{name}.sh"));
         let mut scenario = Self::parse(name, &host::read_text(&path)?)
-            .map_err(|error| format!("tests/{name}.sh: {error}"))?;
+            .map_err(|error| format!("{folder}/{name}.sh: {error}"))?;
         scenario.options.script = Some(path);
         Ok(scenario)
     }
@@ -65,26 +70,35 @@ impl Scenario {
             Some(_) => Err(format!("'# {key}:' needs a positive number")),
         };
         let machine = header("vm").ok_or("the header has no '# vm: OPTIONS' line")?;
+        let options = VmOptions::parse(&machine.split_whitespace().collect::<Vec<_>>())?;
+        if options.debug_kernel {
+            return Err("a scenario that needs the debug kernel belongs in tests/debug".into());
+        }
         Ok(Self {
             name: name.to_owned(),
             timeout: Duration::from_secs(number("timeout", DEFAULT_TIMEOUT_S)?),
-            options: VmOptions::parse(&machine.split_whitespace().collect::<Vec<_>>())?,
+            options,
             boots: number("boots", 1)?,
         })
     }
 
     /// Runs every boot on the same disks, and keeps the kernel log in target/logs.
-    pub fn run(&self, root: &BuildRoot, products: &Products, output: &mut dyn Write) -> Result<()> {
-        let guest = Guest::new(root, &self.options, self.options.module.then_some(products))?;
+    pub fn run(&self, kernel: &Kernel, products: &Products, output: &mut dyn Write) -> Result<()> {
+        let guest = Guest::new(
+            kernel,
+            &self.options,
+            self.options.module.then_some(products),
+        )?;
+        let timeout = Some(self.timeout * kernel.slowness());
         let log_path = host::target_folder("logs")?.join(format!("{}.kernel.log", self.name));
         let mut log = fs::File::create(log_path)?;
         for boot in 1..=self.boots {
-            let mut outcome = guest.boot(boot, Some(self.timeout), output)?;
+            let mut outcome = guest.boot(boot, timeout, output)?;
             // Under multi-threaded emulation the kernel sometimes dies while it patches its own
             // text at boot. That is before the module is loaded or a disk is written.
             if !kernel_log::booted(&outcome.kernel_log) {
                 writeln!(output, "the guest did not boot; trying once more")?;
-                outcome = guest.boot(boot, Some(self.timeout), output)?;
+                outcome = guest.boot(boot, timeout, output)?;
             }
             log.write_all(outcome.kernel_log.as_bytes())?;
             let complaint = kernel_log::trouble(&outcome.kernel_log)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runs the tests and the demo, and reports on them.
+//! Runs the tests, the benchmarks and the demo, and reports on them.
 
 use std::cmp::Reverse;
 use std::fs::File;
@@ -8,53 +8,97 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
-use crate::build::Products;
+use crate::build::{Products, Profile};
+use crate::kernel::Kernel;
 use crate::root::BuildRoot;
 use crate::scenario::Scenario;
 use crate::{host, kernel_log, Result};
 
 const GUESTS_AT_ONCE: usize = 2;
 
-/// Runs the named scenarios; with no name, the host's tests and then every scenario.
+/// Runs the named scenarios. With no name it runs them all, after the host's tests on the stock
+/// kernel, and with those of tests/debug on the debug kernel.
 /// The host's tests count as one in the total, as cargo has already itemised them.
-pub fn test(names: &[&str]) -> Result<ExitCode> {
-    let mut scenarios = Scenario::select(names)?;
+pub fn test(words: &[&str]) -> Result<ExitCode> {
+    let (flags, names): (Vec<&str>, Vec<&str>) =
+        words.iter().partition(|&&word| word == "--debug-kernel");
+    let debug = !flags.is_empty();
+    let mut scenarios = select_tests(&names, debug)?;
     // Longest first, so that the run does not end with one guest working alone.
     scenarios.sort_by_key(|scenario| Reverse(scenario.timeout));
 
+    // The host's tests need the packages that this installs.
+    let root = BuildRoot::ensure()?;
     let mut results = Vec::new();
-    if names.is_empty() {
+    if names.is_empty() && !debug {
         let start = Instant::now();
         let mut cargo = host::cargo(&["test", "--workspace", "--no-fail-fast"]);
         results.push(report("host", start, host::run("cargo test", &mut cargo)));
     }
-    let root = BuildRoot::ensure()?;
-    results.extend(run_all(&scenarios, &root, &Products::build(&root)?));
+    let kernel = Kernel::ensure(&root, debug)?;
+    let products = Products::build(&kernel, Profile::Debug)?;
+    results.extend(run_all(&scenarios, &kernel, &products));
+    Ok(total(&results))
+}
 
-    let passed = results.iter().filter(|&&passed| passed).count();
-    let failed = results.len() - passed;
-    println!("{passed} passed, {failed} failed");
-    Ok(ExitCode::from(u8::from(failed > 0)))
+fn select_tests(names: &[&str], debug: bool) -> Result<Vec<Scenario>> {
+    if !debug {
+        return Scenario::select("tests", names);
+    }
+    let debug_only = Scenario::names("tests/debug")?;
+    let (special, plain): (Vec<&str>, Vec<&str>) = names
+        .iter()
+        .partition(|name| debug_only.contains(&name.to_string()));
+    let mut scenarios = Vec::new();
+    for (folder, chosen) in [("tests", plain), ("tests/debug", special)] {
+        if names.is_empty() || !chosen.is_empty() {
+            scenarios.extend(Scenario::select(folder, &chosen)?);
+        }
+    }
+    Ok(scenarios)
+}
+
+/// Runs the named benchmarks, or all, one at a time so that none disturbs another.
+pub fn bench(names: &[&str]) -> Result<ExitCode> {
+    let scenarios = Scenario::select("tests/bench", names)?;
+    let root = BuildRoot::ensure()?;
+    let kernel = Kernel::ensure(&root, false)?;
+    let products = Products::build(&kernel, Profile::Release)?;
+    let run = |scenario: &Scenario| {
+        println!("start {}", scenario.name);
+        let start = Instant::now();
+        let result = scenario.run(&kernel, &products, &mut std::io::stdout());
+        report(&scenario.name, start, result)
+    };
+    Ok(total(&scenarios.iter().map(run).collect::<Vec<_>>()))
 }
 
 pub fn demo() -> Result<()> {
-    let scenarios = Scenario::select(&["gears"])?;
+    let scenarios = Scenario::select("tests", &["gears"])?;
     let root = BuildRoot::ensure()?;
-    let products = Products::build(&root)?;
+    let kernel = Kernel::ensure(&root, false)?;
+    let products = Products::build(&kernel, Profile::Debug)?;
     eprintln!("xtask: booting Linux {}", root.release()?);
     scenarios
         .iter()
-        .try_for_each(|scenario| scenario.run(&root, &products, &mut std::io::stdout()))
+        .try_for_each(|scenario| scenario.run(&kernel, &products, &mut std::io::stdout()))
 }
 
-fn run_all(scenarios: &[Scenario], root: &BuildRoot, products: &Products) -> Vec<bool> {
+pub fn total(results: &[bool]) -> ExitCode {
+    let passed = results.iter().filter(|&&passed| passed).count();
+    let failed = results.len() - passed;
+    println!("{passed} passed, {failed} failed");
+    ExitCode::from(u8::from(failed > 0))
+}
+
+fn run_all(scenarios: &[Scenario], kernel: &Kernel, products: &Products) -> Vec<bool> {
     let next = AtomicUsize::new(0);
     let work = || {
         let mut results = Vec::new();
         while let Some(scenario) = scenarios.get(next.fetch_add(1, Ordering::Relaxed)) {
             println!("start {}", scenario.name);
             let start = Instant::now();
-            let result = run_logged(scenario, root, products);
+            let result = run_logged(scenario, kernel, products);
             results.push(report(&scenario.name, start, result));
         }
         results
@@ -68,17 +112,17 @@ fn run_all(scenarios: &[Scenario], root: &BuildRoot, products: &Products) -> Vec
     })
 }
 
-fn run_logged(scenario: &Scenario, root: &BuildRoot, products: &Products) -> Result<()> {
+fn run_logged(scenario: &Scenario, kernel: &Kernel, products: &Products) -> Result<()> {
     let name = &scenario.name;
     let path = host::target_folder("logs")?.join(format!("{name}.log"));
-    let Err(error) = scenario.run(root, products, &mut File::create(&path)?) else {
+    let Err(error) = scenario.run(kernel, products, &mut File::create(&path)?) else {
         return Ok(());
     };
     let output = kernel_log::tail(&host::read_text(&path)?);
     Err(format!("{error}\n{output}\nlogs: target/logs/{name}.log and {name}.kernel.log").into())
 }
 
-fn report(name: &str, start: Instant, result: Result<()>) -> bool {
+pub fn report(name: &str, start: Instant, result: Result<()>) -> bool {
     let seconds = start.elapsed().as_secs();
     match &result {
         Ok(()) => println!("ok    {name} ({seconds} s)"),
