@@ -1,0 +1,36 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# Makes the golden images that do not exist yet, and never replaces one:
+#   cargo xtask vm --disks 1 --share tests/golden --script tests/golden/make.sh
+# shellcheck source=tests/golden/lib.sh
+. /repo/tests/golden/lib.sh
+
+pack() { tar -C /tmp/images --sparse --mtime @0 --sort name -c . | xz >"/share/$1.tar.xz"; }
+
+# Usage: make_pair NAME DISKS LOWEST_GEAR CREATE_OPTION...
+# After the first round the set is stopped. After the second it is copied as it runs.
+make_pair() {
+	local slot
+	[[ ! -e /share/$1-clean.tar.xz ]] || return 0
+	rm -rf /tmp/images
+	mkdir /tmp/images
+	for ((slot = 0; slot < $2; slot++)); do truncate --size 20M /tmp/images/disk$slot; done
+	attach
+	pdadm create nas --level 5 "${@:4}"
+	pdadm set nas wake_timeout_s=77
+	for slot in 0 1 2 3; do first_round $slot /dev/paraid/nas/$slot; done
+	pdadm shift nas "$3" --wait
+	pdadm sync nas
+	detach
+	pack "$1-clean"
+
+	attach
+	pdadm assemble nas "${disks[@]}"
+	pdadm shift nas "$3" --wait
+	for slot in 0 1 2 3; do second_round $slot /dev/paraid/nas/$slot; done
+	[ "$(field '"\(.gear) \(.journal_used_bytes > 0)"')" = "$3 true" ]
+	pack "$1-crashed"
+	detach
+}
+
+make_pair gears 4 2 --gears 2,3,4 /dev/loop{0..3}
