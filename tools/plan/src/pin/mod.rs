@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Works out which extents of a set the files under a path need.
+
+mod ext4;
+mod record;
+mod xfs;
+
+pub use record::{Pin, Record};
+
+use crate::stack::{self, Access, FileMap, Span, Stack};
+use crate::sys;
+use anyhow::{bail, ensure, Context, Result};
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
+use std::{ops::Range, path::Path, rc::Rc};
+use walkdir::WalkDir;
+
+/// The unit of the hot zone.
+pub const EXTENT_BYTES: u64 = 256 << 10;
+const EXT4_MAGIC: u32 = 0xEF53;
+const XFS_MAGIC: u32 = 0x5846_5342;
+
+/// Finds the device bytes that a file system reads and writes on behalf of its files.
+trait FileSystem {
+    /// What this inode needs beyond the data of a regular file.
+    fn add_inode(&mut self, path: &Path, facts: &Metadata) -> Result<()>;
+
+    /// All of that, and what every file needs, such as the journal.
+    fn finish(self: Box<Self>) -> Result<Vec<Range<u64>>>;
+}
+
+/// For `--no-metadata`.
+impl FileSystem for () {
+    fn add_inode(&mut self, _: &Path, _: &Metadata) -> Result<()> {
+        Ok(())
+    }
+
+    fn finish(self: Box<Self>) -> Result<Vec<Range<u64>>> {
+        Ok(Vec::new())
+    }
+}
+
+fn file_system(stack: &Stack, folder: &Path, with_metadata: bool) -> Result<Box<dyn FileSystem>> {
+    let folder = stack::open(folder)?;
+    // Delayed allocation leaves new data without a place until it is written back.
+    sys::sync_file_system(&folder)?;
+    Ok(match (with_metadata, sys::file_system_magic(&folder)?) {
+        (false, _) => Box::new(()),
+        (true, EXT4_MAGIC) => Box::new(ext4::Ext4::open(&stack.device)?),
+        (true, XFS_MAGIC) => Box::new(xfs::Xfs::open(folder)?),
+        _ => bail!(
+            "the metadata of the file system on {} cannot be found, as that of ext4 and XFS can: \
+             --no-metadata pins the data and its parity alone",
+            stack.device
+        ),
+    })
+}
+
+/// Maps everything under the canonical `path`, and the directories that lead to it.
+pub fn survey(stack: Rc<Stack>, path: &Path, with_metadata: bool) -> Result<Pin> {
+    ensure!(
+        stack.array.roles.iter().all(Option::is_some),
+        "the array is degraded, so some of the places are not known: pin once it is rebuilt"
+    );
+    let device = path.metadata()?.dev();
+    let on_device = |folder: &&Path| folder.metadata().is_ok_and(|facts| facts.dev() == device);
+    let ancestors: Vec<_> = path.ancestors().take_while(on_device).collect();
+    let top = ancestors.last().context("the path has gone")?;
+    let mut file_system = file_system(&stack, top, with_metadata)?;
+    for folder in ancestors.iter().skip(1) {
+        file_system.add_inode(folder, &folder.metadata()?)?;
+    }
+    let (mut files, mut bytes) = (0, 0);
+    let mut ranges = Vec::new();
+    for entry in WalkDir::new(path).same_file_system(true) {
+        let entry = entry?;
+        let facts = entry.metadata()?;
+        if facts.dev() != device {
+            continue;
+        }
+        (file_system.add_inode(entry.path(), &facts))
+            .with_context(|| format!("cannot find the metadata of {:?}", entry.path()))?;
+        if facts.is_file() {
+            let map = FileMap::on(stack.clone(), entry.path(), false)?;
+            ranges.extend(map.extents.iter().map(|at| at.target..at.target + at.len));
+            files += 1;
+            bytes += facts.len();
+        }
+    }
+    ranges.extend(file_system.finish()?);
+
+    let mut extents = record::Extents::new();
+    let mut add = |span: Span| {
+        let numbers = span.offset / EXTENT_BYTES..(span.offset + span.len).div_ceil(EXTENT_BYTES);
+        extents.extend(numbers.map(|number| (span.slot, number)));
+    };
+    stack.array.metadata.iter().copied().for_each(&mut add);
+    for range in ranges {
+        stack.map(range, Access::Write, |_, span| add(span));
+    }
+    Ok(Pin {
+        path: path.as_os_str().into(),
+        with_metadata,
+        files,
+        bytes,
+        extents,
+    })
+}
