@@ -175,7 +175,7 @@ impl Array {
                     let mut role = column % roles;
                     for nth in 0..far {
                         places.push((role, row + nth * section));
-                        let (first, size) = match roles % set > 0 && role + near > last_set {
+                        let (first, size) = match roles - last_set > set && role + near > last_set {
                             true => (last_set, roles - last_set),
                             false => (role / set * set, set),
                         };
