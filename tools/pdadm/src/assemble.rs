@@ -138,10 +138,8 @@ pub fn start(_: &Turn, name: Name, degraded: bool, disks: &[Device]) -> Result<(
     let mode = if degraded { "degraded" } else { "strict" };
     control::call(&["assemble", name, mode, &numbers.join(" ")])?;
     let set = Set::fetch(name)?;
-    let folder = set::links(name);
-    fs::create_dir_all(&folder)?;
     for (slot, member) in set.members().enumerate() {
-        link(&folder.join(slot.to_string()), &member)?;
+        link(name, slot, &member)?;
     }
     if let Err(error) = service::start(name) {
         eprintln!("pdadm: warning: {name} runs without its monitor: {error:#}");
@@ -153,8 +151,13 @@ pub fn start(_: &Turn, name: Name, degraded: bool, disks: &[Device]) -> Result<(
 }
 
 /// udev may be making the same link.
-fn link(path: &Path, member: &Device) -> io::Result<()> {
-    let draft = path.with_extension("new");
+pub fn link(name: &str, slot: usize, member: &Device) -> io::Result<PathBuf> {
+    let folder = set::links(name);
+    let (draft, path) = (
+        folder.join(format!(".{slot}")),
+        folder.join(slot.to_string()),
+    );
+    fs::create_dir_all(folder)?;
     symlink(format!("../../{}", member.0), &draft)?;
-    fs::rename(draft, path)
+    fs::rename(draft, &path).map(|()| path)
 }

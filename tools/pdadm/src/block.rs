@@ -75,8 +75,17 @@ impl Device {
         names.into_iter().map(Self).collect()
     }
 
+    /// Itself, and everything that is built on it.
+    pub fn stack(&self) -> Vec<Self> {
+        let above = [self.partitions(), self.holders()].concat();
+        [self.clone()]
+            .into_iter()
+            .chain(above.iter().flat_map(Self::stack))
+            .collect()
+    }
+
     /// Where it is mounted first.
-    pub fn mount_point(&self) -> Option<String> {
+    fn mount_point(&self) -> Option<String> {
         let (number, path) = (self.number(), self.to_string());
         let mounts = fs::read("/proc/self/mountinfo").ok()?;
         String::from_utf8_lossy(&mounts).lines().find_map(|line| {

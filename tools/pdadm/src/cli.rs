@@ -78,6 +78,13 @@ pub enum Command {
         #[arg(long)]
         check: bool,
     },
+    /// Watch gear, load and power as they change
+    Top(AnySet),
+    /// Print metrics for Prometheus
+    #[command(after_help = examples!("pdadm metrics | sponge /var/lib/prometheus/node-exporter/paraid.prom"))]
+    Metrics(AnySet),
+    /// Find what will keep disks awake or put data at risk
+    Doctor(AnySet),
     /// Hold a gear, or with `auto` follow the load
     #[command(after_help = examples!("pdadm shift nas top --wait", "pdadm shift nas auto"))]
     Shift {
@@ -171,4 +178,13 @@ pub enum Command {
     Sim(paraid_sim::Command),
     #[command(flatten)]
     Plan(paraid_plan::Command),
+    /// Write the manual pages
+    Man {
+        /// Where to put them
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+    },
+    /// Print a shell's completions
+    #[command(after_help = examples!("source <(pdadm completions bash)"))]
+    Completions { shell: clap_complete::Shell },
 }

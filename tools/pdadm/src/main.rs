@@ -8,7 +8,9 @@ mod claim;
 mod cli;
 mod create;
 mod disk;
+mod doctor;
 mod examine;
+mod manual;
 mod md;
 mod mkraid;
 mod monitor;
@@ -16,13 +18,13 @@ mod replace;
 mod runtime;
 mod scan;
 mod set;
-mod status;
 mod stop;
 mod sys;
 mod sysfs;
 mod tune;
 mod units;
 mod wait;
+mod watch;
 
 use anyhow::Result;
 use clap::Parser;
@@ -39,7 +41,7 @@ fn run(command: Command) -> Result<ExitCode> {
             name: Some(name), ..
         } => stop::one(name.as_str())?,
         Command::Stop { name: None, .. } => return stop::all(),
-        Command::Status { set, json, check } => return status::run(set.name(), json, check),
+        Command::Status { set, json, check } => return watch::status::run(set.name(), json, check),
         Command::Shift { set, gear, wait } => tune::shift(set.name(), &gear, wait)?,
         Command::Set { set, settings } => tune::set(set.name(), &settings)?,
         Command::Sync(set) => tune::sync(set.name())?,
@@ -61,6 +63,11 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Examine { disk, export: true } => return examine::export(&disk),
         Command::Examine { disk, .. } => examine::show(&disk)?,
         Command::Monitor(set) => monitor::run(set.name())?,
+        Command::Top(set) => watch::top::run(set.name())?,
+        Command::Metrics(set) => watch::metrics::run(set.name())?,
+        Command::Doctor(set) => return doctor::run(set.name()),
+        Command::Man { folder } => manual::write_pages(&folder)?,
+        Command::Completions { shell } => manual::print_completions(shell),
         Command::Compr(command) => return paraid_compr::run(command),
         Command::Sim(command) => return paraid_sim::run(command),
         Command::Plan(command) => return paraid_plan::run(command),

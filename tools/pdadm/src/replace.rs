@@ -3,8 +3,8 @@
 //! Takes a disk out of a set, and puts one in.
 
 use crate::md::{mdadm, Array};
-use crate::set::{self, Fields, Set};
-use crate::{block::Device, claim, control};
+use crate::set::{Fields, Set};
+use crate::{assemble, block::Device, claim, control};
 use anyhow::{ensure, Context, Result};
 use std::{path::Path, thread, time::Duration};
 
@@ -78,21 +78,25 @@ pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<()> 
     let reply = control::call(&["replace", name, &slot.to_string(), &device.number()])?;
     claim::forget_partitions(&device);
     println!("{device} is in slot {slot} of {name}.");
-    if member.is_some() {
-        let verb = if reply.trim() == "kept" {
-            "--re-add"
-        } else {
-            "--add"
-        };
-        let link = set::links(name).join(slot.to_string());
-        match arrays
-            .iter()
-            .find(|array| array.is_degraded())
-            .or(arrays.first())
-        {
-            Some(array) => println!("Next: mdadm {} {verb} {}", array.0, link.display()),
-            None => println!("Once the array runs: mdadm ARRAY {verb} {}", link.display()),
-        }
+    let Some(member) = member else {
+        return Ok(());
+    };
+    let link = assemble::link(name, slot, &member)?;
+    let array = arrays
+        .iter()
+        .find(|array| array.is_degraded())
+        .or(arrays.first());
+    // Without a bitmap md cannot tell what a member has missed, and refuses --re-add.
+    let has_bitmap =
+        array.is_some_and(|array| !["", "none"].contains(&&*array.read("bitmap/location")));
+    let verb = if reply.trim() == "kept" && has_bitmap {
+        "--re-add"
+    } else {
+        "--add"
+    };
+    match array {
+        Some(array) => println!("Next: mdadm {} {verb} {}", array.0, link.display()),
+        None => println!("Once the array runs: mdadm ARRAY {verb} {}", link.display()),
     }
     Ok(())
 }

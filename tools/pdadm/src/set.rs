@@ -7,12 +7,19 @@ use anyhow::{Context, Result};
 use serde_json::{json, Value};
 use std::{ops::Deref, path::PathBuf};
 
+pub const NONE_RUNNING: &str = "No set is running: pdadm assemble --scan starts those found.";
+
 /// Typed access to a line of the reply. What the module did not say is zero or empty.
 pub trait Fields {
     fn number(&self, key: &str) -> u64;
     fn flag(&self, key: &str) -> bool;
     fn text(&self, key: &str) -> &str;
     fn list(&self, key: &str) -> &[Value];
+
+    /// Whether a disk can be stopped, and not just left idle.
+    fn can_stop(&self) -> bool {
+        self.text("control") != "none" && self.text("method") != "none"
+    }
 }
 
 impl Fields for Value {
@@ -87,7 +94,14 @@ impl Set {
         }
     }
 
-    pub fn parse(reply: &str, path_of: impl Fn(&str) -> Option<String>) -> Self {
+    #[cfg(test)]
+    pub fn sample() -> Self {
+        Self::parse(include_str!("../tests/sample-status.txt"), |name| {
+            Some(format!("/dev/{name}"))
+        })
+    }
+
+    fn parse(reply: &str, path_of: impl Fn(&str) -> Option<String>) -> Self {
         let lines = |kind| reply.lines().filter(move |line| line.starts_with(kind));
         let mut set = lines("set ").next().map(fields).unwrap_or_default();
         set["settings"] = lines("settings ").next().map(fields).unwrap_or_default();
@@ -139,6 +153,10 @@ impl Set {
 
     pub fn top_gear(&self) -> u64 {
         self.list("members").len() as u64
+    }
+
+    pub fn held_gear(&self) -> Option<u64> {
+        (self["mode"] == "held").then(|| self.number("held"))
     }
 
     /// Such as `2,3,5`.

@@ -13,8 +13,8 @@ pub fn replica_size(text: &str) -> Result<u32> {
         .strip_suffix('%')
         .and_then(|number| number.trim().parse::<f64>().ok());
     let permille = percent.map(|percent| (percent * 10.0).round());
-    let permille = permille.filter(|permille| (1.0..1000.0).contains(permille));
-    Ok(permille.context("give a share from 0.1% to 99.9%, such as 10%, or `full`")? as u32)
+    let permille = permille.filter(|permille| (1.0..=500.0).contains(permille));
+    Ok(permille.context("give a share from 0.1% to 50%, such as 10%, or `full`")? as u32)
 }
 
 fn kib(text: &str) -> Option<u64> {

@@ -43,19 +43,23 @@ fn follow(name: &str, mut look: impl FnMut(&Set) -> Result<Step>) -> Result<Set>
     }
 }
 
-fn work_left(set: &Set) -> Step {
+fn work_left(set: &Set) -> Result<Step> {
+    ensure!(
+        !set.flag("stalled") || !(set.flag("syncing") || set.number("target") < set.top_gear()),
+        "a sector cannot be read, so its replica cannot be made: let md repair the array"
+    );
     let waking = set.disks().iter().any(|disk| disk["power"] == "waking");
     let bytes = set.number("stale_bytes") + set.number("journal_used_bytes");
-    match set.flag("shifting") || set.flag("syncing") {
+    Ok(match set.flag("shifting") || set.flag("syncing") {
         true if waking => Step::Left("Waking disks", 0),
         true => Step::Left("Copying", bytes),
         false => Step::Done,
-    }
+    })
 }
 
 /// Returns when the set is neither shifting nor syncing.
 pub fn until_settled(name: &str) -> Result<Set> {
-    follow(name, |set| Ok(work_left(set)))
+    follow(name, work_left)
 }
 
 /// What md must finish before the set may leave top gear, if anything.
@@ -98,7 +102,7 @@ pub fn until_gear(name: &str, gear: u64) -> Result<()> {
                 return Ok(step);
             }
         }
-        match work_left(set) {
+        match work_left(set)? {
             Step::Done if set.number("gear") != gear => {
                 patience -= 1;
                 ensure!(

@@ -20,9 +20,24 @@ pub fn begin(name: &str, array: &Array, action: &str) -> Result<()> {
     array.write("sync_action", "frozen")?;
     let held = array
         .write("sync_min", &start)
-        .and_then(|()| array.write("sync_max", &start));
+        .and_then(|()| array.write("sync_max", &start))
+        .and_then(|()| forget_stripes(array));
     // A frozen array would not rebuild, so this comes whatever went wrong.
     array.write("sync_action", action).and(held)
+}
+
+/// RAID-4, 5 and 6 would check the stripes that they have cached without reading them again.
+fn forget_stripes(array: &Array) -> Result<()> {
+    let size = array.read("stripe_cache_size");
+    if size.is_empty() {
+        return Ok(());
+    }
+    // md keeps 17 at least. Growing adds empty stripes, and shrinking drops the oldest.
+    let resize = |size: &str| array.write("stripe_cache_size", size);
+    ["17", "64", "17"]
+        .into_iter()
+        .try_for_each(resize)
+        .and(resize(&size))
 }
 
 /// Lets every array that was paused for this set go on.

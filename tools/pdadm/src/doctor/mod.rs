@@ -1,0 +1,210 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds what will keep disks awake or put data at risk. It wakes no disk itself.
+
+mod daemons;
+mod process;
+mod smart;
+
+use crate::set::{self, Fields, Set};
+use crate::{block::Device, md::Array, monitor::service, sysfs};
+use anyhow::Result;
+use console::style;
+use process::Process;
+use std::process::ExitCode;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Kind {
+    Risk,
+    Power,
+    Note,
+}
+
+/// The findings for one set: a kind, a problem and its remedy.
+struct Visit<'a> {
+    set: &'a Set,
+    processes: &'a [Process],
+    findings: Vec<(Kind, String, String)>,
+}
+
+impl Visit<'_> {
+    fn find(&mut self, kind: Kind, problem: String, remedy: impl Into<String>) {
+        self.findings.push((kind, problem, remedy.into()));
+    }
+
+    fn running(&self, name: &str) -> Option<&Process> {
+        self.processes.iter().find(|process| process.name == name)
+    }
+
+    fn set_itself(&mut self) {
+        let (set, name) = (self.set, self.set.name());
+        for slot in set.failed_slots() {
+            self.find(
+                Kind::Risk,
+                format!("Slot {slot} has failed."),
+                format!("Run: pdadm replace {name} {slot} DISK"),
+            );
+        }
+        if service::process(name).is_none() {
+            self.find(
+                Kind::Risk,
+                "No monitor runs, so md's checks may read replicas and not the disks.".into(),
+                format!("Start paraid-monitor@{name}.service, or run: pdadm monitor {name} &"),
+            );
+        }
+        if set.held_gear() == Some(set.top_gear()) {
+            self.find(
+                Kind::Power,
+                "Top gear is held.".into(),
+                format!("Run: pdadm shift {name} auto"),
+            );
+        }
+    }
+
+    fn array(&mut self, array: &Array) {
+        let (device, needed, tolerance) =
+            (&array.0, array.redundancy(), self.set.number("tolerance"));
+        if needed > tolerance {
+            self.find(
+                Kind::Risk,
+                format!(
+                    "{device} should survive {needed} lost disks; low gears survive {tolerance}."
+                ),
+                format!("Hold top gear, or move to a set made with --tolerance {needed}."),
+            );
+        }
+        if array.is_degraded() && array.activity().is_none() {
+            self.find(
+                Kind::Risk,
+                format!("{device} is degraded, and is not rebuilding."),
+                format!("Once its slot has a disk, run: mdadm {device} --add MEMBER"),
+            );
+        }
+        // One kernel thread serves every ext4 that has inode tables left to clear.
+        let lazy = |device: &Device| {
+            let options = sysfs::text(format!("/proc/fs/ext4/{}/options", device.0));
+            options
+                .lines()
+                .any(|option| option.starts_with("init_itable"))
+        };
+        let mounted = device.stack().into_iter().find(lazy);
+        if let Some(device) = mounted.filter(|_| self.running("ext4lazyinit").is_some()) {
+            self.find(
+                Kind::Power,
+                format!("ext4's lazy initialisation is running, and may be writing to {device}."),
+                "Remount with -o init_itable=0 to finish it sooner.",
+            );
+        }
+    }
+
+    fn disk(&mut self, slot: usize, device: &Device) {
+        let (set, whole) = (self.set, device.whole());
+        let disk = &set.disks()[slot];
+        if disk["role"] == "host" && set["settings"].number("park_after_s") == 0 {
+            return;
+        }
+        let others = whole
+            .partitions()
+            .into_iter()
+            .filter(|other| other != device);
+        if let Some(usage) = others.filter_map(|other| other.usage()).next() {
+            self.find(
+                Kind::Power,
+                format!("{whole} is shared: {usage}."),
+                "Move that to a disk outside the set.",
+            );
+        } else if !disk.can_stop() && slot < set.top_gear() as usize {
+            self.find(
+                Kind::Power,
+                format!("{device} has no power control, so it is only left idle."),
+                "Only whole SCSI, SATA and USB disks stop; pdadm power sets the method.",
+            );
+        }
+        for process in self
+            .processes
+            .iter()
+            .filter(|process| process.has_open(&whole))
+        {
+            self.find(
+                Kind::Power,
+                format!(
+                    "{:?} (process {}) has {whole} open.",
+                    process.name, process.id
+                ),
+                "Stop it, or point it at the md array.",
+            );
+        }
+        if disk.number("outside_wakes") > 0 {
+            self.find(
+                Kind::Note,
+                format!(
+                    "Times that something else has woken {device}: {}.",
+                    disk["outside_wakes"]
+                ),
+                "If this grows, look for tools that poll it, such as hddtemp or udisks.",
+            );
+        }
+    }
+
+    fn everything(&mut self) {
+        self.set_itself();
+        Array::on(self.set)
+            .iter()
+            .for_each(|array| self.array(array));
+        let working = self
+            .set
+            .disks()
+            .iter()
+            .enumerate()
+            .filter(|(_, disk)| !disk.flag("failed"));
+        let disks: Vec<_> = working
+            .filter_map(|(slot, disk)| Some((slot, Device::at(disk.text("path")).ok()?)))
+            .collect();
+        disks
+            .iter()
+            .for_each(|(slot, device)| self.disk(*slot, device));
+        let wholes: Vec<_> = disks.iter().map(|(_, device)| device.whole()).collect();
+        self.smartd(&wholes);
+        self.hd_idle(&wholes);
+        self.wear(&disks);
+        self.findings.sort_by_key(|(kind, ..)| *kind);
+    }
+}
+
+/// Fails if it finds anything but notes.
+pub fn run(name: Option<&str>) -> Result<ExitCode> {
+    let (sets, processes) = (Set::fetch_all(name)?, Process::all());
+    if sets.is_empty() {
+        eprintln!("{}", set::NONE_RUNNING);
+    }
+    let mut outcome = ExitCode::SUCCESS;
+    for set in &sets {
+        let mut visit = Visit {
+            set,
+            processes: &processes,
+            findings: Vec::new(),
+        };
+        visit.everything();
+        let problems = visit
+            .findings
+            .iter()
+            .filter(|(kind, ..)| *kind != Kind::Note)
+            .count();
+        match problems {
+            0 => println!("{}: no problem found", set.name()),
+            _ => println!("{}: {problems} to fix", set.name()),
+        }
+        if problems > 0 {
+            outcome = ExitCode::FAILURE;
+        }
+        for (kind, problem, remedy) in visit.findings {
+            let word = match kind {
+                Kind::Risk => style("risk ").red(),
+                Kind::Power => style("power").yellow(),
+                Kind::Note => style("note "),
+            };
+            println!("{word}  {problem}\n       {remedy}");
+        }
+    }
+    Ok(outcome)
+}
