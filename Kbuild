@@ -2,3 +2,5 @@
 
 obj-m := paraid.o
 paraid-y := rust/paraid.o rust/sys/shims.o
+
+include $(src)/rust/compr/Kbuild.inc

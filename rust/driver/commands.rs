@@ -2,22 +2,36 @@
 
 //! The requests of the control device.
 
-use super::{refusal::Refusal, status, Running};
-use crate::engine::{layout::MAX_DISKS, superblock::Name, Error};
-use crate::{sys, SETS};
+use super::running::{close, Running};
+use super::{platform::Kernel, refusal::Refusal, replace::replace, status};
+use crate::engine::hint::Hint;
+use crate::engine::request::{self, MemberRange, Order, Request, Words, TOP};
+use crate::engine::{set::Set, superblock::Name};
+use crate::{compr, sys, SETS};
 use core::fmt::Write;
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use kernel::prelude::*;
 
-const MALFORMED: Refusal = Refusal::Request(
-    EINVAL,
-    "malformed request: pdadm and the module may differ in version",
-);
+/// One open control file. Its address names it as the owner of its leases.
+#[derive(Default)]
+pub(crate) struct Client {
+    has_leased: AtomicBool,
+}
 
-pub(crate) struct Commands;
-
-impl sys::control::Handler for Commands {
-    fn handle(request: &str, reply: &mut dyn Write) -> Result {
-        run(request, reply).map_err(|refusal| {
+impl sys::control::Handler for Client {
+    fn handle(&self, request: &str, reply: &mut dyn Write) -> Result {
+        let outcome = match Request::parse(request) {
+            Ok(Request::Compr(words)) => return compr::handle(words, reply),
+            Ok(Request::List) => list(reply),
+            Ok(Request::Assemble {
+                name,
+                degraded,
+                devices,
+            }) => assemble(name, degraded, devices),
+            Ok(Request::Running(name, order)) => self.order(name, order, reply),
+            Err(error) => Err(error.into()),
+        };
+        outcome.map_err(|refusal| {
             // The error number stands even if its reason does not fit.
             let _ = write!(reply, "{refusal}");
             refusal.errno()
@@ -25,85 +39,161 @@ impl sys::control::Handler for Commands {
     }
 }
 
-fn run(request: &str, reply: &mut dyn Write) -> Result<(), Refusal> {
-    let mut words = request.split_ascii_whitespace();
-    let verb = words.next().ok_or(MALFORMED)?;
-    let mut sets = SETS.lock();
-    if verb == "list" {
-        return Ok(sets
-            .iter()
-            .try_for_each(|set| writeln!(reply, "{}", set.name.as_str()))?);
-    }
-    let name = Name::new(words.next().ok_or(MALFORMED)?)?;
-    if verb == "assemble" {
-        return assemble(&mut sets, name, words);
-    }
-    let found = sets.iter().enumerate().find(|(_, set)| set.name == name);
-    let (at, set) = found.ok_or(Refusal::Request(
-        ENOENT,
-        "no set of that name is running: assemble it first",
-    ))?;
-    match verb {
-        "status" => return Ok(status::write(set, reply)?),
-        "stop" => {
-            set.close()?;
-            sets.remove(at).or(Err(MALFORMED))?.stop();
-            return Ok(());
+impl Drop for Client {
+    fn drop(&mut self) {
+        if self.has_leased.load(SeqCst) {
+            Sets::each(|engine| engine.release(self.owner()));
         }
-        "shift" => {
-            let gear = match words.next().ok_or(MALFORMED)? {
-                "auto" => None,
-                "top" => Some(set.worker.members.len()),
-                number => Some(number.parse().or(Err(Error::NoSuchGear))?),
-            };
-            set.worker.engine.lock().hold(gear)?;
-        }
-        "set" => {
-            let mut engine = set.worker.engine.lock();
-            let settings = engine.status().state.settings.updated(words);
-            engine.configure(settings.map_err(|reason| Refusal::Request(EINVAL, reason))?);
-        }
-        "sync" => set.worker.engine.lock().sync(),
-        _ => return Err(MALFORMED),
     }
-    set.worker.event.signal();
-    Ok(())
 }
 
-fn assemble<'a>(
-    sets: &mut KVec<Running>,
-    name: Name,
-    mut words: impl Iterator<Item = &'a str>,
-) -> Result<(), Refusal> {
+impl Client {
+    fn owner(&self) -> u64 {
+        core::ptr::from_ref(self) as u64
+    }
+
+    fn order(&self, name: Name, order: Order<'_>, reply: &mut dyn Write) -> Result<(), Refusal> {
+        const UNKNOWN: Refusal =
+            Refusal::Request(ENOENT, "no set of that name is running: assemble it first");
+        let mut sets = SETS.lock();
+        let found = sets
+            .iter_mut()
+            .enumerate()
+            .find(|(_, set)| set.name == name);
+        let (at, set) = found.ok_or(UNKNOWN)?;
+        match order {
+            Order::Stop if close(&set.disks) => sets.remove(at).or(Err(UNKNOWN))?.stop(),
+            Order::Stop => {
+                return Err(Refusal::Request(
+                    EBUSY,
+                    "the set is in use: unmount it and stop its md array first",
+                ))
+            }
+            Order::Replace(slot, device) => {
+                reply.write_str(if replace(set, slot, device)? {
+                    "kept"
+                } else {
+                    "blank"
+                })?;
+            }
+            Order::Regear {
+                gear_mask,
+                permille,
+            } => {
+                let size_bytes = set.worker.with(|engine| {
+                    engine
+                        .regear(gear_mask, permille)
+                        .map(|()| engine.geometry().member_bytes())
+                })?;
+                set.disks
+                    .iter()
+                    .flatten()
+                    .for_each(|disk| disk.resize(size_bytes));
+            }
+            Order::Status => set
+                .worker
+                .with(|engine| status::write(engine, set.number, reply))?,
+            order => set
+                .worker
+                .with(|engine| self.instruct(engine, order, reply))?,
+        }
+        Ok(())
+    }
+
+    /// Carries out the orders that concern only the engine.
+    fn instruct(
+        &self,
+        engine: &mut Set<Kernel>,
+        order: Order<'_>,
+        reply: &mut dyn Write,
+    ) -> Result<(), Refusal> {
+        let top = engine.geometry().disks();
+        let resolve = |gear| if gear == TOP { top } else { gear };
+        match order {
+            Order::Shift(gear) => engine.hold(gear.map(resolve))?,
+            Order::Set(words) => {
+                let settings = engine.status().state.settings.updated(words);
+                engine.configure(settings.map_err(|reason| Refusal::Request(EINVAL, reason))?);
+            }
+            Order::Sync => engine.sync(),
+            Order::Scrub => engine.scrub()?,
+            Order::Fail(slot) => engine.retire(slot)?,
+            Order::Power(slot, method) => engine.choose_method(slot, method)?,
+            Order::Lease { hint, in_s, for_s } => {
+                let hint = if let Hint::Gear(gear) = hint {
+                    Hint::Gear(resolve(gear))
+                } else {
+                    hint
+                };
+                self.has_leased.store(true, SeqCst);
+                engine.lease(self.owner(), hint, in_s, for_s)?;
+            }
+            Order::Release => engine.release(self.owner()),
+            Order::Window(index, mut window) => {
+                window.gear = resolve(window.gear.into()) as u8;
+                engine.schedule(index, window)?;
+            }
+            Order::Rotate => engine.rotate()?,
+            Order::Pin(words) => engine.pin(ranges(words))?,
+            Order::Unpin(words) => engine.unpin(ranges(words))?,
+            Order::UnpinAll => engine.unpin_all()?,
+            Order::Resident(words) => {
+                let mut checked = ranges(words.clone());
+                checked.try_for_each(|range| engine.check_range(range))?;
+                for range in ranges(words) {
+                    write!(reply, "{}", u8::from(engine.is_resident(range)?))?;
+                }
+            }
+            Order::Status | Order::Stop | Order::Replace(..) | Order::Regear { .. } => {
+                return Err(EINVAL.into())
+            }
+        }
+        Ok(())
+    }
+}
+
+fn ranges(words: Words<'_>) -> impl Iterator<Item = MemberRange> + Clone + '_ {
+    words.filter_map(|word| request::range(word).ok())
+}
+
+fn list(reply: &mut dyn Write) -> Result<(), Refusal> {
+    let sets = SETS.lock();
+    Ok(sets
+        .iter()
+        .try_for_each(|set| writeln!(reply, "{}", set.name.as_str()))?)
+}
+
+fn assemble(name: Name, degraded: bool, devices: Words<'_>) -> Result<(), Refusal> {
+    let mut sets = SETS.lock();
     if sets.iter().any(|set| set.name == name) {
         return Err(Refusal::Request(
             EEXIST,
             "a set of that name is already running",
         ));
     }
-    let allow_degraded = match words.next() {
-        Some("strict") => false,
-        Some("degraded") => true,
-        _ => return Err(MALFORMED),
-    };
-    let mut devices = KVec::with_capacity(MAX_DISKS, GFP_KERNEL)?;
-    for word in words {
-        let (major, minor) = word.split_once(':').ok_or(MALFORMED)?;
-        let device = major
-            .parse()
-            .ok()
-            .zip(minor.parse().ok())
-            .ok_or(MALFORMED)?;
-        devices
-            .push_within_capacity(device)
-            .or(Err(Error::DiskCount))?;
-    }
     let number = (0..sets.len())
         .find(|&number| sets.iter().all(|set| set.number != number))
         .unwrap_or(sets.len());
     sets.reserve(1, GFP_KERNEL)?;
-    Ok(sets.push(
-        Running::assemble(name, number, &devices, allow_degraded)?,
-        GFP_KERNEL,
-    )?)
+    let running = Running::assemble(name, number, devices.flat_map(request::device), degraded)?;
+    Ok(sets.push(running, GFP_KERNEL)?)
+}
+
+/// Every running set.
+pub(crate) struct Sets;
+
+impl Sets {
+    fn each(work: impl Fn(&mut Set<Kernel>)) {
+        SETS.lock().iter().for_each(|set| set.worker.with(&work));
+    }
+}
+
+impl sys::Sleeper for Sets {
+    fn pause() {
+        Self::each(Set::pause);
+    }
+
+    fn resume() {
+        Self::each(Set::resume);
+    }
 }

@@ -1,87 +1,72 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One virtual member: its requests go straight to its disk, or wait for the worker.
+//! One slot of a set. Its member's requests go straight to its disk, or to the worker.
 
 use super::drive::Drive;
+use crate::engine::gate::Gate;
 use crate::engine::layout::{Geometry, NATIVE_OFFSET};
 use crate::engine::platform::Route;
-use crate::engine::stale::{self, StaleMap};
-use crate::sys::{self, Bio, BioQueue, Event, Op, Remapper};
-use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use kernel::prelude::*;
-use kernel::sync::{new_spinlock, Arc, SpinLock};
+use crate::engine::queue::{Op, Request};
+use crate::sys::{self, Bdev, Bio, BioInbox, Event, Remapper};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use kernel::{prelude::*, sync::Arc};
 
 /// What a completion touches. It stands apart from [`Member`], whose drop may sleep.
 pub(super) struct Traffic {
-    pub(super) stale: KVec<AtomicU64>,
-    region_bytes: u64,
+    pub(super) gate: Gate,
+    pub(super) incoming: BioInbox,
+    pub(super) bounced: BioInbox,
     in_flight: AtomicUsize,
-    pub(super) read_failed: AtomicBool,
-    pub(super) write_failed: AtomicBool,
     event: Arc<Event>,
 }
 
 impl sys::Completion for Traffic {
-    fn completed(&self, op: Op, offset: u64, len: u64, ok: bool) {
-        if !matches!(op, Op::Read) {
-            StaleMap {
-                words: &self.stale,
-                region_bytes: self.region_bytes,
-            }
-            .mark(offset, len);
-        }
+    fn completed(&self, bio: Bio, ok: bool) {
+        self.gate
+            .completed(Request::op(&bio), bio.offset(), bio.len());
         if !ok {
-            match op {
-                Op::Read => self.read_failed.store(true, SeqCst),
-                Op::Write => self.write_failed.store(true, SeqCst),
-                // Healthy disks refuse these too.
-                _ => {}
-            }
-            self.event.signal();
+            // Queued while it still counts, so that a shift that waited for it finds it.
+            self.bounced.push(bio);
+            self.in_flight.fetch_sub(1, SeqCst);
+            return self.event.signal();
         }
         self.in_flight.fetch_sub(1, SeqCst);
+        bio.end(Ok(()));
     }
 }
 
-#[pin_data]
 pub(super) struct Member {
     /// `None` if the disk was missing at assembly.
-    pub(super) drive: Option<Drive>,
+    pub(super) drive: Option<Arc<Drive>>,
     pub(super) traffic: Arc<Traffic>,
     direct: AtomicBool,
     remapper: Remapper<Traffic>,
-    #[pin]
-    pub(super) queue: SpinLock<BioQueue>,
 }
 
 impl Member {
     pub(super) fn new(
-        drive: Option<Drive>,
+        drive: Option<Arc<Drive>>,
         geometry: &Geometry,
         event: Arc<Event>,
     ) -> Result<Arc<Self>> {
-        let mut stale = KVec::with_capacity(stale::WORDS, GFP_KERNEL)?;
-        for _ in 0..stale::WORDS {
-            stale.push(AtomicU64::new(0), GFP_KERNEL)?;
-        }
         let traffic = Traffic {
-            stale,
-            region_bytes: geometry.region_bytes(),
+            gate: Gate::new(geometry).or(Err(ENOMEM))?,
+            incoming: BioInbox::default(),
+            bounced: BioInbox::default(),
             in_flight: AtomicUsize::new(0),
-            read_failed: AtomicBool::new(false),
-            write_failed: AtomicBool::new(false),
             event,
         };
-        let traffic = Arc::new(traffic, GFP_KERNEL)?;
-        let remapper = Remapper::new()?;
-        let member = pin_init!(Self {
+        let member = Self {
             drive,
-            traffic,
+            traffic: Arc::new(traffic, GFP_KERNEL)?,
             direct: AtomicBool::new(false),
-            remapper,
-            queue <- new_spinlock!(BioQueue::new()),
-        });
-        Arc::pin_init(member, GFP_KERNEL)
+            remapper: Remapper::new()?,
+        };
+        Ok(Arc::new(member, GFP_KERNEL)?)
+    }
+
+    pub(super) fn bdev(&self) -> Option<&Bdev> {
+        self.drive.as_ref().map(|drive| drive.bdev())
     }
 
     pub(super) fn set_route(&self, route: Route) {
@@ -91,30 +76,62 @@ impl Member {
         }
     }
 
-    /// Sends a request to the member's own disk if that route is open, and else to the worker.
-    pub(super) fn dispatch(&self, bio: Bio) {
-        // Counted before the check, so that `set_route` either waits for it or turns it away.
+    pub(super) fn forward(&self, bio: Bio, to: &Bdev, offset: u64) {
         self.traffic.in_flight.fetch_add(1, SeqCst);
-        match &self.drive {
-            Some(drive) if self.direct.load(SeqCst) => {
-                self.remapper
-                    .remap(bio, &drive.bdev, NATIVE_OFFSET, self.traffic.clone())
-            }
-            _ => {
-                self.traffic.in_flight.fetch_sub(1, SeqCst);
-                self.queue.lock().push(bio);
-                self.traffic.event.signal();
-            }
-        }
+        self.remapper.remap(bio, to, offset, self.traffic.clone());
     }
 }
 
 impl sys::Target for Member {
     fn submit(this: &Arc<Self>, bio: Bio) {
-        this.dispatch(bio);
+        if matches!(bio.op(), sys::Op::Other) {
+            return bio.complete(Err(ENOTSUPP));
+        }
+        let (traffic, (offset, len)) = (&this.traffic, bio.range());
+        // Counted before the checks, so that `set_route` either waits for it or turns it away.
+        traffic.in_flight.fetch_add(1, SeqCst);
+        let direct =
+            this.direct.load(SeqCst) && traffic.gate.admits(Request::op(&bio), offset, len);
+        if let Some(bdev) = this.bdev().filter(|_| direct) {
+            return this
+                .remapper
+                .remap(bio, bdev, NATIVE_OFFSET + offset, traffic.clone());
+        }
+        traffic.in_flight.fetch_sub(1, SeqCst);
+        traffic.incoming.push(bio);
+        traffic.event.signal();
     }
 
-    fn below(&self) -> Option<&sys::Bdev> {
-        self.drive.as_ref().map(|drive| &drive.bdev)
+    fn below(&self) -> Option<&Bdev> {
+        self.bdev()
+    }
+}
+
+impl Request for Bio {
+    fn op(&self) -> Op {
+        match Bio::op(self) {
+            sys::Op::Read => Op::Read,
+            sys::Op::Write => Op::Write,
+            sys::Op::WriteZeroes => Op::WriteZeroes,
+            // `submit` lets no other kind through.
+            sys::Op::Discard | sys::Op::Other => Op::Discard,
+        }
+    }
+
+    fn range(&self) -> (u64, u64) {
+        // A flush's sector means nothing.
+        (if self.len() == 0 { 0 } else { self.offset() }, self.len())
+    }
+
+    fn is_durable(&self) -> bool {
+        Bio::is_durable(self)
+    }
+
+    fn copy_out(&self, skip: usize, into: &mut [u8]) {
+        Bio::copy_out(self, skip, into);
+    }
+
+    fn copy_in(&mut self, skip: usize, from: &[u8]) {
+        Bio::copy_in(self, skip, from);
     }
 }

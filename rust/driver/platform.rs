@@ -4,13 +4,13 @@
 
 use super::{drive::Drive, member::Member};
 use crate::engine::index::{Span, SpanMap};
-use crate::engine::platform::{Platform, Route};
-use crate::engine::{superblock::Name, Error};
-use crate::sys;
-use core::{fmt, sync::atomic::AtomicU64};
+use crate::engine::platform::{Notice, Platform, Route};
+use crate::engine::slots::{bit, each, has, those};
+use crate::engine::{gate::Gate, layout::Place, ledger::Method, superblock::Name, Error};
+use crate::sys::{self, Batch, Batcher, Bdev};
+use core::fmt;
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use kernel::{alloc::flags::GFP_NOWAIT, prelude::*, rbtree::RBTree, sync::Arc};
-
-pub(super) type Members = Arc<KVec<Arc<Member>>>;
 
 #[derive(Default)]
 pub(super) struct Tree(RBTree<u64, Span>);
@@ -37,80 +37,160 @@ impl SpanMap for Tree {
 
 pub(super) struct Kernel {
     pub(super) name: Name,
-    pub(super) members: Members,
+    /// By slot.
+    pub(super) members: KVec<Arc<Member>>,
+    pub(super) batcher: Batcher,
 }
 
 impl Kernel {
-    fn drive(&self, disk: usize) -> Option<&Drive> {
-        self.members.get(disk)?.drive.as_ref()
+    pub(super) fn drive(&self, disk: usize) -> Option<&Drive> {
+        self.members.get(disk)?.drive.as_deref()
     }
 
-    fn io(&self, disk: usize, io: impl FnOnce(&sys::Bdev) -> Result) -> Result<(), Error> {
-        io(&self.drive(disk).ok_or(Error::Io)?.bdev).or(Err(Error::Io))
+    /// Starts an I/O on a slot's disk. Without a disk, it adds the slot to `missing`.
+    fn on<'a>(&'a self, disk: usize, missing: &mut u64, start: impl FnOnce(&'a Bdev, u64)) {
+        match self.drive(disk) {
+            Some(drive) => start(drive.bdev(), bit(disk)),
+            None => *missing |= bit(disk),
+        }
     }
+
+    /// Runs the I/O that `submit` starts for a set of slots, and again for those whose disks turn
+    /// out to have been stopped by others. Gives the slots that failed.
+    fn persist<'a>(&'a self, submit: &dyn Fn(&Batch<'a>, u64, &mut u64)) -> u64 {
+        let run = |disks| {
+            let mut missing = 0;
+            self.batcher.run(|batch| submit(batch, disks, &mut missing)) | missing
+        };
+        let failed = run(u64::MAX);
+        match those(failed, |disk| self.revive(disk)) {
+            0 => failed,
+            revived => (failed & !revived) | run(revived),
+        }
+    }
+}
+
+fn outcome(failed: u64) -> Result<(), Error> {
+    (failed == 0).then_some(()).ok_or(Error::Io)
 }
 
 impl Platform for Kernel {
     type Map = Tree;
-    type Buffer = KVec<u8>;
+    type Buffer = KVVec<u8>;
 
     fn crc32c(bytes: &[u8]) -> u32 {
         sys::crc32c(bytes)
     }
 
     fn size_bytes(&self, disk: usize) -> Option<u64> {
-        Some(self.drive(disk)?.bdev.size_bytes())
+        Some(self.drive(disk)?.bdev().size_bytes())
     }
 
     fn read(&self, disk: usize, offset: u64, into: &mut [u8]) -> Result<(), Error> {
-        self.io(disk, |bdev| bdev.read(offset, into))
+        let bdev = self.drive(disk).ok_or(Error::Io)?.bdev();
+        let mut read = || {
+            outcome(
+                self.batcher
+                    .run(|batch| batch.read(bdev, offset, &mut *into, 1)),
+            )
+        };
+        read().or_else(|error| {
+            if self.revive(disk) {
+                read()
+            } else {
+                Err(error)
+            }
+        })
     }
 
     fn write(&self, disk: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
-        self.io(disk, |bdev| bdev.write(offset, from))
+        outcome(self.write_all(core::iter::once((Place { disk, offset }, from))))
+    }
+
+    fn write_all<'a>(&self, writes: impl Iterator<Item = (Place, &'a [u8])> + Clone) -> u64 {
+        self.persist(&|batch, disks, missing| {
+            for (place, from) in writes.clone().filter(|(place, _)| has(disks, place.disk)) {
+                self.on(place.disk, missing, |bdev, tag| {
+                    batch.write(bdev, place.offset, from, tag)
+                });
+            }
+        })
     }
 
     fn flush(&self, disk: usize) -> Result<(), Error> {
-        self.io(disk, sys::Bdev::flush)
+        outcome(self.flush_all(bit(disk)))
+    }
+
+    fn flush_all(&self, flushed: u64) -> u64 {
+        self.persist(&|batch, disks, missing| {
+            each(flushed & disks)
+                .for_each(|disk| self.on(disk, missing, |bdev, tag| batch.flush(bdev, tag)));
+        })
     }
 
     fn stop(&self, disk: usize) {
-        let power = self.drive(disk).and_then(Drive::power);
-        if power.is_some_and(|power| power.stop().is_err()) {
-            self.log(format_args!(
-                "disk {disk} refused to stop, and is left idle"
-            ));
-        }
+        self.drive(disk).inspect(|drive| drive.spindle.order(true));
     }
 
     fn start(&self, disk: usize) {
-        if let Some(drive) = self.drive(disk) {
-            drive.start();
-        }
+        self.drive(disk).inspect(|drive| drive.spindle.order(false));
+    }
+
+    fn slow(&self, disk: usize) {
+        self.drive(disk).inspect(|drive| drive.spindle.order_slow());
+    }
+
+    fn use_method(&self, disk: usize, method: Method) {
+        self.drive(disk)
+            .inspect(|drive| drive.spindle.method.store(method as usize, SeqCst));
     }
 
     fn is_ready(&self, disk: usize) -> bool {
-        self.drive(disk).is_some_and(Drive::is_ready)
+        self.drive(disk)
+            .is_some_and(|drive| drive.spindle.has_obeyed())
+    }
+
+    fn is_present(&self, disk: usize) -> bool {
+        self.drive(disk).is_some_and(Drive::is_present)
+    }
+
+    fn woke_itself(&self, disk: usize) -> bool {
+        self.drive(disk)
+            .is_some_and(|drive| drive.spindle.woke_itself.swap(false, SeqCst))
+    }
+
+    fn revive(&self, disk: usize) -> bool {
+        self.drive(disk).is_some_and(Drive::revive)
     }
 
     fn busy_ms(&self, disk: usize) -> u64 {
-        self.drive(disk).map_or(0, |drive| drive.bdev.busy_ms())
+        self.drive(disk).map_or(0, |drive| drive.bdev().busy_ms())
+    }
+
+    fn waited_ms(&self, disk: usize) -> u64 {
+        self.drive(disk).map_or(0, |drive| drive.bdev().waited_ms())
     }
 
     fn route(&self, member: usize, route: Route) {
-        if let Some(member) = self.members.get(member) {
-            member.set_route(route);
-        }
+        self.members
+            .get(member)
+            .inspect(|member| member.set_route(route));
+    }
+
+    fn gate(&self, member: usize) -> Option<&Gate> {
+        Some(&self.members.get(member)?.traffic.gate)
     }
 
     fn stale_words(&self, member: usize) -> &[AtomicU64] {
-        self.members
-            .get(member)
-            .map_or(&[], |member| &member.traffic.stale)
+        self.gate(member).map_or(&[], Gate::stale_words)
     }
 
     fn now_ms(&self) -> u64 {
         sys::now_ms()
+    }
+
+    fn unix_s(&self) -> u64 {
+        sys::unix_s()
     }
 
     fn sleep_ms(&self, ms: u32) {
@@ -119,5 +199,18 @@ impl Platform for Kernel {
 
     fn log(&self, message: fmt::Arguments<'_>) {
         pr_info!("{}: {}\n", self.name.as_str(), message);
+    }
+
+    fn notify(&self, notice: Notice) {
+        let (event, key, value) = match notice {
+            Notice::Shift { gear } => ("shift", "GEAR", gear),
+            Notice::Failure { slot } => ("failure", "SLOT", slot),
+        };
+        // Without memory the event is lost, and the log still has it.
+        let _ = sys::uevent([
+            format_args!("PARAID_EVENT={event}"),
+            format_args!("PARAID_NAME={}", self.name.as_str()),
+            format_args!("PARAID_{key}={value}"),
+        ]);
     }
 }

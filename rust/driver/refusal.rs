@@ -10,6 +10,8 @@ pub(super) enum Refusal {
     Engine(engine::Error),
     /// A fault of the disk with this major and minor number.
     Disk((u32, u32), engine::Error),
+    /// The same, where the cause is the kernel's and not the format's.
+    Device((u32, u32), Error, &'static str),
     Kernel(Error),
     Request(Error, &'static str),
 }
@@ -18,7 +20,7 @@ impl Refusal {
     pub(super) fn errno(&self) -> Error {
         match self {
             Self::Engine(_) | Self::Disk(..) => EINVAL,
-            Self::Kernel(errno) | Self::Request(errno, _) => *errno,
+            Self::Kernel(errno) | Self::Device(_, errno, _) | Self::Request(errno, _) => *errno,
         }
     }
 }
@@ -28,6 +30,9 @@ impl fmt::Display for Refusal {
         match self {
             Self::Engine(error) => write!(f, "{error}"),
             Self::Disk((major, minor), error) => write!(f, "device {major}:{minor}: {error}"),
+            Self::Device((major, minor), _, reason) => {
+                write!(f, "device {major}:{minor}: {reason}")
+            }
             Self::Kernel(errno) => write!(f, "the kernel gave {errno:?}"),
             Self::Request(_, reason) => f.write_str(reason),
         }

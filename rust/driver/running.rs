@@ -2,22 +2,26 @@
 
 //! A set's life in the kernel, from assembly to stop.
 
-use super::{drive::Drive, member::Member, platform::Kernel, refusal::Refusal, worker::Worker};
+use super::worker::{Core, Worker};
+use super::{drive::Drive, lanes::Lanes, member::Member, platform::Kernel, refusal::Refusal};
+use crate::engine::layout::NATIVE_OFFSET;
 use crate::engine::platform::BUFFER_BYTES;
+use crate::engine::request::Device;
 use crate::engine::set::{elect, Set};
-use crate::engine::{settings::Settings, superblock::Name};
-use crate::sys::{self, Disk, Event, ModuleRef, Thread};
+use crate::engine::superblock::{Name, Superblock};
+use crate::sys::{self, Batcher, Disk, Event, Limits, ModuleRef, Thread};
 use kernel::{prelude::*, sync::Arc};
 
 const POLL_MS: u32 = 100;
-/// udev opens a member briefly after each change, which is no reason to refuse a stop.
-const CLOSE_ATTEMPTS: u32 = 20;
+/// udev opens a member briefly after each change, which is no reason to refuse.
+const CLOSE_ATTEMPTS: u32 = 30;
 
 /// The fields drop in order: the members go before the thread that serves them.
 pub(crate) struct Running {
     pub(super) name: Name,
     pub(super) number: usize,
-    disks: KVec<Disk<Member>>,
+    /// By slot. One is absent only while its disk is replaced, or if memory ran out then.
+    pub(super) disks: KVec<Option<Disk<Member>>>,
     thread: Thread,
     pub(super) worker: Arc<Worker>,
     _module: ModuleRef,
@@ -27,111 +31,116 @@ impl Running {
     pub(super) fn assemble(
         name: Name,
         number: usize,
-        devices: &[(u32, u32)],
+        devices: impl Iterator<Item = Device>,
         allow_degraded: bool,
     ) -> Result<Self, Refusal> {
-        let mut drives = claim_and_wake(devices)?;
-        let mut found = KVVec::new();
-        for drive in drives.iter().flatten() {
-            found.push(drive.superblock()?, GFP_KERNEL)?;
+        let mut drives = KVec::new();
+        for device in devices {
+            drives.push(Drive::claim(device)?, GFP_KERNEL)?;
         }
-        let state = elect(&found, allow_degraded)?;
-        if state.name != name {
-            return Err(Refusal::Request(
-                EINVAL,
-                "these disks belong to a set of another name: pdadm examine shows it",
-            ));
-        }
-        let geometry = state.geometry;
         let event = Arc::new(Event::new()?, GFP_KERNEL)?;
-        let mut members = KVec::new();
-        for slot in 0..geometry.disks() {
-            let drive = found
-                .iter()
-                .zip(drives.iter_mut())
-                .find(|(superblock, _)| superblock.slot == slot)
-                .and_then(|(_, drive)| drive.take());
-            members.push(Member::new(drive, &geometry, event.clone())?, GFP_KERNEL)?;
-        }
-        let members = Arc::new(members, GFP_KERNEL)?;
-        let buffer = KVec::from_elem(0, BUFFER_BYTES, GFP_KERNEL)?;
-        let platform = Kernel {
-            name,
-            members: members.clone(),
-        };
-        let worker = Worker::new(members, event, Set::new(platform, buffer, state))?;
-        worker.engine.lock().start()?;
+        let core = elect_core(name, &drives, allow_degraded, &event)?;
+        let count = core.engine.geometry().disks();
+        let worker = Worker::new(event, core)?;
+        worker.with(Set::start)?;
 
         let served = worker.clone();
-        let thread = Thread::spawn(move || served.turn())?;
-        let disks = add_disks(number, geometry.member_bytes(), &worker.members)?;
-        Ok(Self {
+        let mut running = Self {
             name,
             number,
-            disks,
-            thread,
+            disks: KVec::with_capacity(count, GFP_KERNEL)?,
+            thread: Thread::spawn(move || served.turn())?,
             worker,
             _module: ModuleRef::get(),
-        })
-    }
-
-    /// Bars every member from being opened, unless one is open.
-    pub(super) fn close(&self) -> Result<(), Refusal> {
-        for _ in 0..CLOSE_ATTEMPTS {
-            if self.disks.iter().all(Disk::try_close) {
-                return Ok(());
-            }
-            self.disks.iter().for_each(Disk::reopen);
-            sys::sleep_ms(POLL_MS);
+        };
+        for slot in 0..count {
+            let disk = running.add_disk(slot)?;
+            running.disks.push(Some(disk), GFP_KERNEL)?;
         }
-        Err(Refusal::Request(
-            EBUSY,
-            "the set is in use: unmount it and stop its md array first",
-        ))
+        Ok(running)
     }
 
-    /// Follows [`Running::close`].
+    pub(super) fn add_disk(&self, slot: usize) -> Result<Disk<Member>> {
+        let (member, size_bytes, limits) = self.worker.with(|engine| {
+            let members = &engine.platform().members;
+            let below = members.iter().filter_map(|member| member.bdev());
+            (
+                members.get(slot).cloned(),
+                engine.geometry().member_bytes(),
+                Limits::stacked(below, NATIVE_OFFSET),
+            )
+        });
+        Disk::add(
+            format_args!("paraid{}d{slot}", self.number),
+            size_bytes,
+            limits,
+            member.ok_or(EINVAL)?,
+        )
+    }
+
+    /// Follows [`close`] of every member.
     pub(super) fn stop(self) {
         drop(self.disks);
         drop(self.thread);
-        self.worker.engine.lock().stop();
+        self.worker.with(Set::stop);
     }
 }
 
-/// A reset in a low gear leaves disks stopped, and some do not wake by themselves.
-fn claim_and_wake(devices: &[(u32, u32)]) -> Result<KVec<Option<Drive>>, Refusal> {
-    let mut drives = KVec::new();
-    for &device in devices {
-        drives.push(Some(Drive::claim(device)?), GFP_KERNEL)?;
-    }
-    drives.iter().flatten().for_each(Drive::start);
-    let deadline_ms = sys::now_ms() + u64::from(Settings::default().wake_timeout_s) * 1000;
-    while !drives.iter().flatten().all(Drive::is_ready) && sys::now_ms() < deadline_ms {
+/// Bars these members from being opened, unless one is open.
+pub(super) fn close(disks: &[Option<Disk<Member>>]) -> bool {
+    for _ in 0..CLOSE_ATTEMPTS {
+        if disks.iter().flatten().all(Disk::try_close) {
+            return true;
+        }
+        disks.iter().flatten().for_each(Disk::reopen);
         sys::sleep_ms(POLL_MS);
     }
-    Ok(drives)
+    false
 }
 
-fn add_disks(
-    number: usize,
-    size_bytes: u64,
-    members: &[Arc<Member>],
-) -> Result<KVec<Disk<Member>>> {
-    let mut below = KVec::new();
-    for drive in members.iter().filter_map(|member| member.drive.as_ref()) {
-        below.push(&drive.bdev, GFP_KERNEL)?;
+/// Kept out of line, so that its large values leave the stack before the set starts.
+#[inline(never)]
+fn elect_core(
+    name: Name,
+    drives: &[Arc<Drive>],
+    allow_degraded: bool,
+    event: &Arc<Event>,
+) -> Result<KBox<Core>, Refusal> {
+    let batcher = Batcher::new()?;
+    let mut found = KVVec::<Superblock>::new();
+    for drive in drives {
+        found.push(drive.superblock(&batcher)?, GFP_KERNEL)?;
     }
-    let mut disks = KVec::new();
-    for (slot, member) in members.iter().enumerate() {
-        disks.push(
-            Disk::add(
-                format_args!("paraid{number}d{slot}"),
-                size_bytes,
-                &below,
-                member.clone(),
-            )?,
+    let state = elect(&found, allow_degraded)?;
+    if state.name != name {
+        return Err(Refusal::Request(
+            EINVAL,
+            "these disks belong to a set of another name: pdadm examine shows it",
+        ));
+    }
+    let mut members = KVec::new();
+    for slot in 0..state.geometry.slots() {
+        let claims = found
+            .iter()
+            .zip(drives)
+            .filter(|(superblock, _)| superblock.slot == slot);
+        let drive = claims.max_by_key(|(superblock, _)| superblock.generation);
+        let drive = drive.map(|(_, drive)| drive.clone());
+        members.push(
+            Member::new(drive, &state.geometry, event.clone())?,
             GFP_KERNEL,
         )?;
     }
-    Ok(disks)
+    let lanes = Lanes::new(&members)?;
+    let buffer = KVVec::from_elem(0, BUFFER_BYTES, GFP_KERNEL)?;
+    let engine = Set::new(
+        Kernel {
+            name,
+            members,
+            batcher,
+        },
+        buffer,
+        state,
+    );
+    Ok(KBox::new(Core { engine, lanes }, GFP_KERNEL)?)
 }

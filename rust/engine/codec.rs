@@ -5,6 +5,9 @@
 /// Computes the standard CRC32C.
 pub(crate) type Crc = fn(&[u8]) -> u32;
 
+/// What a power cut cannot tear.
+pub(crate) const SECTOR: usize = 512;
+
 /// Reads fields in order. Past the end they read as zero.
 pub(crate) struct Reader<'a>(pub(crate) &'a [u8]);
 
@@ -15,6 +18,10 @@ impl Reader<'_> {
         };
         self.0 = rest;
         *field
+    }
+
+    pub(crate) fn u16(&mut self) -> u16 {
+        u16::from_le_bytes(self.bytes())
     }
 
     pub(crate) fn u32(&mut self) -> u32 {
@@ -35,6 +42,10 @@ impl Writer<'_> {
             .iter()
             .zip(&mut self.0)
             .for_each(|(from, to)| *to = *from);
+    }
+
+    pub(crate) fn u16(&mut self, value: u16) {
+        self.bytes(&value.to_le_bytes());
     }
 
     pub(crate) fn u32(&mut self, value: u32) {

@@ -27,6 +27,19 @@ pub enum Error {
     JournalFull,
     NoMemory,
     Io,
+    Malformed,
+    NoSuchSlot,
+    NotFailed,
+    LastCopy,
+    ReplicaSize,
+    ReplicaDevices { needed: usize },
+    WouldShrink,
+    NoHotZone,
+    ZoneFull,
+    OutOfRange,
+    TooManyLeases,
+    BadWindow,
+    NoRoles,
 }
 
 impl fmt::Display for Error {
@@ -69,6 +82,19 @@ impl fmt::Display for Error {
             Self::JournalFull => f.write_str("the journal is full"),
             Self::NoMemory => f.write_str("out of memory"),
             Self::Io => f.write_str("I/O error: see the kernel log"),
+Self::Malformed => f.write_str("malformed request: pdadm and the module may differ in version"),
+Self::NoSuchSlot => f.write_str("no such slot: pdadm status lists them"),
+Self::NotFailed => f.write_str("that disk has not failed: use pdadm fail first"),
+Self::LastCopy => f.write_str("the set can spare no more disks: replace the failed ones first"),
+Self::ReplicaSize => f.write_str("the replica space is too small for these disks, or over half of them: change its size"),
+Self::ReplicaDevices { needed } => write!(f, "this level needs at least {needed} replica devices, and a set at most 64 devices"),
+Self::WouldShrink => f.write_str("the members would shrink and lose data: ask for no more replica space than now"),
+Self::NoHotZone => f.write_str("the set has full replicas, so everything is already hot"),
+Self::ZoneFull => f.write_str("the hot zone has no room for these pins: unpin some"),
+Self::OutOfRange => f.write_str("a range lies outside its member"),
+Self::TooManyLeases => f.write_str("a set holds at most 64 hints: end some"),
+Self::BadWindow => f.write_str("a set has windows 0 to 3, each of at most a day"),
+Self::NoRoles => f.write_str("no member's disk hosts replicas, so there are no roles to swap"),
         }
     }
 }

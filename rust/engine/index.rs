@@ -34,59 +34,79 @@ pub trait SpanMap: Default {
 /// Where the start of a range is to be read.
 pub(crate) enum Source {
     Journal(Span),
-    Replica { len: u64 },
+    /// The member's own disk, or a replica of it.
+    Below {
+        len: u64,
+    },
 }
 
 #[derive(Default)]
-pub(crate) struct Index<M>(M);
+pub(crate) struct Index<M> {
+    map: M,
+    pub(crate) len: u32,
+}
 
 fn key(member: usize, offset: u64) -> u64 {
     ((member as u64) << 56) | offset
 }
 
 impl<M: SpanMap> Index<M> {
-    /// Lays `span` over whatever it overlaps. After an error the index must not be read.
+    /// Lays `span` over whatever it overlaps, adding at most two ranges. After an error the index
+    /// must not be read.
     pub(crate) fn record(&mut self, member: usize, offset: u64, span: Span) -> Result<(), Error> {
         let start = key(member, offset);
         let end = start + span.len;
-        while let Some((old_end, old)) = self.0.first_from(start + 1) {
+        while let Some((old_end, old)) = self.map.first_from(start + 1) {
             let old_start = old_end - old.len;
             if old_start >= end {
                 break;
             }
             if old_end > end {
-                self.0.insert(old_end, old.last(old_end - end))?;
+                self.map.insert(old_end, old.last(old_end - end))?;
             } else {
-                self.0.remove(old_end);
+                self.remove(old_end);
             }
             if old_start < start {
-                self.0.insert(
-                    start,
-                    Span {
-                        len: start - old_start,
-                        ..old
-                    },
-                )?;
+                let len = start - old_start;
+                self.add(start, Span { len, ..old })?;
             }
         }
-        self.0.insert(end, span)
+        self.add(end, span)
+    }
+
+    fn add(&mut self, key: u64, span: Span) -> Result<(), Error> {
+        self.map.insert(key, span)?;
+        self.len += 1;
+        Ok(())
+    }
+
+    fn remove(&mut self, key: u64) {
+        self.map.remove(key);
+        self.len = self.len.saturating_sub(1);
+    }
+
+    /// The first journalled range of `member` that ends after `offset`, with its start.
+    pub(crate) fn next(&mut self, member: usize, offset: u64) -> Option<(u64, Span)> {
+        let (end, span) = self.map.first_from(key(member, offset) + 1)?;
+        (end < key(member + 1, 0)).then(|| (end - span.len - key(member, 0), span))
     }
 
     pub(crate) fn source(&mut self, member: usize, offset: u64) -> Source {
-        let start = key(member, offset);
-        match self.0.first_from(start + 1) {
-            Some((end, span)) if end - span.len <= start => Source::Journal(span.last(end - start)),
-            Some((end, span)) => Source::Replica {
-                len: end - span.len - start,
+        match self.next(member, offset) {
+            Some((start, span)) if start <= offset => {
+                Source::Journal(span.last(start + span.len - offset))
+            }
+            Some((start, _)) => Source::Below {
+                len: start - offset,
             },
-            None => Source::Replica { len: u64::MAX },
+            None => Source::Below { len: u64::MAX },
         }
     }
 
-    /// Forgets the members that are awake in `gear`.
-    pub(crate) fn release(&mut self, gear: usize) {
-        while let Some((end, _)) = self.0.first_from(0).filter(|(end, _)| *end < key(gear, 0)) {
-            self.0.remove(end);
+    /// Forgets a member.
+    pub(crate) fn release(&mut self, member: usize) {
+        while let Some((start, span)) = self.next(member, 0) {
+            self.remove(key(member, start + span.len));
         }
     }
 }

@@ -6,10 +6,12 @@ use super::codec::{seal, unseal, Crc};
 use super::layout::{BLOCK, PIECE};
 use super::superblock::Superblock;
 
+/// The space that the largest record takes.
+pub(crate) const MAX_RECORD_BYTES: usize = BLOCK + PIECE;
 const MAGIC: [u8; 8] = *b"PARAIDJR";
 
 /// One write to a sleeping member.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Record {
     pub(crate) member: usize,
     pub(crate) offset: u64,
@@ -25,6 +27,12 @@ impl Record {
             + self
                 .data_crc
                 .map_or(0, |_| self.len.next_multiple_of(BLOCK))
+    }
+
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        self.member == other.member
+            && self.offset < other.offset + other.len as u64
+            && other.offset < self.offset + self.len as u64
     }
 
     pub(crate) fn encode(&self, header: &mut [u8], set: &Superblock, position: u64, crc: Crc) {

@@ -2,7 +2,8 @@
 
 //! Where everything lies on a disk. All offsets and lengths are in bytes.
 
-use super::{stale, Error};
+use super::slots::{bit, each, first};
+use super::{stale, zone, Error};
 
 const MIB: u64 = 1 << 20;
 /// The most disks in a set.
@@ -13,12 +14,21 @@ pub const BLOCK: usize = 4096;
 pub const NATIVE_OFFSET: u64 = MIB;
 /// The most data that one copy or journal record carries.
 pub const PIECE: usize = 256 << 10;
+/// Where a disk keeps its account of power states.
+pub(crate) const LEDGER_OFFSET: u64 = 4 << 10;
+/// Where a member's disk keeps its write-intent map.
+pub(crate) const INTENT_OFFSET: u64 = 8 << 10;
 /// Where the stale map is saved at a clean stop.
 pub(crate) const STALE_MAP_OFFSET: u64 = 64 << 10;
 /// The unit in which replicas are striped.
 const EXTENT: u64 = MIB;
 const TAIL_BYTES: u64 = MIB;
+const ENDS_MIB: u64 = (NATIVE_OFFSET + TAIL_BYTES) / MIB;
 const MIN_JOURNAL_MIB: u64 = 4;
+const MIN_HOT_JOURNAL_MIB: u64 = 2;
+/// The map of this much takes 768 MiB of memory. Space beyond it is left unused.
+const MAX_HOT_MIB: u64 = 16 << 20;
+const MAX_HOT_PERMILLE: u16 = 500;
 const MAX_JOURNAL_MIB: u64 = 1024;
 /// The journal index keeps the slot in the top byte of an offset.
 const MAX_DISK_BYTES: u64 = 1 << 56;
@@ -40,7 +50,7 @@ pub struct Place {
     pub offset: u64,
 }
 
-/// The shape of a set. Only [`Geometry::plan`] makes one, so it is always consistent.
+/// The shape of a set. Only its own methods make one, so it is always consistent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
     disks: usize,
@@ -50,6 +60,15 @@ pub struct Geometry {
     disk_bytes: u64,
     member_bytes: u64,
     journal_bytes: u64,
+    /// The share of each disk that is given up for a hot zone, or 0.
+    hot_permille: u16,
+    /// The space that the set uses on each replica device, or 0.
+    pub(crate) replica_device_bytes: u64,
+    replica_devices: usize,
+    /// Each host's part of the hot zone.
+    hot_share_bytes: u64,
+    /// The member whose disk stays awake longest.
+    pub(crate) rotation: usize,
 }
 
 impl Geometry {
@@ -63,7 +82,11 @@ impl Geometry {
         if !(2..=MAX_DISKS).contains(&disks) {
             return Err(Error::DiskCount);
         }
-        if !gears.is_sorted_by(|low, high| low < high) {
+        if gears
+            .iter()
+            .zip(gears.iter().skip(1))
+            .any(|(low, high)| low >= high)
+        {
             return Err(Error::GearOrder);
         }
         if gears.last() != Some(&disks) {
@@ -79,13 +102,13 @@ impl Geometry {
             return Err(Error::DiskTooLarge);
         }
         let disk_mib = smallest_disk_bytes / MIB;
-        let ends_mib = (NATIVE_OFFSET + TAIL_BYTES) / MIB;
-        let needed_mib = 2 * (ends_mib + MIN_JOURNAL_MIB + disks as u64);
+
+        let needed_mib = 2 * (ENDS_MIB + MIN_JOURNAL_MIB + disks as u64);
         if disk_mib < needed_mib {
             return Err(Error::DiskTooSmall { needed_mib });
         }
         let journal_mib = (disk_mib / 8).clamp(MIN_JOURNAL_MIB, MAX_JOURNAL_MIB);
-        let share_mib = (disk_mib - ends_mib - journal_mib) / disks as u64;
+        let share_mib = (disk_mib - ENDS_MIB - journal_mib) / disks as u64;
         Ok(Self {
             disks,
             gear_mask: gears.iter().fold(0, |mask, gear| mask | (1 << (gear - 1))),
@@ -93,7 +116,75 @@ impl Geometry {
             disk_bytes: disk_mib * MIB,
             member_bytes: share_mib * hosts as u64 * MIB,
             journal_bytes: journal_mib * MIB,
+            hot_permille: 0,
+            replica_device_bytes: 0,
+            replica_devices: 0,
+            hot_share_bytes: 0,
+            rotation: 0,
         })
+    }
+
+    /// As [`Self::plan`], with the gears as a mask.
+    pub(crate) fn plan_masked(
+        disks: usize,
+        gear_mask: u64,
+        tolerance: usize,
+        disk_bytes: u64,
+    ) -> Result<Self, Error> {
+        let mut gears = [0; MAX_DISKS];
+        gears
+            .iter_mut()
+            .zip(each(gear_mask))
+            .for_each(|(gear, bit)| *gear = bit + 1);
+        let gears = gears.get(..gear_mask.count_ones() as usize).unwrap_or(&[]);
+        Self::plan(disks, gears, tolerance, disk_bytes)
+    }
+
+    /// Gives up only this share of each disk, and replicates only what is popular.
+    pub fn with_hot_zone(mut self, permille: u16) -> Result<Self, Error> {
+        if !(1..=MAX_HOT_PERMILLE).contains(&permille) || self.replica_devices > 0 {
+            return Err(Error::ReplicaSize);
+        }
+        let spare_mib = self.disk_bytes / MIB * u64::from(permille) / 1000;
+        self.hot_permille = permille;
+        self.member_bytes = self.disk_bytes - spare_mib.max(ENDS_MIB) * MIB;
+        self.divide_spare(spare_mib)
+    }
+
+    /// Keeps the hot zone and the journal on devices that carry no member, and adds gear 0.
+    pub fn with_replica_devices(
+        mut self,
+        count: usize,
+        smallest_bytes: u64,
+    ) -> Result<Self, Error> {
+        if count <= self.tolerance || count > MAX_DISKS - self.disks {
+            return Err(Error::ReplicaDevices {
+                needed: self.tolerance + 1,
+            });
+        }
+        if smallest_bytes >= MAX_DISK_BYTES {
+            return Err(Error::DiskTooLarge);
+        }
+        self.hot_permille = 0;
+        self.replica_devices = count;
+        self.replica_device_bytes = smallest_bytes / MIB * MIB;
+        self.member_bytes = self.disk_bytes - ENDS_MIB * MIB;
+        self.divide_spare(smallest_bytes / MIB)
+    }
+
+    /// Divides what each host has to spare between the journal, the hot zone and its map.
+    fn divide_spare(mut self, spare_mib: u64) -> Result<Self, Error> {
+        let hosts = u64::from(self.host_slots().count_ones());
+        let journal_mib = (spare_mib / 4).clamp(MIN_HOT_JOURNAL_MIB, MAX_JOURNAL_MIB);
+        let rest_mib = spare_mib
+            .saturating_sub(ENDS_MIB + journal_mib)
+            .min(MAX_HOT_MIB / hosts);
+        let map_pages = (rest_mib * hosts * MIB / zone::EXTENT).div_ceil(zone::PAGE_ENTRIES as u64);
+        let map_mib = (map_pages * BLOCK as u64).div_ceil(MIB);
+        self.journal_bytes = journal_mib * MIB;
+        self.hot_share_bytes = rest_mib.saturating_sub(map_mib) * MIB;
+        let fits = self.hot_bytes() > self.member_bytes * self.disks as u64 / zone::MAX_RATIO;
+        fits.then_some(self).ok_or(Error::ReplicaSize)
     }
 
     /// The number of disks, which is also the top gear.
@@ -101,14 +192,103 @@ impl Geometry {
         self.disks
     }
 
-    /// The gears, ascending. Disks `0..g` spin in gear `g`.
-    pub fn gears(&self) -> impl Iterator<Item = usize> {
-        gears_in(self.gear_mask)
+    /// The number of disks and replica devices. The latter take the last slots.
+    pub fn slots(&self) -> usize {
+        self.disks + self.replica_devices
+    }
+
+    /// The gears, ascending.
+    pub fn gears(&self) -> impl Iterator<Item = usize> + Clone {
+        let all_asleep = (self.replica_devices > 0).then_some(0);
+        all_asleep
+            .into_iter()
+            .chain(each(self.gear_mask).map(|bit| bit + 1))
     }
 
     /// The lowest gear.
     pub fn hosts(&self) -> usize {
-        self.gear_mask.trailing_zeros() as usize + 1
+        self.gears().next().unwrap_or(self.disks)
+    }
+
+    /// The slots that have a member.
+    pub fn members(&self) -> u64 {
+        first(self.disks)
+    }
+
+    /// The slots that are awake in `gear`: the replica devices, and `gear` disks.
+    pub fn awake(&self, gear: usize) -> u64 {
+        let ranks = first(gear.min(self.disks));
+        let wrapped = ranks.checked_shr((self.disks - self.rotation) as u32);
+        let disks = (ranks << self.rotation) | wrapped.unwrap_or(0);
+        (disks & self.members()) | (first(self.slots()) & !self.members())
+    }
+
+    /// The slots that are awake in the lowest gear.
+    pub fn host_slots(&self) -> u64 {
+        self.awake(self.hosts())
+    }
+
+    /// The slots that each hold a copy of the journal.
+    pub fn mirrors(&self) -> u64 {
+        match self.replica_devices {
+            0 => self.awake(self.tolerance + 1),
+            _ => first(self.tolerance + 1) * bit(self.disks),
+        }
+    }
+
+    /// Whether md can do without these slots.
+    pub fn tolerates(&self, failed: u64) -> bool {
+        (failed & self.members()).count_ones() as usize <= self.tolerance
+    }
+
+    /// Checks that a device is large enough for `slot`.
+    pub fn check_size(&self, slot: usize, size_bytes: u64) -> Result<(), Error> {
+        let needed = if slot < self.disks {
+            self.disk_bytes
+        } else {
+            self.replica_device_bytes
+        };
+        let needed_mib = needed / MIB;
+        (size_bytes >= needed)
+            .then_some(())
+            .ok_or(Error::DiskTooSmall { needed_mib })
+    }
+
+    /// The share of each disk that [`Self::with_hot_zone`] gave up, or 0.
+    pub fn hot_permille(&self) -> u16 {
+        self.hot_permille
+    }
+
+    /// Whether only the popular extents have replicas.
+    pub fn is_hot(&self) -> bool {
+        self.hot_share_bytes > 0
+    }
+
+    /// The size of the hot zone, or 0 with full replicas.
+    pub fn hot_bytes(&self) -> u64 {
+        self.hot_share_bytes * u64::from(self.host_slots().count_ones())
+    }
+
+    fn replica_offset(&self) -> u64 {
+        match self.replica_devices {
+            0 => NATIVE_OFFSET + self.member_bytes,
+            _ => NATIVE_OFFSET,
+        }
+    }
+
+    /// Where a byte of the hot zone lies.
+    pub(crate) fn hot_place(&self, offset: u64) -> Place {
+        let hosts = self.host_slots();
+        let (extent, width) = (offset / EXTENT, u64::from(hosts.count_ones()));
+        Place {
+            disk: each(hosts).nth((extent % width) as usize).unwrap_or(0),
+            offset: self.replica_offset() + extent / width * EXTENT + offset % EXTENT,
+        }
+    }
+
+    /// Where the hot zone's map starts on the mirrors.
+    pub(crate) fn hot_map_offset(&self) -> u64 {
+        self.replica_offset() + self.hot_share_bytes
     }
 
     /// How many disks may be lost.
@@ -131,45 +311,47 @@ impl Geometry {
         self.disk_bytes
     }
 
-    /// Where the journal starts on disks `0..=tolerance`.
+    /// Where the journal starts on the mirrors.
     pub fn journal_offset(&self) -> u64 {
-        self.disk_bytes - TAIL_BYTES - self.journal_bytes
+        let host_bytes = match self.replica_devices {
+            0 => self.disk_bytes,
+            _ => self.replica_device_bytes,
+        };
+        host_bytes - TAIL_BYTES - self.journal_bytes
     }
 
-    /// The span of a member that one bit of its stale map covers.
+    /// The span of a member that one bit of its saved stale map covers.
     pub fn region_bytes(&self) -> u64 {
-        self.member_bytes
-            .div_ceil(stale::REGIONS)
-            .next_power_of_two()
-            .max(PIECE as u64)
+        stale::region_bytes(self.member_bytes, stale::REGIONS)
     }
 
-    /// The replicas of one byte of `member`, by ascending disk.
+    /// The full replicas of one byte of `member`, from the lowest gear up.
     ///
     /// Each gear in which the member sleeps deals its extents over all of that gear's disks. Only
     /// those dealt to a disk that joins in that gear are stored; the rest are read as one gear down.
-    pub fn replicas(&self, member: usize, offset: u64) -> impl Iterator<Item = Place> {
+    pub fn replicas(&self, member: usize, offset: u64) -> impl Iterator<Item = Place> + Clone {
         let extents = self.member_bytes / EXTENT;
-        let area = NATIVE_OFFSET + self.member_bytes;
+        let (area, disks, rotation) = (self.replica_offset(), self.disks, self.rotation);
+        let rank = if self.is_hot() {
+            0
+        } else {
+            (member + disks - rotation) % disks
+        };
         let extent = offset / EXTENT;
         let mut below = 0;
         self.gears()
-            .take_while(move |&gear| gear <= member)
+            .take_while(move |&gear| gear <= rank && gear > 0)
             .filter_map(move |gear| {
                 let width = gear as u64;
-                let disk = ((extent + member as u64) % width) as usize;
-                let row = (member - gear) as u64 * extents.div_ceil(width) + extent / width;
+                let disk = ((extent + rank as u64) % width) as usize;
+                let row = (rank - gear) as u64 * extents.div_ceil(width) + extent / width;
                 let joins = disk >= core::mem::replace(&mut below, gear);
                 joins.then_some(Place {
-                    disk,
+                    disk: (disk + rotation) % disks,
                     offset: area + row * EXTENT + offset % EXTENT,
                 })
             })
     }
-}
-
-pub(crate) fn gears_in(mask: u64) -> impl Iterator<Item = usize> {
-    (1..=MAX_DISKS).filter(move |gear| mask & (1 << (gear - 1)) != 0)
 }
 
 /// The length of the first piece of a range. A piece crosses no extent or region boundary.

@@ -4,7 +4,21 @@
 
 #![no_std]
 
+extern crate alloc;
+
 #[path = "mod.rs"]
 mod engine;
 
 pub use engine::*;
+
+/// The engine's allocator. The module has its own.
+mod heap {
+    pub(crate) type Table<T> = alloc::vec::Vec<T>;
+
+    pub(crate) fn table<T>(len: usize, entry: impl FnMut() -> T) -> Option<Table<T>> {
+        let mut table = Table::new();
+        table.try_reserve_exact(len).ok()?;
+        table.resize_with(len, entry);
+        Some(table)
+    }
+}

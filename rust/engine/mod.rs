@@ -5,15 +5,24 @@
 #![forbid(unsafe_code)]
 
 mod codec;
+mod election;
 mod error;
+pub mod gate;
+pub mod hint;
 pub mod index;
 mod journal;
 pub mod layout;
+pub mod ledger;
 pub mod monitor;
 pub mod platform;
+pub mod policy;
+pub mod queue;
+pub mod request;
 pub mod set;
 pub mod settings;
+pub mod slots;
 pub mod stale;
 pub mod superblock;
+pub mod zone;
 
 pub use error::Error;

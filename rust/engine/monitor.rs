@@ -2,7 +2,7 @@
 
 //! Each disk's busy time as moving averages, and the shift that they call for.
 
-use super::{layout::MAX_DISKS, settings::Settings};
+use super::{layout::MAX_DISKS, settings::Settings, slots};
 
 /// One per cent, in the fixed point of the averages.
 const PERCENT: u64 = 1 << 20;
@@ -57,7 +57,18 @@ impl Monitor {
         in_gear_ms: u64,
         settings: &Settings,
     ) -> Advice {
-        let awake = || (0..gear).map(|disk| self.percent(disk));
+        self.advise_for(slots::first(gear), lower, in_gear_ms, settings)
+    }
+
+    /// Judges the load on the slots `awake`, of which the next gear down keeps `lower`.
+    pub fn advise_for(
+        &self,
+        awake: u64,
+        lower: Option<usize>,
+        in_gear_ms: u64,
+        settings: &Settings,
+    ) -> Advice {
+        let awake = || slots::each(awake).map(|disk| self.percent(disk));
         if awake().any(|[short, ..]| short > settings.up_percent) {
             return Advice::Up;
         }

@@ -2,23 +2,35 @@
 
 //! What the engine needs from the kernel, or from a simulator.
 
+use super::gate::Gate;
 use super::index::SpanMap;
-use super::layout::{BLOCK, PIECE};
+use super::journal::MAX_RECORD_BYTES;
+use super::layout::Place;
+use super::ledger::Method;
+use super::slots::{bit, those};
 use super::Error;
 use core::{fmt, ops::DerefMut, sync::atomic::AtomicU64};
 
 /// The size of the one buffer through which a set does all of its own I/O.
-pub const BUFFER_BYTES: usize = BLOCK + PIECE;
+pub const BUFFER_BYTES: usize = 5 * MAX_RECORD_BYTES;
 
 /// How a member's requests are routed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
-    /// Straight to its own disk, marking the stale map.
+    /// Straight to its own disk, if its gate admits them.
     Direct,
     /// Through the engine.
     Held,
     /// Nowhere: every request fails.
     Failed,
+}
+
+/// What the system is told of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Notice {
+    Shift { gear: usize },
+    Failure { slot: usize },
 }
 
 /// A set's disks, by slot, and its surroundings. I/O blocks until it is done.
@@ -46,7 +58,8 @@ pub trait Platform {
     fn is_ready(&self, disk: usize) -> bool;
     /// The total time for which a disk has had I/O in flight.
     fn busy_ms(&self, disk: usize) -> u64;
-    /// Reroutes a member. [`Route::Held`] returns once its direct requests have completed.
+    /// Reroutes a member. [`Route::Held`] returns once its direct and forwarded requests have
+    /// completed or bounced.
     fn route(&self, member: usize, route: Route);
     /// The words of a member's stale map.
     fn stale_words(&self, member: usize) -> &[AtomicU64];
@@ -56,4 +69,45 @@ pub trait Platform {
     fn sleep_ms(&self, ms: u32);
     /// Tells the administrator.
     fn log(&self, message: fmt::Arguments<'_>);
+
+    /// Does writes that do not overlap, in any order, and gives the slots on which one failed.
+    fn write_all<'a>(&self, writes: impl Iterator<Item = (Place, &'a [u8])> + Clone) -> u64 {
+        writes
+            .filter(|(place, from)| self.write(place.disk, place.offset, from).is_err())
+            .fold(0, |failed, (place, _)| failed | bit(place.disk))
+    }
+    /// Flushes these slots, and gives those that failed.
+    fn flush_all(&self, disks: u64) -> u64 {
+        those(disks, |disk| self.flush(disk).is_err())
+    }
+    /// The gate that a member's direct requests pass. Without one, a crash makes every replica stale.
+    fn gate(&self, _member: usize) -> Option<&Gate> {
+        None
+    }
+    /// The sum of the times for which each of a disk's requests was in flight.
+    fn waited_ms(&self, disk: usize) -> u64 {
+        self.busy_ms(disk)
+    }
+    /// Whether a disk is still attached. Asking sends it nothing.
+    fn is_present(&self, disk: usize) -> bool {
+        self.size_bytes(disk).is_some()
+    }
+    /// Whether a disk that we stopped has been seen spinning.
+    fn woke_itself(&self, _disk: usize) -> bool {
+        false
+    }
+    /// After an error: whether the disk had merely been stopped by others, and is ready again.
+    fn revive(&self, _disk: usize) -> bool {
+        false
+    }
+    /// Chooses how a disk is stopped.
+    fn use_method(&self, _disk: usize, _method: Method) {}
+    /// Lowers a disk's speed until its next request, if it can be.
+    fn slow(&self, _disk: usize) {}
+    /// The calendar's clock.
+    fn unix_s(&self) -> u64 {
+        self.now_ms() / 1000
+    }
+    /// Tells the system.
+    fn notify(&self, _notice: Notice) {}
 }

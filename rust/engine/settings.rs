@@ -5,7 +5,9 @@
 use core::fmt;
 
 /// How many settings there are.
-pub const COUNT: usize = 9;
+pub const COUNT: usize = 21;
+/// How many of them lie in the superblock's first sector.
+pub(crate) const FIRST_SECTOR_COUNT: usize = 9;
 
 /// Defines the settings in their on-disk order, each with its default and its range.
 macro_rules! settings {
@@ -52,9 +54,29 @@ settings! {
     sync_kib_per_s = 51200 in 64..=16777216,
     wake_timeout_s = 90 in 1..=600,
     drain_age_s = 86400 in 1..=604800,
+    cycles_per_day = 10 in 0..=65535,
+    rated_cycles = 0 in 0..=10000000,
+    life_years = 5 in 1..=50,
+    park_after_s = 0 in 0..=604800,
+    on_demand_sync = 1 in 0..=1,
+    max_spin_ups = 64 in 1..=64,
+    queue_ms = 500 in 1..=600000,
+    linger_s = 120 in 0..=86400,
+    rotate_drift_cycles = 0 in 0..=10000000,
+    idle_mw = 8000 in 0..=100000,
+    standby_mw = 1200 in 0..=100000,
+    journal_ranges = 262144 in 64..=1048576,
 }
 
 impl Settings {
+    /// How often a disk may be stopped in a day.
+    pub fn cycle_budget(&self) -> u32 {
+        match self.rated_cycles {
+            0 => self.cycles_per_day,
+            rated => rated / self.life_years.max(1).saturating_mul(365),
+        }
+    }
+
     /// These settings with `KEY=VALUE` assignments applied.
     pub fn updated<'a>(
         &self,

@@ -4,36 +4,101 @@
 //!
 //! A bitmap of atomics, so that a write's completion can mark it without a lock or an allocation.
 
+use super::layout::PIECE;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-/// The words in one member's map.
+/// The fewest words in one member's map, and the number that is saved at a stop.
 pub const WORDS: usize = 1024;
 pub(crate) const REGIONS: u64 = WORDS as u64 * 64;
 
 /// One member's map.
 pub struct StaleMap<'a> {
-    /// [`WORDS`] words.
+    /// At least [`WORDS`] words.
     pub words: &'a [AtomicU64],
-    /// From `Geometry::region_bytes`.
+    /// The span that one bit covers: a power of two.
     pub region_bytes: u64,
 }
 
-impl StaleMap<'_> {
+impl<'a> StaleMap<'a> {
+    /// Spreads `words` over a member as finely as is useful.
+    pub fn over(words: &'a [AtomicU64], member_bytes: u64) -> Self {
+        Self {
+            words,
+            region_bytes: region_bytes(member_bytes, words.len().max(1) as u64 * 64),
+        }
+    }
+
+    /// Spares the direct route a division.
+    fn shift(&self) -> u32 {
+        self.region_bytes.trailing_zeros().min(63)
+    }
+
+    /// Whether a region starts at `offset`.
+    pub(crate) fn is_boundary(&self, offset: u64) -> bool {
+        offset.trailing_zeros() >= self.shift()
+    }
+
+    /// Each word that a range touches, with the range's bits in it.
+    fn spread(&self, offset: u64, len: u64) -> impl Iterator<Item = (&'a AtomicU64, u64)> {
+        let first = offset >> self.shift();
+        let last = offset.saturating_add(len).saturating_sub(1) >> self.shift();
+        let words = self.words;
+        (first / 64..last / 64 + u64::from(len > 0))
+            .take_while(move |_| len > 0)
+            .map_while(move |at| {
+                let low = first.saturating_sub(at * 64);
+                let high = (last - at * 64).min(63);
+                let bits = (u64::MAX << low) & (u64::MAX >> (63 - high));
+                Some((words.get(at as usize)?, bits))
+            })
+    }
+
     /// Marks a range. Call it after the write completes, or a copy could clear the mark first.
     pub fn mark(&self, offset: u64, len: u64) {
-        if len == 0 {
-            return;
-        }
-        for region in offset / self.region_bytes..(offset + len).div_ceil(self.region_bytes) {
-            if let Some(word) = self.words.get((region / 64) as usize) {
-                word.fetch_or(1 << (region % 64), SeqCst);
+        for (word, bits) in self.spread(offset, len) {
+            // Most writes find their mark set, and then need not own the cache line.
+            if word.load(SeqCst) & bits != bits {
+                word.fetch_or(bits, SeqCst);
             }
+        }
+    }
+
+    pub(crate) fn any(&self, offset: u64, len: u64) -> bool {
+        self.spread(offset, len)
+            .any(|(word, bits)| word.load(SeqCst) & bits != 0)
+    }
+
+    pub(crate) fn all(&self, offset: u64, len: u64) -> bool {
+        self.spread(offset, len)
+            .all(|(word, bits)| word.load(SeqCst) & bits == bits)
+    }
+
+    pub(crate) fn clear(&self) {
+        self.words.iter().for_each(|word| word.store(0, SeqCst));
+    }
+
+    /// Word `at` of this map, as a map with regions of `region_bytes` would have it.
+    pub(crate) fn coarse_word(&self, at: usize, region_bytes: u64) -> u64 {
+        let start = at as u64 * 64 * region_bytes;
+        if !self.any(start, 64 * region_bytes) {
+            return 0;
+        }
+        super::slots::those(u64::MAX, |bit| {
+            self.any(start + bit as u64 * region_bytes, region_bytes)
+        })
+    }
+
+    /// The reverse of [`Self::coarse_word`].
+    pub(crate) fn mark_coarse(&self, at: usize, word: u64, region_bytes: u64, member_bytes: u64) {
+        for bit in super::slots::each(word) {
+            let start = (at * 64 + bit) as u64 * region_bytes;
+            self.mark(start, region_bytes.min(member_bytes.saturating_sub(start)));
         }
     }
 
     /// Clears the first mark at or after `offset`, and gives its region's start.
     pub(crate) fn take_from(&self, offset: u64) -> Option<u64> {
-        let first = offset.div_ceil(self.region_bytes);
+        let first = (offset >> self.shift()) + u64::from(!self.is_boundary(offset));
         let mut wanted = u64::MAX << (first % 64);
         for (at, word) in self.words.iter().enumerate().skip((first / 64) as usize) {
             let marks = word.load(SeqCst) & core::mem::replace(&mut wanted, u64::MAX);
@@ -50,8 +115,18 @@ impl StaleMap<'_> {
         let regions: u64 = self
             .words
             .iter()
-            .map(|word| u64::from(word.load(SeqCst).count_ones()))
+            .map(|word| word.load(SeqCst))
+            .filter(|&word| word != 0)
+            .map(|word| u64::from(word.count_ones()))
             .sum();
         regions * self.region_bytes
     }
+}
+
+/// The span of one of `regions` bits that cover a member.
+pub(crate) fn region_bytes(member_bytes: u64, regions: u64) -> u64 {
+    member_bytes
+        .div_ceil(regions.max(1))
+        .next_power_of_two()
+        .max(PIECE as u64)
 }

@@ -2,16 +2,25 @@
 
 //! The block that makes a disk describe itself and its set.
 
-use super::codec::{seal, unseal, Crc};
-use super::layout::{gears_in, Geometry, BLOCK, MAX_DISKS};
+use super::codec::{seal, unseal, Crc, Reader, SECTOR};
+use super::hint::{Window, WINDOWS};
+use super::layout::{Geometry, BLOCK, MAX_DISKS};
 use super::settings::{self, Settings};
 use super::Error;
 
 const MAGIC: [u8; 8] = *b"PARAIDSB";
 /// The newest format that this code reads, and the one that it writes.
 pub const VERSION: u32 = 1;
-/// One sector, which a power cut cannot tear.
-const SEALED_BYTES: usize = 512;
+/// Compatible: `incomplete` is kept.
+const KNOWS_INCOMPLETE: u32 = 1 << 1;
+/// Compatible: the write-intent maps are kept.
+const TRACKED: u32 = 1 << 2;
+/// Compatible: the journal is out of use.
+const DRAINED: u32 = 1 << 3;
+/// Incompatible: a hot zone, replica devices or rotated roles.
+const RESHAPED: u32 = 1 << 1;
+/// Stands for gear 0, as 0 stands for no held gear.
+const HELD_AT_ZERO: u32 = u32::MAX;
 const NAME_BYTES: usize = 32;
 
 /// A set's name, safe to use in a path.
@@ -61,6 +70,16 @@ pub struct Superblock {
     pub clean: bool,
     /// One bit for each failed slot.
     pub failed: u64,
+    /// The failed slots whose disks lack writes that md was told had completed.
+    pub incomplete: u64,
+    /// The generation at which a disk was last replaced.
+    pub mended: u64,
+    /// The generation at which the replicas last moved or were lost.
+    pub reshaped: u64,
+    /// The write-intent maps cover every difference between a member and its replicas.
+    pub tracked: bool,
+    /// The journal is empty, and stays so until this is cleared.
+    pub drained: bool,
     /// The gear that the administrator holds.
     pub held: Option<usize>,
     /// Only journal records of this epoch count.
@@ -69,6 +88,8 @@ pub struct Superblock {
     pub released: [u32; MAX_DISKS],
     /// The tunables.
     pub settings: Settings,
+    /// The recurring hints.
+    pub windows: [Window; WINDOWS],
 }
 
 impl Superblock {
@@ -84,43 +105,74 @@ impl Superblock {
             floor: 1,
             clean: false,
             failed: 0,
+            incomplete: 0,
+            mended: 0,
+            reshaped: 0,
+            tracked: false,
+            drained: false,
             held: None,
             epoch: 1,
             released: [0; MAX_DISKS],
             settings: Settings::default(),
+            windows: Default::default(),
         }
     }
 
     /// Writes the on-disk form.
     pub fn encode(&self, block: &mut [u8; BLOCK], crc: Crc) {
+        let geometry = &self.geometry;
+        let flag = |feature, on| if on { feature } else { 0 };
+        let settings = self.settings.to_words();
+        let (first_settings, later_settings) = settings.split_at(settings::FIRST_SECTOR_COUNT);
         block.fill(0);
-        seal(&mut block[..SEALED_BYTES], crc, |out| {
+        seal(&mut block[..SECTOR], crc, |out| {
             out.bytes(&MAGIC);
             out.u32(VERSION);
-            // No compatible or incompatible feature is defined.
-            out.u32(0);
-            out.u32(0);
+            out.u32(
+                flag(KNOWS_INCOMPLETE, self.failed != 0)
+                    | flag(TRACKED, self.tracked)
+                    | flag(DRAINED, self.drained),
+            );
+            out.u32(flag(RESHAPED, geometry.is_hot() || geometry.rotation != 0));
             out.u32(self.slot as u32);
             out.bytes(&self.uuid);
             out.bytes(&self.name.0);
             out.bytes(&[
                 self.level,
-                self.geometry.disks() as u8,
-                self.geometry.tolerance() as u8,
+                geometry.disks() as u8,
+                geometry.tolerance() as u8,
                 self.clean.into(),
             ]);
-            out.u32(self.held.unwrap_or(0) as u32);
-            out.u64(self.geometry.gear_mask);
-            out.u64(self.geometry.disk_bytes());
+            out.u32(
+                self.held
+                    .map_or(0, |gear| if gear == 0 { HELD_AT_ZERO } else { gear as u32 }),
+            );
+            out.u64(geometry.gear_mask);
+            out.u64(geometry.disk_bytes());
             out.u64(self.generation);
             out.u64(self.floor);
             out.u64(self.failed);
             out.u64(self.epoch);
             self.released.iter().for_each(|&position| out.u32(position));
-            self.settings
-                .to_words()
-                .iter()
-                .for_each(|&word| out.u32(word));
+            first_settings.iter().for_each(|&word| out.u32(word));
+            out.u16(geometry.hot_permille());
+            out.bytes(&[
+                (geometry.slots() - geometry.disks()) as u8,
+                geometry.rotation as u8,
+            ]);
+            out.u64(geometry.replica_device_bytes);
+            out.u64(self.incomplete);
+            out.u64(self.mended);
+            out.u64(self.reshaped);
+        });
+        seal(&mut block[SECTOR..2 * SECTOR], crc, |out| {
+            for window in &self.windows {
+                out.u16(window.start_minute);
+                out.u16(window.minutes);
+                out.bytes(&[window.gear, window.weekdays]);
+            }
+            out.u32(later_settings.len() as u32);
+            later_settings.iter().for_each(|&word| out.u32(word));
         });
     }
 
@@ -130,38 +182,51 @@ impl Superblock {
         if !block.starts_with(&MAGIC) {
             return Err(Error::NoSuperblock);
         }
-        let mut input = unseal(&block[..SEALED_BYTES], crc).ok_or(DAMAGED)?;
+        let mut input = unseal(&block[..SECTOR], crc).ok_or(DAMAGED)?;
         let _magic = input.u64();
-        let (version, _compatible, incompatible) = (input.u32(), input.u32(), input.u32());
-        if version > VERSION || incompatible != 0 {
+        let (version, compatible, incompatible) = (input.u32(), input.u32(), input.u32());
+        if version > VERSION || incompatible & !RESHAPED != 0 {
             return Err(Error::NewerFormat);
         }
         let slot = input.u32() as usize;
         let uuid = input.bytes();
         let name = Name::new(Name(input.bytes()).as_str()).or(Err(DAMAGED))?;
         let [level, disks, tolerance, clean] = input.bytes();
-        let held = Some(input.u32() as usize).filter(|&gear| gear != 0);
-        let gear_mask = input.u64();
-        let mut gears = [0; MAX_DISKS];
-        gears
-            .iter_mut()
-            .zip(gears_in(gear_mask))
-            .for_each(|(to, gear)| *to = gear);
-        let gears = gears
-            .get(..gear_mask.count_ones() as usize)
-            .ok_or(DAMAGED)?;
-        let geometry =
-            Geometry::plan(disks.into(), gears, tolerance.into(), input.u64()).or(Err(DAMAGED))?;
+        let held = match input.u32() {
+            0 => None,
+            HELD_AT_ZERO => Some(0),
+            gear => Some(gear as usize),
+        };
+        let (gear_mask, disk_bytes) = (input.u64(), input.u64());
         let (generation, floor, failed, epoch) =
             (input.u64(), input.u64(), input.u64(), input.u64());
         let released = core::array::from_fn(|_| input.u32());
-        let words: [u32; settings::COUNT] = core::array::from_fn(|_| input.u32());
+        let mut words = Settings::default().to_words();
+        let (first_settings, later_settings) = words.split_at_mut(settings::FIRST_SECTOR_COUNT);
+        first_settings.fill_with(|| input.u32());
+        let geometry = Geometry::plan_masked(disks.into(), gear_mask, tolerance.into(), disk_bytes)
+            .and_then(|plain| reshape(plain, &mut input))
+            .or(Err(DAMAGED))?;
+        let (incomplete, mended, reshaped) = (input.u64(), input.u64(), input.u64());
+
+        // The second sector holds only preferences, so without it they take their defaults.
+        let mut input = unseal(&block[SECTOR..2 * SECTOR], crc).unwrap_or(Reader(&[]));
+        let windows: [Window; WINDOWS] = core::array::from_fn(|_| Window {
+            start_minute: input.u16(),
+            minutes: input.u16(),
+            gear: u8::from_le_bytes(input.bytes()),
+            weekdays: u8::from_le_bytes(input.bytes()),
+        });
+        let stored = later_settings.iter_mut().take(input.u32() as usize);
+        stored.for_each(|word| *word = input.u32());
         let settings = Settings::from_words(words).or(Err(DAMAGED))?;
+
         let sound = version == VERSION
-            && slot < geometry.disks()
-            && held.is_none_or(|gear| gears.contains(&gear))
-            && failed.checked_shr(disks.into()).unwrap_or(0) == 0
-            && floor <= generation
+            && slot < geometry.slots()
+            && held.is_none_or(|held| geometry.gears().any(|gear| gear == held))
+            && failed & !super::slots::first(geometry.slots()) == 0
+            && floor.max(mended).max(reshaped) <= generation
+            && windows.iter().all(Window::is_sound)
             // Leaves the counters room to rise without overflow.
             && generation.max(epoch) < u64::MAX / 2;
         if !sound {
@@ -177,10 +242,33 @@ impl Superblock {
             floor,
             clean: clean == 1,
             failed,
+            incomplete: if compatible & KNOWS_INCOMPLETE != 0 {
+                incomplete
+            } else {
+                failed
+            },
+            mended,
+            reshaped,
+            tracked: compatible & TRACKED != 0,
+            drained: compatible & DRAINED != 0,
             held,
             epoch,
             released,
             settings,
+            windows,
         })
     }
+}
+
+fn reshape(plain: Geometry, input: &mut Reader<'_>) -> Result<Geometry, Error> {
+    let (permille, [devices, rotation], device_bytes) = (input.u16(), input.bytes(), input.u64());
+    let mut geometry = match (permille, devices) {
+        (0, 0) => plain,
+        (_, 0) => plain.with_hot_zone(permille)?,
+        _ => plain.with_replica_devices(devices.into(), device_bytes)?,
+    };
+    geometry.rotation = rotation.into();
+    (geometry.rotation < geometry.disks())
+        .then_some(geometry)
+        .ok_or(Error::NoSuchSlot)
 }

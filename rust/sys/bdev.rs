@@ -2,13 +2,9 @@
 
 //! `struct block_device`, opened exclusively.
 
-use super::{shims::*, SECTOR_SHIFT};
+use super::shims::*;
 use core::ptr;
-use kernel::{
-    bindings,
-    error::{from_err_ptr, to_result},
-    prelude::*,
-};
+use kernel::{bindings, error::from_err_ptr, prelude::*};
 
 const MINOR_BITS: u32 = 20;
 
@@ -17,7 +13,7 @@ const MINOR_BITS: u32 = 20;
 /// `file` is an open block device file that we own, and `raw` is its device.
 pub(crate) struct Bdev {
     file: *mut bindings::file,
-    pub(super) raw: *mut bindings::block_device,
+    raw: *mut bindings::block_device,
     /// Its address is the claim's holder, so a second claim of the same disk fails.
     _holder: KBox<u8>,
 }
@@ -77,36 +73,19 @@ impl Bdev {
         unsafe { paraid_bdev_busy_ms(self.raw) }
     }
 
-    /// `into` must come from `kmalloc`: the kernel refuses `vmalloc` memory here.
-    pub(crate) fn read(&self, offset: u64, into: &mut [u8]) -> Result {
-        // SAFETY: `raw` is valid by the invariant, and the I/O ends before the borrow does.
-        to_result(unsafe {
-            bindings::bdev_rw_virt(
-                self.raw,
-                offset >> SECTOR_SHIFT,
-                into.as_mut_ptr().cast(),
-                into.len(),
-                bindings::req_op_REQ_OP_READ,
-            )
-        })
-    }
-
-    pub(crate) fn write(&self, offset: u64, from: &[u8]) -> Result {
-        // SAFETY: As for `read`; a write only reads the buffer.
-        to_result(unsafe {
-            bindings::bdev_rw_virt(
-                self.raw,
-                offset >> SECTOR_SHIFT,
-                from.as_ptr().cast_mut().cast(),
-                from.len(),
-                bindings::req_op_REQ_OP_WRITE,
-            )
-        })
-    }
-
-    pub(crate) fn flush(&self) -> Result {
+    pub(crate) fn waited_ms(&self) -> u64 {
         // SAFETY: `raw` is valid by the invariant.
-        to_result(unsafe { bindings::blkdev_issue_flush(self.raw) })
+        unsafe { paraid_bdev_waited_ms(self.raw) }
+    }
+
+    /// False once the disk has been unplugged.
+    pub(crate) fn is_live(&self) -> bool {
+        // SAFETY: `raw` is valid by the invariant, and holds its disk.
+        unsafe { bindings::disk_live((*self.raw).bd_disk) }
+    }
+
+    pub(crate) fn raw(&self) -> *mut bindings::block_device {
+        self.raw
     }
 }
 

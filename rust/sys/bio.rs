@@ -3,7 +3,7 @@
 //! `struct bio`, as submitted to one of our disks.
 
 use super::{shims::*, SECTOR_SHIFT};
-use core::ptr;
+
 use kernel::{bindings, prelude::*};
 
 #[derive(Clone, Copy)]
@@ -95,68 +95,24 @@ impl Bio {
         });
     }
 
+    /// Ends a bio that went to no lower disk, and counts it in our disk's statistics.
     pub(crate) fn complete(self, outcome: Result) {
         // SAFETY: The bio is valid by the invariant.
-        let (start, status) = unsafe {
-            (
-                bindings::bio_start_io_acct(self.0),
-                paraid_status(outcome.err().map_or(0, Error::to_errno)),
-            )
-        };
-        self.end(start, status);
+        unsafe {
+            let start = bindings::bio_start_io_acct(self.0);
+            bindings::bio_end_io_acct_remapped(self.0, start, (*self.0).bi_bdev);
+        }
+        self.end(outcome);
     }
 
-    /// Ends a bio whose accounting began at `start`.
-    pub(super) fn end(self, start: usize, status: u8) {
+    /// Ends a bio that has been counted.
+    pub(crate) fn end(self, outcome: Result) {
         // SAFETY: The bio is ours by the invariant, and `self` is consumed.
         unsafe {
-            bindings::bio_end_io_acct_remapped(self.0, start, (*self.0).bi_bdev);
-            if status != 0 {
-                (*self.0).bi_status = status;
+            if let Err(error) = outcome {
+                (*self.0).bi_status = paraid_status(error.to_errno());
             }
             bindings::bio_endio(self.0);
         }
-    }
-}
-
-/// A FIFO that needs no allocation.
-///
-/// # Invariants
-///
-/// `head` is null, or starts a `bi_next` chain of bios that we own and that ends at `tail`.
-pub(crate) struct BioQueue {
-    head: *mut bindings::bio,
-    tail: *mut bindings::bio,
-}
-
-// SAFETY: It holds only `Bio`s, which are `Send`.
-unsafe impl Send for BioQueue {}
-
-impl BioQueue {
-    pub(crate) fn new() -> Self {
-        Self {
-            head: ptr::null_mut(),
-            tail: ptr::null_mut(),
-        }
-    }
-
-    pub(crate) fn push(&mut self, bio: Bio) {
-        // SAFETY: We own `bio`, and by the invariant the tail of a chain that is not empty.
-        unsafe {
-            (*bio.0).bi_next = ptr::null_mut();
-            if self.head.is_null() {
-                self.head = bio.0;
-            } else {
-                (*self.tail).bi_next = bio.0;
-            }
-        }
-        self.tail = bio.0;
-    }
-
-    pub(crate) fn pop(&mut self) -> Option<Bio> {
-        let first = ptr::NonNull::new(self.head)?.as_ptr();
-        // SAFETY: We own the chain by the invariant.
-        self.head = unsafe { ptr::replace(&raw mut (*first).bi_next, ptr::null_mut()) };
-        Some(Bio(first))
     }
 }

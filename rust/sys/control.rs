@@ -12,8 +12,9 @@ const CALL: u32 = _IOWR::<[u64; 4]>(0xB9, 1);
 const MAX_REQUEST_BYTES: usize = 4096;
 const MAX_REPLY_BYTES: usize = 64 << 10;
 
-pub(crate) trait Handler: Send + Sync + 'static {
-    fn handle(request: &str, reply: &mut dyn fmt::Write) -> Result;
+/// One is made for each open file, and dropped when that closes.
+pub(crate) trait Handler: Default + Send + Sync + 'static {
+    fn handle(&self, request: &str, reply: &mut dyn fmt::Write) -> Result;
 }
 
 /// Never grows, so it can be written under locks that writeback needs.
@@ -30,13 +31,13 @@ struct Device<H>(PhantomData<H>);
 
 #[vtable]
 impl<H: Handler> MiscDevice for Device<H> {
-    type Ptr = ();
+    type Ptr = KBox<H>;
 
-    fn open(_: &File, _: &MiscDeviceRegistration<Self>) -> Result {
-        Ok(())
+    fn open(_: &File, _: &MiscDeviceRegistration<Self>) -> Result<KBox<H>> {
+        Ok(KBox::new(H::default(), GFP_KERNEL)?)
     }
 
-    fn ioctl((): (), _: &File, command: u32, argument: usize) -> Result<isize> {
+    fn ioctl(handler: &H, _: &File, command: u32, argument: usize) -> Result<isize> {
         // SAFETY: An ioctl runs in process context.
         if !unsafe { super::shims::paraid_is_admin() } {
             return Err(EPERM);
@@ -55,7 +56,7 @@ impl<H: Handler> MiscDevice for Device<H> {
         let mut request = KVec::new();
         user(request_at, request_len).read_all(&mut request, GFP_KERNEL)?;
         let mut reply = Reply(KVVec::with_capacity(MAX_REPLY_BYTES, GFP_KERNEL)?);
-        let outcome = H::handle(core::str::from_utf8(&request)?, &mut reply);
+        let outcome = handler.handle(core::str::from_utf8(&request)?, &mut reply);
         let mut out = user(reply_at, reply_capacity).writer();
         out.write_slice(&reply.0)?;
         out.write_slice(&[0])?;

@@ -2,8 +2,8 @@
 
 //! A bio-based `struct gendisk`.
 
-use super::{shims::*, this_module, Bdev, Bio, SECTOR_SHIFT};
-use crate::engine::layout::NATIVE_OFFSET;
+use super::{shims::*, this_module, Bdev, Bio, Limits, SECTOR_SHIFT};
+
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use core::{fmt, ptr};
 use kernel::{
@@ -47,11 +47,10 @@ impl<T: Target> Disk<T> {
             ..unsafe { core::mem::zeroed() }
         };
 
-    /// Adds a disk whose limits suit all of `stacked`.
     pub(crate) fn add(
         name: fmt::Arguments<'_>,
         size_bytes: u64,
-        stacked: &[&Bdev],
+        mut limits: Limits,
         target: Arc<T>,
     ) -> Result<Self> {
         let name = CString::try_from_fmt(name)?;
@@ -62,21 +61,8 @@ impl<T: Target> Disk<T> {
             },
             GFP_KERNEL,
         )?;
-        let mut limits = bindings::queue_limits::default();
-        // SAFETY: `limits`, the name and the open devices are valid throughout.
-        let raw = from_err_ptr(unsafe {
-            bindings::blk_set_stacking_limits(&mut limits);
-            for bdev in stacked {
-                bindings::queue_limits_stack_bdev(
-                    &mut limits,
-                    bdev.raw,
-                    NATIVE_OFFSET >> SECTOR_SHIFT,
-                    name.as_char_ptr(),
-                );
-            }
-            limits.features |= paraid_features();
-            paraid_alloc_disk(ptr::from_mut(&mut limits).cast())
-        })?;
+        // SAFETY: The limits are valid, and are copied.
+        let raw = from_err_ptr(unsafe { paraid_alloc_disk(ptr::from_mut(&mut limits.0).cast()) })?;
         // SAFETY: The disk is ours alone until it is added. Its zeroed name keeps its last NUL.
         unsafe {
             (*raw)
@@ -99,13 +85,18 @@ impl<T: Target> Disk<T> {
 
         let linked = private.target.below().is_some_and(|bdev| {
             // SAFETY: The device is open and the disk is added.
-            unsafe { bindings::bd_link_disk_holder(bdev.raw, raw) == 0 }
+            unsafe { bindings::bd_link_disk_holder(bdev.raw(), raw) == 0 }
         });
         Ok(Self {
             raw,
             private,
             linked,
         })
+    }
+
+    pub(crate) fn resize(&self, size_bytes: u64) {
+        // SAFETY: The disk is valid by the invariant.
+        unsafe { bindings::set_capacity_and_notify(self.raw, size_bytes >> SECTOR_SHIFT) };
     }
 
     /// Refuses later opens, unless the disk is open now.
@@ -162,7 +153,7 @@ impl<T: Target> Drop for Disk<T> {
         // SAFETY: We own the added disk by the invariant, and unlink only what `add` linked.
         unsafe {
             if let Some(bdev) = self.private.target.below().filter(|_| self.linked) {
-                bindings::bd_unlink_disk_holder(bdev.raw, self.raw);
+                bindings::bd_unlink_disk_holder(bdev.raw(), self.raw);
             }
             bindings::del_gendisk(self.raw);
             bindings::put_disk(self.raw);

@@ -2,24 +2,34 @@
 
 //! Safe wrappers for the C interfaces that the `kernel` crate lacks.
 
+mod batch;
 mod bdev;
 mod bio;
+mod bio_queue;
+mod bio_set;
 pub(crate) mod control;
 mod disk;
 mod event;
+mod limits;
 mod power;
 mod remapper;
 mod shims;
+mod system;
 mod thread;
 
-use kernel::bindings;
+use core::{fmt, mem::MaybeUninit, ptr};
+use kernel::{bindings, prelude::*, str::CString};
 pub(crate) use {
+    batch::{Batch, Batcher},
     bdev::Bdev,
-    bio::{Bio, BioQueue, Op},
+    bio::{Bio, Op},
+    bio_queue::{BioInbox, BioQueue},
     disk::{Disk, Target},
     event::Event,
-    power::Power,
+    limits::Limits,
+    power::{Power, Probe},
     remapper::{Completion, Remapper},
+    system::{Sleeper, SystemWatch},
     thread::Thread,
 };
 
@@ -35,11 +45,50 @@ pub(crate) fn now_ms() -> u64 {
     unsafe { shims::paraid_now_ms() }
 }
 
+pub(crate) fn unix_s() -> u64 {
+    // SAFETY: It has no requirements.
+    unsafe { bindings::ktime_get_real_seconds() }.max(0) as u64
+}
+
+/// Runs `work` so that none of its allocations waits for I/O.
+pub(crate) fn without_io<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: It only sets a flag of this task.
+    let flags = unsafe { shims::paraid_enter_noio() };
+    let outcome = work();
+    // SAFETY: The flags are those that the matching call gave.
+    unsafe { shims::paraid_leave_noio(flags) };
+    outcome
+}
+
+/// Holds back the bios that `work` submits until it ends or sleeps, so that they can merge.
+pub(crate) fn plugged<T>(work: impl FnOnce() -> T) -> T {
+    let mut plug = MaybeUninit::uninit();
+    // SAFETY: The plug stays in place until it is finished, below.
+    unsafe { bindings::blk_start_plug(plug.as_mut_ptr()) };
+    let outcome = work();
+    // SAFETY: It was started above, by this task.
+    unsafe { bindings::blk_finish_plug(plug.as_mut_ptr()) };
+    outcome
+}
+
+/// Raises a change event on the module, with three `KEY=VALUE`s. On a disk it would make udev
+/// probe, and so wake, that disk.
+pub(crate) fn uevent([first, second, third]: [fmt::Arguments<'_>; 3]) -> Result {
+    let text = CString::try_from_fmt;
+    let variables = [text(first)?, text(second)?, text(third)?];
+    let mut list = [ptr::null_mut(); 4];
+    for (entry, variable) in list.iter_mut().zip(&variables) {
+        *entry = variable.as_char_ptr().cast_mut();
+    }
+    // SAFETY: The list ends in null, and its strings are only read.
+    kernel::error::to_result(unsafe { shims::paraid_uevent(list.as_mut_ptr()) })
+}
+
 pub(crate) fn sleep_ms(ms: u32) {
     kernel::time::delay::fsleep(kernel::time::Delta::from_millis(ms.into()));
 }
 
-const fn this_module() -> *mut bindings::module {
+pub(crate) const fn this_module() -> *mut bindings::module {
     kernel::module::this_module::<crate::Paraid>().as_ptr()
 }
 

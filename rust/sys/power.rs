@@ -3,13 +3,60 @@
 //! The spindle of a `struct scsi_device`.
 
 use super::{shims::*, Bdev};
+use core::ptr;
 use kernel::prelude::*;
 
+const TEST_UNIT_READY: u8 = 0x00;
+const REQUEST_SENSE: u8 = 0x03;
 const START_STOP_UNIT: u8 = 0x1b;
+const ATA_PASS_THROUGH: u8 = 0x85;
 const IMMEDIATE: u8 = 1;
-const STOP: u8 = 0;
-const START: u8 = 1;
-const STANDBY_CONDITION: u8 = 0x30;
+/// The modifier and action bytes of START STOP UNIT.
+const STOP: [u8; 2] = [0, 0];
+const START: [u8; 2] = [0, 1];
+const IDLE_C: [u8; 2] = [2, 0x20];
+const STANDBY: [u8; 2] = [0, 0x30];
+const ATA_NON_DATA: u8 = 3 << 1;
+const ATA_RETURN_REGISTERS: u8 = 0x20;
+const ATA_STANDBY_IMMEDIATE: u8 = 0xe0;
+const ATA_IDLE_IMMEDIATE: u8 = 0xe1;
+const ATA_CHECK_POWER_MODE: u8 = 0xe5;
+const NOT_READY: u8 = 2;
+const UNIT_ATTENTION: u8 = 6;
+const LOW_POWER_CONDITION: u8 = 0x5e;
+const MEDIUM_NOT_PRESENT: u8 = 0x3a;
+const SENSE_BYTES: usize = 96;
+
+/// Sense data, in the fixed or the descriptor format.
+struct Sense([u8; SENSE_BYTES]);
+
+impl Sense {
+    fn has_descriptors(&self) -> bool {
+        self.0[0] & 0x7e == 0x72
+    }
+
+    /// The key, code and qualifier.
+    fn cause(&self) -> [u8; 3] {
+        match self.has_descriptors() {
+            true => [self.0[1] & 0xf, self.0[2], self.0[3]],
+            false => [self.0[2] & 0xf, self.0[12], self.0[13]],
+        }
+    }
+
+    /// The count register that an ATA command left.
+    fn ata_count(&self) -> Option<u8> {
+        let count = self.0[if self.has_descriptors() { 13 } else { 6 }];
+        matches!(self.cause(), [_, 0, 0x1d]).then_some(count)
+    }
+}
+
+/// A question that tells whether a disk is stopped, without waking it.
+#[derive(Clone, Copy)]
+pub(crate) enum Probe {
+    Readiness,
+    Condition,
+    AtaMode,
+}
 
 /// # Invariants
 ///
@@ -20,30 +67,125 @@ impl<'a> Power<'a> {
     /// A partition gets none, as others may be using its disk.
     pub(crate) fn of(bdev: &'a Bdev) -> Option<Self> {
         // SAFETY: An open `Bdev` is valid.
-        unsafe { paraid_bdev_is_scsi(bdev.raw) }.then_some(Self(bdev))
+        unsafe { paraid_bdev_is_scsi(bdev.raw()) }.then_some(Self(bdev))
     }
 
+    pub(crate) fn is_online(&self) -> bool {
+        // SAFETY: It is a SCSI disk by the invariant.
+        unsafe { paraid_scsi_is_online(self.0.raw()) }
+    }
+
+    /// Prefers standby, from which even a SAS disk wakes by itself.
     pub(crate) fn stop(&self) -> Result {
-        self.command(0, STANDBY_CONDITION)
-            .or_else(|_| self.command(0, STOP))
+        self.start_stop(0, STANDBY)
+            .or_else(|_| self.start_stop(0, STOP))
     }
 
     pub(crate) fn start(&self) -> Result {
-        self.command(IMMEDIATE, START)
-            .or_else(|_| self.command(0, START))
+        self.start_stop(IMMEDIATE, START)
+            .or_else(|_| self.start_stop(0, START))
     }
 
-    pub(crate) fn is_ready(&self) -> bool {
+    pub(crate) fn slow(&self) -> Result {
+        self.start_stop(0, IDLE_C)
+    }
+
+    pub(crate) fn stop_ata(&self) -> Result {
+        self.ata(ATA_STANDBY_IMMEDIATE, 0).or(Err(EIO))
+    }
+
+    pub(crate) fn start_ata(&self) -> Result {
+        self.ata(ATA_IDLE_IMMEDIATE, 0).or(Err(EIO))
+    }
+
+    /// Whether the disk is stopped or still spinning up. A broken one is neither.
+    pub(crate) fn is_unready(&self) -> bool {
+        let cause = || {
+            self.command(&[TEST_UNIT_READY, 0, 0, 0, 0, 0], &mut [])
+                .err()
+                .map(|sense| sense.cause())
+        };
+        let cause = match cause() {
+            // It reports a past event, once.
+            Some([UNIT_ATTENTION, ..]) => cause(),
+            first => first,
+        };
+        matches!(cause, Some([NOT_READY, code, _]) if code != MEDIUM_NOT_PRESENT)
+    }
+
+    /// The first question to which the disk answers that it is stopped.
+    pub(crate) fn witness(&self, ata: bool) -> Option<Probe> {
         // SAFETY: It is a SCSI disk by the invariant.
-        unsafe { paraid_scsi_test_ready(self.0.raw) == 0 }
+        let (restarts, ata) = unsafe {
+            (
+                paraid_scsi_restarts(self.0.raw()),
+                ata || paraid_scsi_is_ata(self.0.raw()),
+            )
+        };
+        // Where the SCSI layer answers NOT READY with a start, that question would wake it.
+        [
+            (Probe::Readiness, !restarts),
+            (Probe::AtaMode, ata),
+            (Probe::Condition, !ata),
+        ]
+        .into_iter()
+        .find(|&(probe, safe)| safe && self.is_stopped(probe))
+        .map(|(probe, _)| probe)
     }
 
-    fn command(&self, flags: u8, action: u8) -> Result {
-        let cdb = [START_STOP_UNIT, flags, 0, 0, action, 0];
-        // SAFETY: It is a SCSI disk by the invariant, and this command is six bytes long.
-        match unsafe { paraid_scsi_command(self.0.raw, cdb.as_ptr().cast()) } {
-            0 => Ok(()),
-            _ => Err(EIO),
+    pub(crate) fn is_stopped(&self, probe: Probe) -> bool {
+        match probe {
+            Probe::Readiness => self.is_unready(),
+            Probe::Condition => {
+                let mut reply = Sense([0; SENSE_BYTES]);
+                self.command(
+                    &[REQUEST_SENSE, 0, 0, 0, SENSE_BYTES as u8, 0],
+                    &mut reply.0,
+                )
+                .is_ok()
+                    && matches!(reply.cause(), [_, LOW_POWER_CONDITION, 2 | 4 | 9 | 0xa])
+            }
+            Probe::AtaMode => {
+                let registers = self.ata(ATA_CHECK_POWER_MODE, ATA_RETURN_REGISTERS).err();
+                matches!(registers.and_then(|sense| sense.ata_count()), Some(0 | 1))
+            }
         }
+    }
+
+    fn start_stop(&self, flags: u8, [modifier, action]: [u8; 2]) -> Result {
+        self.command(&[START_STOP_UNIT, flags, 0, modifier, action, 0], &mut [])
+            .or(Err(EIO))
+    }
+
+    fn ata(&self, command: u8, flags: u8) -> Result<(), Sense> {
+        let mut cdb = [0; 16];
+        (cdb[0], cdb[1], cdb[2], cdb[14]) = (ATA_PASS_THROUGH, ATA_NON_DATA, flags, command);
+        self.command(&cdb, &mut [])
+    }
+
+    fn command(&self, cdb: &[u8], reply: &mut [u8]) -> Result<(), Sense> {
+        let mut padded = [0u8; 16];
+        padded
+            .iter_mut()
+            .zip(cdb)
+            .for_each(|(to, from)| *to = *from);
+        let mut sense = Sense([0; SENSE_BYTES]);
+        let into = if reply.is_empty() {
+            ptr::null_mut()
+        } else {
+            reply.as_mut_ptr().cast()
+        };
+        // SAFETY: It is a SCSI disk by the invariant. No command here is longer than `padded`,
+        // and the sense buffer has the size that the SCSI layer fills.
+        let status = unsafe {
+            paraid_scsi_command(
+                self.0.raw(),
+                padded.as_ptr().cast(),
+                into,
+                reply.len() as u32,
+                sense.0.as_mut_ptr().cast(),
+            )
+        };
+        (status == 0).then_some(()).ok_or(sense)
     }
 }

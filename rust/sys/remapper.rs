@@ -1,69 +1,44 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A `struct bio_set` whose clones carry bios to a lower disk.
+//! Carries bios to a lower disk, as clones.
 
-use super::{Bdev, Bio, Op, SECTOR_SHIFT};
-use core::marker::PhantomData;
-use kernel::{bindings, error::to_result, prelude::*, sync::Arc, types::Opaque};
-
-const RESERVED_CLONES: u32 = 16;
+use super::bio_set::{BioSet, NOIO};
+use super::{Bdev, Bio, SECTOR_SHIFT};
+use kernel::{bindings, prelude::*, sync::Arc};
 
 pub(crate) trait Completion: Send + Sync {
-    /// Runs in interrupt context, before the original bio ends.
-    fn completed(&self, op: Op, offset: u64, len: u64, ok: bool);
+    /// Gets the original bio back, to end or to try again. It runs in interrupt context.
+    fn completed(&self, bio: Bio, ok: bool);
 }
 
-/// Lies in the padding just before each clone.
 struct Pending<T> {
     original: Bio,
     start: usize,
     owner: Arc<T>,
 }
 
-/// # Invariants
-///
-/// The set is zeroed or initialised, with room for a `Pending<T>` before each bio.
-pub(crate) struct Remapper<T>(KBox<Opaque<bindings::bio_set>>, PhantomData<T>);
-
-// SAFETY: A bio set serves any thread.
-unsafe impl<T: Completion> Send for Remapper<T> {}
-// SAFETY: A bio set does its own locking.
-unsafe impl<T: Completion> Sync for Remapper<T> {}
+pub(crate) struct Remapper<T>(BioSet<Pending<T>>);
 
 impl<T: Completion> Remapper<T> {
     pub(crate) fn new() -> Result<Self> {
-        let this = Self(KBox::new(Opaque::zeroed(), GFP_KERNEL)?, PhantomData);
-        let padding = core::mem::size_of::<Pending<T>>() as u32;
-        // SAFETY: The set is zeroed and never leaves its box.
-        to_result(unsafe {
-            bindings::bioset_init(
-                this.0.get(),
-                RESERVED_CLONES,
-                padding,
-                bindings::BIOSET_NEED_RESCUER as i32,
-            )
-        })?;
-        Ok(this)
+        BioSet::new(bindings::BIOSET_NEED_RESCUER as u32).map(Self)
     }
 
-    pub(crate) fn remap(&self, original: Bio, to: &Bdev, shift_bytes: u64, owner: Arc<T>) {
-        let noio = bindings::GFP_KERNEL
-            & !((1 << bindings::___GFP_IO_BIT) | (1 << bindings::___GFP_FS_BIT));
+    pub(crate) fn remap(&self, original: Bio, to: &Bdev, offset: u64, owner: Arc<T>) {
         // SAFETY: The device, the bio and the set are valid by their invariants.
-        let clone = unsafe { bindings::bio_alloc_clone(to.raw, original.0, noio, self.0.get()) };
+        let clone = unsafe { bindings::bio_alloc_clone(to.raw(), original.0, NOIO, self.0.raw()) };
         if clone.is_null() {
-            owner.completed(Op::Other, 0, 0, false);
-            return original.complete(Err(ENOMEM));
+            return owner.completed(original, false);
         }
-        // SAFETY: The clone is ours until it is submitted, and has padding by the invariant.
+        // SAFETY: The clone is ours until it is submitted, and has room in front.
         unsafe {
             let start = bindings::bio_start_io_acct(original.0);
-            clone.cast::<Pending<T>>().sub(1).write(Pending {
+            BioSet::<Pending<T>>::front(clone).write(Pending {
                 original,
                 start,
                 owner,
             });
-            (*clone).bi_iter.bi_sector += shift_bytes >> SECTOR_SHIFT;
+            (*clone).bi_iter.bi_sector = offset >> SECTOR_SHIFT;
             (*clone).bi_end_io = Some(Self::end_io);
             bindings::submit_bio_noacct(clone);
         }
@@ -73,32 +48,14 @@ impl<T: Completion> Remapper<T> {
     ///
     /// `clone` comes from `remap`, and ends once.
     unsafe extern "C" fn end_io(clone: *mut bindings::bio) {
-        // SAFETY: `remap` wrote the padding, and nothing uses the clone after this.
-        let (
-            Pending {
-                original,
-                start,
-                owner,
-            },
-            status,
-        ) = unsafe {
-            let ended = (clone.cast::<Pending<T>>().sub(1).read(), (*clone).bi_status);
+        // SAFETY: `remap` wrote the front, and nothing uses the clone after this.
+        let (pending, ok) = unsafe {
+            let pending: Pending<T> = BioSet::<Pending<T>>::front(clone).read();
+            let (original, ok) = (pending.original.0, (*clone).bi_status == 0);
             bindings::bio_put(clone);
-            ended
+            bindings::bio_end_io_acct_remapped(original, pending.start, (*original).bi_bdev);
+            (pending, ok)
         };
-        owner.completed(
-            original.op(),
-            original.offset(),
-            original.len(),
-            status == 0,
-        );
-        original.end(start, status);
-    }
-}
-
-impl<T> Drop for Remapper<T> {
-    fn drop(&mut self) {
-        // SAFETY: The set is zeroed or initialised by the invariant.
-        unsafe { bindings::bioset_exit(self.0.get()) };
+        pending.owner.completed(pending.original, ok);
     }
 }

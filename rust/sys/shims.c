@@ -3,9 +3,12 @@
 
 #include <linux/blkdev.h>
 #include <linux/crc32.h>
+#include <linux/module.h>
 #include <linux/part_stat.h>
+#include <linux/reboot.h>
 #include <linux/sched/mm.h>
-#include <scsi/scsi_common.h>
+#include <linux/suspend.h>
+#include <scsi/scsi_cmnd.h>
 #include <scsi/scsi_device.h>
 
 #define SHIM(signature) signature; signature
@@ -25,9 +28,19 @@ SHIM(bool paraid_is_admin(void))
 	return capable(CAP_SYS_ADMIN);
 }
 
-SHIM(void paraid_enter_noio(void))
+SHIM(u32 paraid_enter_noio(void))
 {
-	memalloc_noio_save();
+	return memalloc_noio_save();
+}
+
+SHIM(void paraid_leave_noio(u32 flags))
+{
+	memalloc_noio_restore(flags);
+}
+
+SHIM(void paraid_yield(void))
+{
+	cond_resched();
 }
 
 SHIM(void paraid_init_completion(struct completion *done))
@@ -107,16 +120,65 @@ SHIM(bool paraid_bdev_is_scsi(struct block_device *bdev))
 	       scsi_is_sdev_device(disk_to_dev(bdev->bd_disk)->parent);
 }
 
-SHIM(int paraid_scsi_command(struct block_device *bdev, const void *cdb))
+SHIM(u64 paraid_bdev_waited_ms(struct block_device *bdev))
 {
-	return scsi_execute_cmd(to_scsi_device(disk_to_dev(bdev->bd_disk)->parent),
-				cdb, REQ_OP_DRV_IN, NULL, 0, 60 * HZ, 3, NULL);
+	return div_u64(part_stat_read_accum(bdev, nsecs), NSEC_PER_MSEC);
 }
 
-SHIM(int paraid_scsi_test_ready(struct block_device *bdev))
+#define sdev(bdev) to_scsi_device(disk_to_dev((bdev)->bd_disk)->parent)
+
+SHIM(int paraid_scsi_command(struct block_device *bdev, const void *cdb,
+			     void *reply, u32 len, void *sense))
 {
-	return scsi_test_unit_ready(to_scsi_device(disk_to_dev(bdev->bd_disk)->parent),
-				    30 * HZ, 3, &(struct scsi_sense_hdr){});
+	return scsi_execute_cmd(sdev(bdev), cdb, REQ_OP_DRV_IN, reply, len, 60 * HZ, 1,
+				&(struct scsi_exec_args){ .sense = sense,
+							  .sense_len = SCSI_SENSE_BUFFERSIZE });
+}
+
+SHIM(bool paraid_scsi_is_online(struct block_device *bdev))
+{
+	return scsi_device_online(sdev(bdev));
+}
+
+SHIM(bool paraid_scsi_is_ata(struct block_device *bdev))
+{
+	return sdev(bdev)->is_ata;
+}
+
+SHIM(bool paraid_scsi_restarts(struct block_device *bdev))
+{
+	return sdev(bdev)->allow_restart;
+}
+
+SHIM(int paraid_watch_suspend(struct notifier_block *block))
+{
+	return register_pm_notifier(block);
+}
+
+SHIM(void paraid_unwatch_suspend(struct notifier_block *block))
+{
+	unregister_pm_notifier(block);
+}
+
+SHIM(bool paraid_is_before_sleep(unsigned long event))
+{
+	return event == PM_SUSPEND_PREPARE || event == PM_HIBERNATION_PREPARE ||
+	       event == PM_RESTORE_PREPARE;
+}
+
+SHIM(int paraid_watch_reboot(struct notifier_block *block))
+{
+	return register_reboot_notifier(block);
+}
+
+SHIM(void paraid_unwatch_reboot(struct notifier_block *block))
+{
+	unregister_reboot_notifier(block);
+}
+
+SHIM(int paraid_uevent(char **variables))
+{
+	return kobject_uevent_env(&THIS_MODULE->mkobj.kobj, KOBJ_CHANGE, variables);
 }
 
 SHIM(u32 paraid_disk_openers(struct gendisk *disk))

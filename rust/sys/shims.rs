@@ -4,7 +4,7 @@
 
 use kernel::{
     bindings,
-    ffi::{c_int, c_void},
+    ffi::{c_char, c_int, c_ulong, c_void},
 };
 
 // The kernel's structures hold empty ones when lockdep is off.
@@ -13,7 +13,9 @@ extern "C" {
     pub(super) fn paraid_crc32c(data: *const c_void, len: usize) -> u32;
     pub(super) fn paraid_now_ms() -> u64;
     pub(super) fn paraid_is_admin() -> bool;
-    pub(super) fn paraid_enter_noio();
+    pub(super) fn paraid_enter_noio() -> u32;
+    pub(super) fn paraid_leave_noio(flags: u32);
+    pub(super) fn paraid_yield();
     pub(super) fn paraid_init_completion(done: *mut bindings::completion);
     pub(super) fn paraid_bio_op(bio: *mut bindings::bio) -> u32;
     pub(super) fn paraid_bio_is_durable(bio: *mut bindings::bio) -> bool;
@@ -39,8 +41,20 @@ extern "C" {
     pub(super) fn paraid_scsi_command(
         bdev: *mut bindings::block_device,
         cdb: *const c_void,
+        reply: *mut c_void,
+        len: u32,
+        sense: *mut c_void,
     ) -> c_int;
-    pub(super) fn paraid_scsi_test_ready(bdev: *mut bindings::block_device) -> c_int;
+    pub(super) fn paraid_scsi_is_online(bdev: *mut bindings::block_device) -> bool;
+    pub(super) fn paraid_scsi_is_ata(bdev: *mut bindings::block_device) -> bool;
+    pub(super) fn paraid_scsi_restarts(bdev: *mut bindings::block_device) -> bool;
+    pub(super) fn paraid_bdev_waited_ms(bdev: *mut bindings::block_device) -> u64;
+    pub(super) fn paraid_watch_suspend(block: *mut bindings::notifier_block) -> c_int;
+    pub(super) fn paraid_unwatch_suspend(block: *mut bindings::notifier_block);
+    pub(super) fn paraid_is_before_sleep(event: c_ulong) -> bool;
+    pub(super) fn paraid_watch_reboot(block: *mut bindings::notifier_block) -> c_int;
+    pub(super) fn paraid_unwatch_reboot(block: *mut bindings::notifier_block);
+    pub(super) fn paraid_uevent(variables: *mut *mut c_char) -> c_int;
     pub(super) fn paraid_disk_openers(disk: *mut bindings::gendisk) -> u32;
     pub(super) fn paraid_disk_lock(disk: *mut bindings::gendisk);
     pub(super) fn paraid_disk_unlock(disk: *mut bindings::gendisk);

@@ -2,7 +2,7 @@
 
 //! A kernel thread that never waits for I/O to free memory.
 
-use super::shims::paraid_enter_noio;
+use super::shims::paraid_yield;
 use core::ptr;
 use kernel::{bindings, error::from_err_ptr, ffi::c_void, prelude::*};
 
@@ -16,6 +16,8 @@ pub(crate) struct Thread {
 
 // SAFETY: Any thread may stop another, and the closure is `Send`.
 unsafe impl Send for Thread {}
+// SAFETY: It has no method that takes a shared reference.
+unsafe impl Sync for Thread {}
 
 impl Thread {
     /// Calls `turn` over and over, until the handle is dropped.
@@ -41,12 +43,12 @@ impl Thread {
     /// It runs as a kernel thread, and `data` is an `F` for its use alone.
     unsafe extern "C" fn run<F: FnMut()>(data: *mut c_void) -> i32 {
         // SAFETY: By this function's requirements.
-        unsafe {
-            paraid_enter_noio();
+        super::without_io(|| unsafe {
             while !bindings::kthread_should_stop() {
                 (*data.cast::<F>())();
+                paraid_yield();
             }
-        }
+        });
         0
     }
 }

@@ -2,175 +2,154 @@
 
 //! Up-shifts: wake disks, replay the journal onto them, then open their members.
 
-use super::super::journal::Record;
-use super::super::layout::{BLOCK, MAX_DISKS, NATIVE_OFFSET};
-use super::{part, Error, Platform, Set};
-use core::{fmt::Display, ops::Range};
+use super::super::layout::MAX_DISKS;
+use super::super::slots::{bit, each, has};
+use super::power::WAKE_POLL_MS;
+use super::replay::Reach;
+use super::{Platform, Reason, Set};
+use core::fmt::Display;
 
-const WAKE_POLL_MS: u32 = 100;
-const RECORDS_PER_STEP: usize = 32;
-
-/// An up-shift under way. The waking members stay redirected until it ends.
+/// An up-shift under way. The waking members stay with the engine until it ends.
 #[derive(Clone, Copy)]
 pub(super) struct Rise {
     pub(super) gear: usize,
-    /// The disks below this slot have spun up, or failed to.
-    ready: usize,
-    deadline_ms: u64,
     position: u64,
+    /// The members that have sent writes straight to their woken disks.
+    opened: u64,
+    due_ms: u64,
 }
 
 impl<P: Platform> Set<P> {
-    /// Blocks until the set is in top gear. It allocates nothing and does not read the index.
+    /// Blocks until the set is in top gear, or has lost too many disks. It allocates nothing.
     pub fn rise_to_top_now(&mut self, reason: impl Display) {
-        if self.gear < self.top() && self.rise.is_none_or(|rise| rise.gear < self.top()) {
-            self.begin_rise(self.top(), reason);
+        if self.gear < self.top() {
+            self.platform
+                .log(format_args!("top gear is needed: {reason}"));
         }
-        while let Some(rise) = self.rise {
-            let wait_ms = self.continue_rise(rise);
-            if wait_ms > 0 {
-                self.platform.sleep_ms(wait_ms);
-            }
-        }
+        self.rise_now("request");
     }
 
-    pub(super) fn begin_rise(&mut self, gear: usize, reason: impl Display) {
+    pub(super) fn rise_now(&mut self, reason: Reason) {
+        self.begin_rise(self.top(), reason);
+        self.wake_now(self.all());
+        self.course.awaited = true;
+        while let Some(rise) = self.rise.filter(|_| !self.is_frozen()) {
+            self.continue_rise(rise);
+        }
+        self.announce();
+    }
+
+    /// Does nothing if the set is already in that gear or on its way there.
+    pub(super) fn begin_rise(&mut self, gear: usize, reason: Reason) {
+        if gear <= self.rise.map_or(self.gear, |rise| rise.gear) {
+            return;
+        }
         self.platform
             .log(format_args!("waking disks for gear {gear}: {reason}"));
+        self.course.reason = reason;
         self.abandon_sweep();
-        self.working(self.gear..gear)
-            .for_each(|disk| self.platform.start(disk));
-        let deadline_ms =
-            self.platform.now_ms() + u64::from(self.state.settings.wake_timeout_s) * 1000;
+        self.unpark(reason);
+        for member in each(self.geometry().awake(gear) & !self.awake()) {
+            self.call(member, reason);
+            self.end_survey(member);
+        }
         self.rise = Some(Rise {
             gear,
-            ready: self.gear,
-            deadline_ms,
             position: 0,
+            opened: self.opened(),
+            due_ms: 0,
         });
+    }
+
+    /// The members that are on their way to the direct route.
+    pub(super) fn rising(&self) -> u64 {
+        self.rise
+            .map_or(0, |rise| self.geometry().awake(rise.gear) & !self.awake())
+    }
+
+    pub(super) fn opened(&self) -> u64 {
+        self.rise.map_or(0, |rise| rise.opened)
+    }
+
+    /// Whether a member's disk may take writes before its drain has ended.
+    pub(super) fn open_woken(&mut self, member: usize) -> bool {
+        let woken = has(self.rising() & self.spindles.spinning, member);
+        if let Some(rise) = &mut self.rise {
+            if woken && self.state.settings.on_demand_sync != 0 {
+                rise.opened |= bit(member);
+            }
+        }
+        has(self.opened(), member)
     }
 
     /// Does a bounded part of the shift, and says how long to wait before the next.
     pub(super) fn continue_rise(&mut self, mut rise: Rise) -> u32 {
-        for disk in self.working(rise.ready..rise.gear) {
-            if !self.platform.is_ready(disk) {
-                if self.platform.now_ms() < rise.deadline_ms {
-                    return WAKE_POLL_MS;
-                }
-                self.fail(disk);
-            }
+        let began_ms = self.platform.now_ms();
+        if self.working(self.geometry().awake(rise.gear)) & !self.spindles.spinning != 0 {
+            return WAKE_POLL_MS;
         }
-        rise.ready = rise.gear;
-        for _ in 0..RECORDS_PER_STEP {
-            if rise.position >= self.journal_tail {
-                self.finish_rise(rise.gear);
-                return 0;
-            }
-            rise.position = match self.replay(rise.position, self.gear..rise.gear) {
-                Ok(Some(next)) => next,
+        let yields = self.samples.is_busy(began_ms) && !self.course.awaited;
+        if yields && began_ms < rise.due_ms {
+            return (rise.due_ms - began_ms).min(WAKE_POLL_MS.into()) as u32;
+        }
+        let members = self.rising();
+        if rise.position == 0 && !self.blocked {
+            self.declare_journalled(members);
+        }
+        if rise.position < self.journal.tail {
+            let reach = if yields { Reach::Short } else { Reach::Long };
+            match self.replay(rise.position, members, reach) {
+                Ok(Some(next)) => rise.position = next,
                 _ => {
-                    // No mirror has the record, and these members must not serve older data.
-                    (self.gear..rise.gear).for_each(|member| self.fail(member));
-                    self.journal_tail
+                    self.platform
+                        .log(format_args!("no disk can read the journal"));
+                    (self.journal.lost, self.changed) = (true, true);
+                    return 0;
                 }
-            };
+            }
         }
+        // Users get the disks for at least as long as the drain had them.
+        rise.due_ms = 2 * self.platform.now_ms() - began_ms;
         self.rise = Some(rise);
+        if rise.position >= self.journal.tail {
+            self.finish_rise(rise.gear, members);
+        }
         0
     }
 
-    fn finish_rise(&mut self, gear: usize) {
-        let woken = self.gear..gear;
+    fn finish_rise(&mut self, gear: usize, woken: u64) {
+        // Forwarded reads may still be using the journal.
+        self.quiesce(woken);
         // Records are released only once their data is durable, or their disk has failed.
-        let _ = self.flush_disks(woken.clone());
+        let _ = self.flush_disks(woken);
+        if self.is_frozen() {
+            return;
+        }
         if gear == self.top() {
             self.begin_epoch();
         } else {
-            self.release(woken.clone());
+            for member in each(woken) {
+                if let Some(released) = self.state.released.get_mut(member) {
+                    *released = self.journal.tail as u32;
+                }
+            }
         }
         // A direct write may follow only when no recovery would replay older data over it.
-        self.commit(gear);
-        self.index.release(gear);
+        self.commit(self.geometry().awake(gear));
+        if self.is_frozen() {
+            return;
+        }
+        each(woken).for_each(|member| self.index.release(member));
+        self.copier.unsettled &= !woken;
+        self.blocked &= gear < self.top();
         self.rise = None;
         self.enter(gear);
-        woken.for_each(|member| self.platform.route(member, self.route(member)));
-    }
-
-    fn release(&mut self, members: Range<usize>) {
-        if let Some(released) = self.state.released.get_mut(members) {
-            released.fill(self.journal_tail as u32);
-        }
+        self.reroute(woken);
     }
 
     pub(super) fn begin_epoch(&mut self) {
         self.state.epoch += 1;
         self.state.released = [0; MAX_DISKS];
-        self.journal_tail = 0;
-        self.journal_flushed = 0;
-    }
-
-    /// Applies the record at `position` if it is for one of `members`, and gives the next position.
-    pub(super) fn replay(
-        &mut self,
-        position: u64,
-        members: Range<usize>,
-    ) -> Result<Option<u64>, Error> {
-        let Some(record) = self.fetch(position)? else {
-            return Ok(None);
-        };
-        let Record {
-            member,
-            offset,
-            len,
-            ..
-        } = record;
-        let live = self
-            .state
-            .released
-            .get(member)
-            .is_some_and(|&released| position >= released.into());
-        if live && members.contains(&member) && !self.is_failed(member) {
-            let data = part(&mut self.buffer, BLOCK, len)?;
-            if self
-                .platform
-                .write(member, NATIVE_OFFSET + offset, data)
-                .is_err()
-            {
-                self.fail(member);
-            }
-            self.stale(member).mark(offset, len as u64);
-        }
-        Ok(Some(position + record.stored_len() as u64))
-    }
-
-    /// Loads a record from the first mirror that has it whole. Fails if no mirror can be read.
-    fn fetch(&mut self, position: u64) -> Result<Option<Record>, Error> {
-        let mut outcome = Err(Error::Io);
-        for disk in self.working(self.journal_disks()) {
-            match self.fetch_from(disk, position) {
-                Ok(None) => outcome = Ok(None),
-                Err(_) => {}
-                found => return found,
-            }
-        }
-        outcome
-    }
-
-    fn fetch_from(&mut self, disk: usize, position: u64) -> Result<Option<Record>, Error> {
-        let offset = self.state.geometry.journal_offset() + position;
-        let header = part(&mut self.buffer, 0, BLOCK)?;
-        self.platform.read(disk, offset, header)?;
-        let Some(record) = Record::decode(header, &self.state, position, P::crc32c) else {
-            return Ok(None);
-        };
-        let data = part(&mut self.buffer, BLOCK, record.len)?;
-        match record.data_crc {
-            Some(_) => self.platform.read(disk, offset + BLOCK as u64, data)?,
-            None => data.fill(0),
-        }
-        Ok(record
-            .data_crc
-            .is_none_or(|crc| crc == P::crc32c(data))
-            .then_some(record))
+        self.journal = Default::default();
     }
 }

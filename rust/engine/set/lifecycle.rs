@@ -1,170 +1,183 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Assembly, crash recovery and the clean stop.
+//! Assembly, crash recovery, suspend and the clean stop.
 
 use super::super::codec::{seal, unseal};
-use super::super::layout::{superblock_offsets, BLOCK, MAX_DISKS, STALE_MAP_OFFSET};
-use super::super::stale::WORDS;
-use super::{part, Error, Index, Monitor, Platform, Route, Set, Superblock};
-use core::sync::atomic::Ordering::SeqCst;
+use super::super::hint::MAX_LEASES;
+use super::super::layout::{Place, BLOCK, STALE_MAP_OFFSET};
+use super::super::slots::{bit, each};
+use super::super::stale::{StaleMap, WORDS};
+use super::power::ASSUMED_SPIN_UP_MS;
+use super::replay::{Reach, MAX_REPLAYED};
+use super::{on_each, part, Error, Platform, Set, Superblock, Zone};
+use crate::heap::table;
 
 const SAVED_MAP_BYTES: usize = WORDS * 8 + BLOCK;
 
-/// Reads a disk's superblock, or else its backup, through `block`.
-pub fn read_superblock(
-    disk_size_bytes: u64,
-    block: &mut [u8; BLOCK],
-    crc: fn(&[u8]) -> u32,
-    mut read: impl FnMut(u64, &mut [u8]) -> Result<(), Error>,
-) -> Result<Superblock, Error> {
-    let [primary, backup] = superblock_offsets(disk_size_bytes);
-    let mut at = |offset| read(offset, block).and_then(|()| Superblock::decode(block, crc));
-    let found = match at(primary) {
-        Err(error) if error != Error::NewerFormat => at(backup).or(Err(error)),
-        found => found,
-    }?;
-    let needed = found.geometry.disk_bytes();
-    if disk_size_bytes < needed {
-        return Err(Error::DiskTooSmall {
-            needed_mib: needed >> 20,
-        });
-    }
-    Ok(found)
-}
-
-/// Decides a set's state from the superblocks of the disks at hand, in any order.
-pub fn elect(found: &[Superblock], allow_degraded: bool) -> Result<Superblock, Error> {
-    let newest = found
-        .iter()
-        .max_by_key(|disk| disk.generation)
-        .ok_or(Error::DiskCount)?;
-    let (mut present, mut current, mut failed) = (0u64, 0u64, 0u64);
-    for disk in found {
-        if (disk.uuid, disk.geometry) != (newest.uuid, newest.geometry) {
-            return Err(Error::ForeignDisk);
-        }
-        let bit = 1 << disk.slot;
-        if present & bit != 0 {
-            return Err(Error::DuplicateSlot { slot: disk.slot });
-        }
-        present |= bit;
-        failed |= disk.failed;
-        if disk.generation >= newest.floor {
-            current |= bit;
-        }
-    }
-    let lost = (u64::MAX >> (MAX_DISKS - newest.geometry.disks())) & !current & !failed;
-    let tolerance = newest.geometry.tolerance();
-    if (failed | lost).count_ones() as usize > tolerance {
-        return Err(Error::TooManyFailures { tolerance });
-    }
-    if lost != 0 && !allow_degraded {
-        return Err(Error::Missing {
-            slot: lost.trailing_zeros() as usize,
-        });
-    }
-    // A failed disk may hold an update that the others never saw.
-    let trusted = found.iter().filter(|disk| failed & (1 << disk.slot) == 0);
-    let state = trusted.max_by_key(|disk| disk.generation).unwrap_or(newest);
-    Ok(Superblock {
-        failed: failed | lost,
-        generation: newest.generation,
-        ..state.clone()
-    })
-}
-
 impl<P: Platform> Set<P> {
-    /// Prepares a set from the result of [`elect`], without I/O. Call [`Set::start`] next.
+    /// Prepares a set from the result of `elect`, without I/O. Call [`Set::start`] next.
     pub fn new(platform: P, buffer: P::Buffer, state: Superblock) -> Self {
-        let top = state.geometry.disks();
-        let now_ms = platform.now_ms();
         Self {
-            busy_ms: core::array::from_fn(|disk| {
-                if disk < top {
-                    platform.busy_ms(disk)
-                } else {
-                    0
-                }
-            }),
             platform,
             buffer,
-            gear: top,
-            wanted: state.held.filter(|_| state.failed == 0).unwrap_or(top),
-            rise: None,
-            sweep: None,
-            syncing: !state.clean,
-            index: Index::default(),
-            journal_tail: 0,
-            journal_flushed: 0,
-            journal_began_ms: now_ms,
-            monitor: Monitor::default(),
-            sampled_ms: now_ms,
-            shifted_ms: now_ms,
-            next_copy_us: 0,
-            shifts: 0,
+            gear: state.geometry.disks(),
             state,
+            disks: Default::default(),
+            course: Default::default(),
+            rise: None,
+            spindles: Default::default(),
+            journal: Default::default(),
+            index: Default::default(),
+            replayed: Default::default(),
+            copier: Default::default(),
+            scrub: Default::default(),
+            zone: Default::default(),
+            upkeep: Default::default(),
+            hints: Default::default(),
+            policy: Default::default(),
+            samples: Default::default(),
+            blocked: false,
+            unrecorded_failure: false,
+            changed: false,
         }
     }
 
     /// Replays the journal and opens the members in top gear. Every disk must be spinning.
     pub fn start(&mut self) -> Result<(), Error> {
-        let top = self.top();
-        for member in self.state.geometry.hosts()..top {
-            if !self.state.clean || self.is_failed(member) || self.load_stale_map(member).is_err() {
-                self.stale(member)
-                    .mark(0, self.state.geometry.member_bytes());
+        self.allocate()?;
+        self.spindles.spinning = self.all();
+        self.spindles.spin_up_ms = ASSUMED_SPIN_UP_MS;
+        self.copier.syncing = !self.state.clean;
+        for disk in each(self.working(self.all())) {
+            self.load_ledger(disk);
+        }
+        each(self.sleepers()).for_each(|member| self.recall_stale(member));
+        self.load_hot_map()?;
+        let tracked = self.reset_intents();
+        if !self.state.clean && !self.state.drained {
+            let mut position = 0;
+            while let Some(next) = self.replay(position, self.sleepers(), Reach::Recovery)? {
+                position = next;
             }
         }
-        let mut position = 0;
-        while let Some(next) = self.replay(position, 0..top)? {
-            position = next;
-        }
-        // A disk that fails here is counted below.
-        let _ = self.flush_disks(0..top);
-        let tolerance = self.state.geometry.tolerance();
-        if self.state.failed.count_ones() as usize > tolerance {
+        let failed = self.platform.flush_all(self.working(self.all()));
+        self.state.incomplete |= failed;
+        // The commit records them, or finds them too many.
+        let _ = self.fail_all(failed);
+        (self.state.clean, self.state.tracked) = (false, tracked);
+        self.begin_epoch();
+        self.commit(self.all());
+        if self.is_frozen() {
+            let tolerance = self.geometry().tolerance();
             return Err(Error::TooManyFailures { tolerance });
         }
-        self.state.clean = false;
-        self.begin_epoch();
-        self.commit(top);
-        // The second update stores the floor that the first one reached.
-        self.commit(top);
-        (0..top).for_each(|member| self.platform.route(member, self.route(member)));
+        self.start_clocks();
+        self.reroute(self.all());
         Ok(())
+    }
+
+    fn allocate(&mut self) -> Result<(), Error> {
+        self.disks = table(self.geometry().slots(), Default::default).ok_or(Error::NoMemory)?;
+        self.replayed = table(MAX_REPLAYED, Default::default).ok_or(Error::NoMemory)?;
+        self.hints.leases = table(MAX_LEASES, || None).ok_or(Error::NoMemory)?;
+        self.zone = Zone::new(self.geometry())?;
+        self.forget_zeroes();
+        Ok(())
+    }
+
+    fn start_clocks(&mut self) {
+        let now_ms = self.platform.now_ms();
+        for disk in each(self.all()) {
+            self.take_load(disk);
+        }
+        (self.course.wanted, self.course.announced) = (self.top(), self.top());
+        self.course.reason = "start";
+        self.course.shifted_ms = now_ms;
+        self.samples.taken_ms = now_ms;
+        self.upkeep.cooled_ms = now_ms;
+    }
+
+    /// Where nothing says what is stale, everything is.
+    fn recall_stale(&mut self, member: usize) {
+        let recalled = match (self.state.clean, self.state.tracked) {
+            _ if self.is_failed(member) => Err(Error::Io),
+            (true, _) => self.load_stale_map(member),
+            (false, true) => self.load_intent(member),
+            (false, false) => Err(Error::Io),
+        };
+        if recalled.is_err() {
+            self.stale(member).mark(0, self.geometry().member_bytes());
+        }
+    }
+
+    /// Before the system sleeps or goes down: leaves every disk spinning and every native area
+    /// whole, and does no more background work. Requests are still served.
+    pub fn pause(&mut self) {
+        self.course.paused = true;
+        self.rise_now("suspend");
+        self.abandon_sweep();
+        // A disk that refuses has failed, and the next step records that.
+        let _ = self.save_ledgers(self.all());
+    }
+
+    /// Undoes [`Set::pause`].
+    pub fn resume(&mut self) {
+        self.course.paused = false;
+        self.course.shifted_ms = self.platform.now_ms();
     }
 
     /// Leaves every disk spinning and every native area whole. No request may follow.
     pub fn stop(&mut self) {
-        let top = self.top();
-        self.rise_to_top_now("stopping");
+        self.rise_now("stop");
         self.abandon_sweep();
-        self.working(0..top)
-            .for_each(|member| self.platform.route(member, Route::Held));
-        // A disk that fails here is recorded by the commit.
-        let _ = self.on_each(self.state.geometry.hosts()..top, Self::save_stale_map);
-        let _ = self.flush_disks(0..top);
+        self.quiesce(self.all());
+        if self.is_frozen() {
+            return;
+        }
+        // A disk that fails in any of these is recorded by the commit.
+        for member in each(self.working(self.sleepers())) {
+            let _ = self.save_stale_map(member);
+        }
+        let _ = self.save_hot_map();
+        let _ = self.save_ledgers(self.all());
+        let _ = self.flush_disks(self.all());
         self.state.clean = true;
-        self.commit(top);
+        self.commit(self.all());
     }
 
     fn save_stale_map(&mut self, member: usize) -> Result<(), Error> {
-        let saved = part(&mut self.buffer, 0, SAVED_MAP_BYTES)?;
-        let words = self.platform.stale_words(member);
-        seal(saved, P::crc32c, |out| {
-            words.iter().for_each(|word| out.u64(word.load(SeqCst)))
-        });
-        self.platform.write(member, STALE_MAP_OFFSET, saved)
+        let geometry = self.state.geometry;
+        let stale = StaleMap::over(self.platform.stale_words(member), geometry.member_bytes());
+        seal(
+            part(&mut self.buffer, 0, SAVED_MAP_BYTES)?,
+            P::crc32c,
+            |out| {
+                (0..WORDS).for_each(|at| out.u64(stale.coarse_word(at, geometry.region_bytes())));
+            },
+        );
+        self.write_from(on_each(bit(member), STALE_MAP_OFFSET), 0, SAVED_MAP_BYTES)
     }
 
     fn load_stale_map(&mut self, member: usize) -> Result<(), Error> {
-        let saved = part(&mut self.buffer, 0, SAVED_MAP_BYTES)?;
-        self.platform.read(member, STALE_MAP_OFFSET, saved)?;
+        self.read_into(
+            Place {
+                disk: member,
+                offset: STALE_MAP_OFFSET,
+            },
+            0,
+            SAVED_MAP_BYTES,
+        )?;
+        let saved = self.buffer.get(..SAVED_MAP_BYTES).ok_or(Error::NoMemory)?;
         let mut input = unseal(saved, P::crc32c).ok_or(Error::Io)?;
-        self.platform
-            .stale_words(member)
-            .iter()
-            .for_each(|word| word.store(input.u64(), SeqCst));
+        let (stale, geometry) = (self.stale(member), self.geometry());
+        for at in 0..WORDS {
+            stale.mark_coarse(
+                at,
+                input.u64(),
+                geometry.region_bytes(),
+                geometry.member_bytes(),
+            );
+        }
         Ok(())
     }
 }

@@ -1,192 +1,206 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A running set. Its one owner calls it, so copies, drains and redirected requests never overlap.
+//! A running set. Its one owner calls it, so its copies, drains and appends never overlap.
 //!
 //! The truth is always the native areas plus the journal. Replicas only spare a disk from waking
 //! for a read, so no crash can leave two copies that both claim to be right.
 
+mod append;
+mod commit;
 mod drain;
+mod hints;
+mod hot;
+mod hot_map;
+mod intent;
 mod lifecycle;
-mod redirect;
+mod load;
+mod locate;
+mod power;
 mod refresh;
+mod replay;
+mod reshape;
+mod scrub;
+mod serve;
 mod shift;
+mod status;
 
-pub use lifecycle::{elect, read_superblock};
+pub use super::election::{elect, read_superblock};
+pub use status::{DiskStatus, Power, Status};
 
 use super::index::Index;
-use super::layout::{superblock_offsets, MAX_DISKS};
-use super::monitor::Monitor;
-use super::platform::{Platform, Route};
-use super::settings::Settings;
+use super::journal::MAX_RECORD_BYTES;
+use super::layout::{Geometry, Place, NATIVE_OFFSET};
+use super::ledger::Ledger;
+use super::platform::{Platform, Route, BUFFER_BYTES};
+use super::policy::Policy;
+use super::slots::{each, first, has};
 use super::stale::StaleMap;
 use super::superblock::Superblock;
+use super::zone::Zone;
 use super::Error;
-use core::ops::Range;
+use crate::heap::Table;
 
-/// A running set.
+/// The start of the buffer, in which records are staged and drained.
+const WINDOW_BYTES: usize = BUFFER_BYTES - MAX_RECORD_BYTES;
+/// Where the rest of the buffer starts. It is free even while records are staged.
+const SPARE: usize = WINDOW_BYTES;
+
+/// One word for the administrator.
+type Reason = &'static str;
+
+/// What the set knows of one slot.
+#[derive(Default)]
+struct Disk {
+    ledger: Ledger,
+    meter: load::Meter,
+    started_ms: u64,
+    /// A disk that woke for a read keeps spinning until then.
+    linger_ms: u64,
+    woke_for: Reason,
+    habits: hot::Habits,
+}
+
+/// A running set. Each `u64` that is named for a state is the set of the slots in that state.
 pub struct Set<P: Platform> {
     platform: P,
     buffer: P::Buffer,
     state: Superblock,
+    disks: Table<Disk>,
+    /// The members that are awake in this gear take direct requests.
     gear: usize,
-    /// The gear that the monitor or the administrator asks for.
-    wanted: usize,
+    course: shift::Course,
     rise: Option<drain::Rise>,
-    sweep: Option<refresh::Sweep>,
-    syncing: bool,
+    spindles: power::Spindles,
+    journal: append::Journal,
     index: Index<P::Map>,
-    journal_tail: u64,
-    journal_flushed: u64,
-    journal_began_ms: u64,
-    monitor: Monitor,
-    busy_ms: [u64; MAX_DISKS],
-    sampled_ms: u64,
-    shifted_ms: u64,
-    next_copy_us: u64,
-    shifts: u64,
-}
-
-/// What a set is doing. It comes from memory, so asking wakes no disk.
-#[allow(missing_docs)]
-pub struct Status<'a> {
-    pub state: &'a Superblock,
-    pub monitor: &'a Monitor,
-    pub gear: usize,
-    pub target: usize,
-    /// The disks that are spinning up or being drained to.
-    pub waking: Range<usize>,
-    pub syncing: bool,
-    pub shifts: u64,
-    pub stale_bytes: u64,
-    pub replica_bytes: u64,
-    pub journal_used_bytes: u64,
+    replayed: Table<replay::Replayed>,
+    copier: refresh::Copier,
+    scrub: scrub::Scrub,
+    zone: Zone,
+    upkeep: hot::Upkeep,
+    hints: hints::Hints,
+    policy: Policy,
+    samples: load::Samples,
+    /// Nothing may be served from the journal until top gear.
+    blocked: bool,
+    /// A disk has failed since the last commit in top gear.
+    unrecorded_failure: bool,
+    /// Something that requests may be waiting for has happened.
+    changed: bool,
 }
 
 impl<P: Platform> Set<P> {
-    /// Reports the set's state.
-    pub fn status(&self) -> Status<'_> {
-        let geometry = &self.state.geometry;
-        let replicated = geometry.hosts()..self.top();
-        Status {
-            state: &self.state,
-            monitor: &self.monitor,
-            gear: self.gear,
-            target: self.wanted,
-            waking: self.gear..self.rise.map_or(self.gear, |rise| rise.gear),
-            syncing: self.syncing,
-            shifts: self.shifts,
-            replica_bytes: replicated.len() as u64 * geometry.member_bytes(),
-            stale_bytes: replicated
-                .map(|member| self.stale(member).bytes().min(geometry.member_bytes()))
-                .sum(),
-            journal_used_bytes: self.journal_tail,
-        }
-    }
-
-    /// Changes the settings, on the disks too.
-    pub fn configure(&mut self, settings: Settings) {
-        self.state.settings = settings;
-        self.commit(self.gear);
-    }
-
     /// How a member's requests are to be served now.
     pub fn route(&self, member: usize) -> Route {
         if self.is_failed(member) {
             Route::Failed
-        } else if member < self.gear {
+        } else if has(self.awake(), member) && !self.spindles.closed {
             Route::Direct
+        } else if self.is_frozen() {
+            Route::Failed
         } else {
             Route::Held
         }
     }
 
-    /// Deals with an error that a direct request met. md repairs a bad read by writing, so only a
-    /// failed write, or a disk that takes no superblock, fails the member.
-    pub fn direct_error(&mut self, member: usize, writing: bool) {
-        if writing {
-            self.fail(member);
-        }
-        self.rise_to_top_now("I/O error");
-        self.commit(self.gear);
+    /// The set's surroundings.
+    pub fn platform(&self) -> &P {
+        &self.platform
+    }
+
+    /// The set's shape.
+    pub fn geometry(&self) -> &Geometry {
+        &self.state.geometry
     }
 
     fn top(&self) -> usize {
-        self.state.geometry.disks()
+        self.geometry().disks()
+    }
+
+    fn all(&self) -> u64 {
+        first(self.geometry().slots())
+    }
+
+    fn awake(&self) -> u64 {
+        self.geometry().awake(self.gear)
+    }
+
+    /// The members that have replicas.
+    fn sleepers(&self) -> u64 {
+        self.all() & !self.geometry().host_slots()
     }
 
     fn is_failed(&self, disk: usize) -> bool {
-        self.state.failed & (1 << disk) != 0
+        has(self.state.failed, disk)
     }
 
-    fn working(&self, disks: Range<usize>) -> impl Iterator<Item = usize> {
-        let failed = self.state.failed;
-        disks.filter(move |disk| failed & (1 << disk) == 0)
+    fn working(&self, disks: u64) -> u64 {
+        disks & !self.state.failed
     }
 
-    fn journal_disks(&self) -> Range<usize> {
-        0..self.state.geometry.tolerance() + 1
+    fn mirrors(&self) -> u64 {
+        self.working(self.geometry().mirrors())
     }
 
     fn stale(&self, member: usize) -> StaleMap<'_> {
-        StaleMap {
-            words: self.platform.stale_words(member),
-            region_bytes: self.state.geometry.region_bytes(),
-        }
+        StaleMap::over(
+            self.platform.stale_words(member),
+            self.geometry().member_bytes(),
+        )
     }
 
-    fn fail(&mut self, disk: usize) {
-        if !self.is_failed(disk) {
-            self.state.failed |= 1 << disk;
-            self.platform.route(disk, Route::Failed);
-            self.platform.log(format_args!("disk {disk} has failed"));
-            self.wanted = self.top();
-        }
+    /// Turns these members' requests to the engine, and waits for those that are in flight.
+    fn quiesce(&self, members: u64) {
+        each(members & self.geometry().members())
+            .for_each(|member| self.platform.route(member, Route::Held));
     }
 
-    /// Runs `write` on each working disk of a range, and fails those on which it fails.
-    fn on_each(
+    fn reroute(&mut self, members: u64) {
+        for member in each(members & self.geometry().members()) {
+            let route = self.route(member);
+            if let Some(gate) = self.platform.gate(member) {
+                let sleeper = has(self.sleepers(), member);
+                gate.trace(route == Route::Direct && sleeper && self.geometry().is_hot());
+            }
+            self.platform.route(member, route);
+        }
+        self.changed = true;
+    }
+
+    /// Reads into the buffer at `start`.
+    fn read_into(&mut self, from: Place, start: usize, len: usize) -> Result<(), Error> {
+        let into = part(&mut self.buffer, start, len)?;
+        self.platform.read(from.disk, from.offset, into)
+    }
+
+    /// Writes from the buffer to each place, and fails the disks that refuse.
+    fn write_from(
         &mut self,
-        disks: Range<usize>,
-        mut write: impl FnMut(&mut Self, usize) -> Result<(), Error>,
+        places: impl Iterator<Item = Place> + Clone,
+        start: usize,
+        len: usize,
     ) -> Result<(), Error> {
-        let mut outcome = Ok(());
-        for disk in self.working(disks) {
-            if let Err(error) = write(self, disk) {
-                self.fail(disk);
-                outcome = Err(error);
-            }
-        }
-        outcome
+        let from: &[u8] = part(&mut self.buffer, start, len)?;
+        let failed = self.platform.write_all(places.map(|place| (place, from)));
+        self.fail_all(failed)
     }
 
-    fn flush_disks(&mut self, disks: Range<usize>) -> Result<(), Error> {
-        self.on_each(disks, |set, disk| set.platform.flush(disk))
+    fn flush_disks(&mut self, disks: u64) -> Result<(), Error> {
+        let failed = self.platform.flush_all(self.working(disks));
+        self.fail_all(failed)
     }
+}
 
-    /// Makes `state` durable on disks `0..awake`.
-    fn commit(&mut self, awake: usize) {
-        // Each further round records a disk that failed in the one before.
-        loop {
-            self.state.generation += 1;
-            if self.on_each(0..awake, Self::write_superblock).is_ok() {
-                break;
-            }
-        }
-        if awake == self.top() {
-            self.state.floor = self.state.generation;
-        }
-    }
+/// The same offset on each of some disks.
+fn on_each(disks: u64, offset: u64) -> impl Iterator<Item = Place> + Clone {
+    each(disks).map(move |disk| Place { disk, offset })
+}
 
-    fn write_superblock(&mut self, disk: usize) -> Result<(), Error> {
-        let block = self.buffer.first_chunk_mut().ok_or(Error::NoMemory)?;
-        self.state.slot = disk;
-        self.state.encode(block, P::crc32c);
-        // One at a time, so that a power cut can damage at most one copy.
-        for offset in superblock_offsets(self.platform.size_bytes(disk).ok_or(Error::Io)?) {
-            self.platform.write(disk, offset, block)?;
-            self.platform.flush(disk)?;
-        }
-        Ok(())
+/// Where a member's own disk keeps one of its bytes.
+fn native(member: usize, offset: u64) -> Place {
+    Place {
+        disk: member,
+        offset: NATIVE_OFFSET + offset,
     }
 }
 

@@ -1,99 +1,194 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Down-shifts: bring replicas up to date, then let disks sleep.
+//!
+//! One pass copies what is stale while the members stay direct. Their writes then turn to the
+//! journal, so a second pass over the now unchanging disks ends, and no request waits for it.
 
-use super::super::layout::{piece_len, NATIVE_OFFSET};
-use super::{part, Error, Platform, Route, Set};
+use super::super::layout::piece_len;
+use super::super::slots::{bit, each};
+use super::load::SAMPLE_MS;
+use super::{native, Error, Platform, Set};
 
-/// One pass over the stale regions of the members that sleep in `gear` but are awake now.
+/// A failed copy is not retried sooner, so that a bad sector is not hammered.
+const RETRY_MS: u64 = 60_000;
+/// Copies may run this far ahead of the rate limit, as timers are coarser than one copy.
+const BURST_US: u64 = 20_000;
+
+/// One pass over the stale regions of some members.
 #[derive(Clone, Copy)]
-pub(super) struct Sweep {
-    gear: usize,
-    member: usize,
+struct Sweep {
+    members: u64,
+    /// Those that the pass has yet to finish. The first of them has got to `offset`.
+    left: u64,
     offset: u64,
 }
 
+#[derive(Default)]
+pub(super) struct Copier {
+    sweep: Option<Sweep>,
+    /// Off the direct route, with replicas that are not yet up to date.
+    pub(super) unsettled: u64,
+    /// Every replica is to be refreshed, in top gear.
+    pub(super) syncing: bool,
+    /// Until then a member's own disk cannot be read, and the set stays in top gear.
+    pub(super) stalled_ms: u64,
+    due_us: u64,
+}
+
 impl<P: Platform> Set<P> {
-    /// Copies one piece towards `gear`. Gives its length, or `None` at the end of a pass.
-    pub(super) fn refresh_piece(&mut self, gear: usize) -> Result<Option<usize>, Error> {
-        if self.sweep.is_some_and(|sweep| sweep.gear != gear) {
+    /// Begins to drain the journal and refresh every replica.
+    pub fn sync(&mut self) {
+        self.abandon_sweep();
+        self.copier.syncing = true;
+        self.copier.stalled_ms = 0;
+    }
+
+    /// Runs `copy`, which gives the bytes that it moved, if the rate limit allows. Says in how
+    /// many milliseconds to call again.
+    pub(super) fn paced(&mut self, copy: impl FnOnce(&mut Self) -> Result<usize, Error>) -> u32 {
+        let began_ms = self.platform.now_ms();
+        let began_us = began_ms * 1000;
+        if self.copier.due_us > began_us + BURST_US {
+            return ((self.copier.due_us - began_us) / 1000).min(SAMPLE_MS.into()) as u32;
+        }
+        let outcome = copy(self);
+        let now_ms = self.platform.now_ms();
+        match outcome {
+            Ok(len) => {
+                let bytes_per_s = u64::from(self.state.settings.sync_kib_per_s).max(1) * 1024;
+                let mut cost_us = len as u64 * 1_000_000 / bytes_per_s;
+                if self.samples.is_busy(now_ms) {
+                    // Users get the disks for at least as long as the copy had them.
+                    cost_us = cost_us.max(2000 * (now_ms - began_ms));
+                }
+                self.copier.due_us = self.copier.due_us.max(began_us) + cost_us;
+            }
+            Err(_) => {
+                self.copier.stalled_ms = now_ms + RETRY_MS;
+                self.course.suspect(now_ms);
+            }
+        }
+        0
+    }
+
+    pub(super) fn advance_sync(&mut self) -> Result<usize, Error> {
+        let members = self.sleepers();
+        if let Some(len) = self.refresh_piece(members)? {
+            return Ok(len);
+        }
+        self.copier.syncing = false;
+        self.quiesce(members);
+        let narrowed = self.narrow_intents(members);
+        self.reroute(members);
+        narrowed.map(|()| 0)
+    }
+
+    /// The first pass, and then the change of route.
+    pub(super) fn advance_fall(&mut self, gear: usize) -> Result<usize, Error> {
+        let leaving = self.awake() & !self.geometry().awake(gear);
+        if let Some(len) = self.refresh_piece(leaving)? {
+            return Ok(len);
+        }
+        self.quiesce(leaving);
+        // From here on a flush of these members flushes only the journal.
+        let flushed = self.flush_disks(leaving);
+        if flushed.is_ok() {
+            self.outdate_hot(leaving);
+            self.copier.unsettled |= leaving;
+            if self.state.held.is_some() {
+                self.spindles.waived |= leaving;
+            }
+            self.course.reason = self.course.down_reason;
+            self.enter(gear);
+        }
+        self.reroute(leaving);
+        flushed.map(|()| 0)
+    }
+
+    /// The second pass.
+    pub(super) fn advance_settling(&mut self) -> Result<usize, Error> {
+        let members = self.copier.unsettled;
+        if let Some(len) = self.refresh_piece(members)? {
+            return Ok(len);
+        }
+        if let Some(len) = self.fill_hot(members)? {
+            return Ok(len);
+        }
+        self.narrow_intents(members)?;
+        self.copier.unsettled = 0;
+        self.stop_idle();
+        Ok(0)
+    }
+
+    /// Copies one piece of full replicas. Gives its length, or `None` at the end of a pass.
+    fn refresh_piece(&mut self, members: u64) -> Result<Option<usize>, Error> {
+        if self.geometry().is_hot() {
+            return Ok(None);
+        }
+        if self
+            .copier
+            .sweep
+            .is_some_and(|sweep| sweep.members != members)
+        {
             self.abandon_sweep();
         }
-        let geometry = self.state.geometry;
-        let Sweep {
-            mut member,
-            mut offset,
-            ..
-        } = self.sweep.take().unwrap_or(Sweep {
-            gear,
-            member: gear,
+        let member_bytes = self.geometry().member_bytes();
+        let fresh = Sweep {
+            members,
+            left: members,
             offset: 0,
-        });
-        if offset % geometry.region_bytes() == 0 || offset >= geometry.member_bytes() {
-            offset = loop {
-                if member >= self.gear {
-                    return Ok(None);
-                }
-                match self.stale(member).take_from(offset) {
-                    Some(start) if start < geometry.member_bytes() => break start,
-                    _ => (member, offset) = (member + 1, 0),
-                }
+        };
+        let mut sweep = self.copier.sweep.take().unwrap_or(fresh);
+        let member = loop {
+            let Some(member) = each(sweep.left).next() else {
+                return Ok(None);
             };
-        }
-        let len = piece_len(offset, geometry.member_bytes() - offset);
-        if let Err(error) = self.copy(member, offset, len) {
-            self.stale(member).mark(offset, 1);
+            let stale = self.stale(member);
+            let mid_region = !stale.is_boundary(sweep.offset);
+            match mid_region
+                .then_some(sweep.offset)
+                .or_else(|| stale.take_from(sweep.offset))
+            {
+                Some(offset) if offset < member_bytes => {
+                    sweep.offset = offset;
+                    break member;
+                }
+                _ => (sweep.left, sweep.offset) = (sweep.left & !bit(member), 0),
+            }
+        };
+        let len = piece_len(sweep.offset, member_bytes - sweep.offset);
+        if let Err(error) = self.copy(member, sweep.offset, len) {
+            self.stale(member).mark(sweep.offset, 1);
             return Err(error);
         }
-        self.sweep = Some(Sweep {
-            gear,
-            member,
-            offset: offset + len as u64,
-        });
+        sweep.offset += len as u64;
+        self.copier.sweep = Some(sweep);
         Ok(Some(len))
     }
 
     /// Ends a pass early. The region that it was half-way through is still stale.
     pub(super) fn abandon_sweep(&mut self) {
-        if let Some(Sweep { member, offset, .. }) = self.sweep.take() {
-            self.stale(member).mark(offset.saturating_sub(1), 1);
+        let Some(Sweep { left, offset, .. }) = self.copier.sweep.take() else {
+            return;
+        };
+        if let Some(stale) = each(left).next().map(|member| self.stale(member)) {
+            stale.mark(
+                offset.saturating_sub(1),
+                u64::from(!stale.is_boundary(offset)),
+            );
         }
     }
 
-    /// Every replica lies on a lower slot than its member, so all of these disks are awake.
+    /// A member's replicas lie on disks that sleep later than its own, so those are all spinning.
     fn copy(&mut self, member: usize, offset: u64, len: usize) -> Result<(), Error> {
-        self.platform.read(
-            member,
-            NATIVE_OFFSET + offset,
-            part(&mut self.buffer, 0, len)?,
-        )?;
-        for place in self.state.geometry.replicas(member, offset) {
-            self.on_each(place.disk..place.disk + 1, |set, disk| {
-                set.platform
-                    .write(disk, place.offset, part(&mut set.buffer, 0, len)?)
+        self.read_own(native(member, offset), 0, len)
+            .inspect_err(|_| {
+                self.platform.log(format_args!(
+                    "cannot copy member {member} at byte {offset}: let md repair it with a check"
+                ));
             })?;
-        }
-        Ok(())
-    }
-
-    /// Holds the leaving members' requests, copies what changed during the pass, and stops their disks.
-    pub(super) fn fall(&mut self, gear: usize) -> Result<(), Error> {
-        let leaving = gear..self.gear;
-        leaving
-            .clone()
-            .for_each(|member| self.platform.route(member, Route::Held));
-        let outcome = self.quiesce(gear);
-        if outcome.is_ok() {
-            self.enter(gear);
-            leaving.for_each(|disk| self.platform.stop(disk));
-        } else {
-            leaving.for_each(|member| self.platform.route(member, self.route(member)));
-        }
-        outcome
-    }
-
-    fn quiesce(&mut self, gear: usize) -> Result<(), Error> {
-        while self.refresh_piece(gear)?.is_some() {}
-        self.flush_disks(gear..self.gear)
+        let geometry = self.state.geometry;
+        self.write_own(geometry.replicas(member, offset), 0, len)
     }
 }

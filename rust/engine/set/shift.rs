@@ -1,152 +1,184 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which gear to be in, and the background work of getting there.
+//! Which gear to be in, and the order of the background work of getting there.
 
-use super::super::monitor::Advice;
-use super::{Error, Platform, Set};
+use super::super::platform::Notice;
+use super::load::SAMPLE_MS;
+use super::power::WAKE_POLL_MS;
+use super::{Error, Platform, Reason, Set};
 
-const SAMPLE_MS: u32 = 500;
-/// A failed refresh is not retried sooner, so that a bad sector is not hammered.
-const RETRY_US: u64 = 60_000_000;
-/// Copies may run this far ahead of the rate limit, as timers are coarser than one copy.
-const BURST_US: u64 = 20_000;
+/// How long top gear is kept after a read error, for md's repair write.
+const SUSPICION_MS: u64 = 5000;
+
+#[derive(Default)]
+pub(super) struct Course {
+    /// The gear that the policy asks for.
+    pub(super) wanted: usize,
+    /// The gear that the system was last told of.
+    pub(super) announced: usize,
+    pub(super) shifts: u64,
+    pub(super) shifted_ms: u64,
+    pub(super) left_top_ms: u64,
+    /// Why the last shift began.
+    pub(super) reason: Reason,
+    /// Why a shift down is being prepared.
+    pub(super) down_reason: Reason,
+    /// Requests are waiting, so background work must not yield.
+    pub(super) awaited: bool,
+    /// The system is going down or to sleep.
+    pub(super) paused: bool,
+    /// Every disk is to prove that it still takes a superblock.
+    suspect: bool,
+    suspect_until_ms: u64,
+}
+
+impl Course {
+    pub(super) fn suspect(&mut self, now_ms: u64) {
+        self.suspect |= now_ms >= self.suspect_until_ms;
+        self.suspect_until_ms = now_ms + SUSPICION_MS;
+    }
+}
 
 impl<P: Platform> Set<P> {
-    /// Holds a gear, or with `None` leaves the choice to the monitor.
+    /// Holds a gear, or with `None` leaves the choice to the policy.
     pub fn hold(&mut self, gear: Option<usize>) -> Result<(), Error> {
         if let Some(gear) = gear {
-            if !self.state.geometry.gears().any(|known| known == gear) {
-                return Err(Error::NoSuchGear);
-            }
+            self.check_gear(gear)?;
             if self.state.failed != 0 && gear != self.top() {
                 return Err(Error::Degraded);
             }
-            self.wanted = gear;
+            self.spindles.waived = self.spindles.spinning & !self.geometry().awake(gear);
         }
+        self.course.wanted = gear.unwrap_or(self.course.wanted);
+        self.copier.stalled_ms = 0;
         self.state.held = gear;
-        self.commit(self.gear);
+        self.commit(self.awake());
         Ok(())
     }
 
-    /// Begins to drain the journal and refresh every replica.
-    pub fn sync(&mut self) {
-        self.abandon_sweep();
-        self.syncing = true;
+    pub(super) fn check_gear(&self, gear: usize) -> Result<(), Error> {
+        let known = self.geometry().gears().any(|known| known == gear);
+        known.then_some(()).ok_or(Error::NoSuchGear)
     }
 
     /// Does a bounded amount of background work, and says in how many milliseconds more is due.
     pub fn step(&mut self) -> u32 {
         let now_ms = self.platform.now_ms();
         self.sample(now_ms);
+        if self.is_frozen() {
+            return SAMPLE_MS;
+        }
+        let (goal, reason) = self.goal(now_ms);
+        self.begin_rise(goal, reason);
+        self.spin_up();
+        let wait_ms = self.work(goal, reason, now_ms);
+        self.announce();
+        if self.spindles.called == 0 {
+            wait_ms
+        } else {
+            wait_ms.min(WAKE_POLL_MS)
+        }
+    }
+
+    /// The gear to be in, and why.
+    pub(super) fn goal(&self, now_ms: u64) -> (usize, Reason) {
+        let drain_ms = self.course.left_top_ms + u64::from(self.state.settings.drain_age_s) * 1000;
+        let suspect = self.course.suspect || now_ms < self.course.suspect_until_ms;
+        let needs_top = [
+            (self.state.failed != 0, "failure"),
+            (self.blocked, "memory"),
+            (self.course.paused, "suspend"),
+            (suspect || now_ms < self.copier.stalled_ms, "unreadable"),
+            (self.hints.md, "md"),
+            (self.scrub.is_running(), "scrub"),
+            (self.copier.syncing, "sync"),
+            (self.journal_is_filling(), "journal"),
+            (self.gear < self.top() && now_ms >= drain_ms, "drain"),
+        ];
+        match (needs_top.iter().find(|need| need.0), self.state.held) {
+            (Some(&(_, reason)), _) => (self.top(), reason),
+            (None, Some(held)) => (held, "held"),
+            (None, None)
+                if self
+                    .hints
+                    .gear
+                    .is_some_and(|gear| gear >= self.course.wanted) =>
+            {
+                (self.hints.gear.unwrap_or(self.gear), "hint")
+            }
+            (None, None) => (self.course.wanted, "load"),
+        }
+    }
+
+    fn work(&mut self, goal: usize, reason: Reason, now_ms: u64) -> u32 {
         if let Some(rise) = self.rise {
             return self.continue_rise(rise);
         }
-        let drain_ms = self.journal_began_ms + u64::from(self.state.settings.drain_age_s) * 1000;
-        let top_for = if self.state.failed != 0 {
-            Some("a disk has failed")
-        } else if self.journal_tail > self.state.geometry.journal_bytes() / 4 * 3 {
-            Some("the journal is filling")
-        } else if self.journal_tail > 0 && now_ms >= drain_ms {
-            Some("scheduled drain")
-        } else {
-            self.syncing.then_some("sync")
-        };
-        let load_or_hold = if self.state.held.is_some() {
-            "held"
-        } else {
-            "load"
-        };
-        match top_for {
-            Some(reason) if self.gear < self.top() => self.begin_rise(self.top(), reason),
-            _ if self.state.failed != 0 => {
-                self.syncing = false;
-                return SAMPLE_MS;
+        if self.gear == self.top()
+            && (core::mem::take(&mut self.course.suspect) || self.unrecorded_failure)
+        {
+            self.commit(self.all());
+            self.course.suspect_until_ms = self.platform.now_ms() + SUSPICION_MS;
+        }
+        if self.state.failed != 0 {
+            self.abandon_sweep();
+            self.copier.syncing = false;
+            self.scrub.end();
+            SAMPLE_MS
+        } else if self.course.paused || now_ms < self.copier.stalled_ms {
+            SAMPLE_MS
+        } else if self.scrub.is_running() {
+            self.paced(Self::advance_scrub)
+        } else if self.copier.syncing {
+            self.paced(Self::advance_sync)
+        } else if goal < self.gear {
+            if self.wear_is_uneven() && self.rotate().is_ok() {
+                return 0;
             }
-            _ if self.wanted > self.gear => self.begin_rise(self.wanted, load_or_hold),
-            _ if self.syncing || self.wanted < self.gear => return self.refresh(now_ms * 1000),
-            _ => return SAMPLE_MS,
-        }
-        0
-    }
-
-    fn refresh(&mut self, now_us: u64) -> u32 {
-        if self.next_copy_us > now_us + BURST_US {
-            return ((self.next_copy_us - now_us) / 1000).min(SAMPLE_MS.into()) as u32;
-        }
-        if let Err(error) = self.advance_refresh(now_us) {
-            self.platform
-                .log(format_args!("cannot refresh the replicas: {error}"));
-            self.next_copy_us = now_us + RETRY_US;
-            self.commit(self.gear);
-        }
-        0
-    }
-
-    fn advance_refresh(&mut self, now_us: u64) -> Result<(), Error> {
-        let gear = if self.syncing {
-            self.state.geometry.hosts()
+            self.course.down_reason = reason;
+            self.paced(|set| set.advance_fall(goal))
+        } else if self.copier.unsettled != 0 {
+            self.paced(Self::advance_settling)
+        } else if self.hot_work_is_due() {
+            self.paced(Self::advance_visits)
         } else {
-            self.wanted
-        };
-        match self.refresh_piece(gear)? {
-            Some(len) => {
-                let bytes_per_s = u64::from(self.state.settings.sync_kib_per_s).max(1) * 1024;
-                self.next_copy_us =
-                    self.next_copy_us.max(now_us) + len as u64 * 1_000_000 / bytes_per_s;
-            }
-            None if self.syncing => self.syncing = false,
-            None => self.fall(gear)?,
+            self.stop_idle();
+            SAMPLE_MS
         }
-        Ok(())
     }
 
     pub(super) fn enter(&mut self, gear: usize) {
-        self.platform
-            .log(format_args!("gear {} to {gear}", self.gear));
-        if self.state.held.is_none() {
-            self.wanted = self.wanted.max(gear);
+        let now_ms = self.platform.now_ms();
+        if self.gear == self.top() {
+            self.course.left_top_ms = now_ms;
         }
+        self.course.wanted = self.course.wanted.max(gear);
+        self.course.shifted_ms = now_ms;
         self.gear = gear;
-        self.shifts += 1;
-        self.shifted_ms = self.platform.now_ms();
     }
 
-    fn sample(&mut self, now_ms: u64) {
-        let elapsed_ms = now_ms.saturating_sub(self.sampled_ms);
-        if elapsed_ms < SAMPLE_MS.into() {
-            return;
+    /// The gear as users know it: a shift down counts once its disks can stop.
+    pub(super) fn shown_gear(&self) -> usize {
+        if self.spindles.closed {
+            return 0;
         }
-        self.sampled_ms = now_ms;
-        let settings = &self.state.settings;
-        let settled = self.rise.is_none() && !self.syncing && self.wanted == self.gear;
-        for (disk, last_ms) in self
-            .busy_ms
-            .iter_mut()
-            .enumerate()
-            .take(self.state.geometry.disks())
-        {
-            let total_ms = self.platform.busy_ms(disk);
-            let busy_ms = total_ms.saturating_sub(core::mem::replace(last_ms, total_ms));
-            // The set's own copying is not load.
-            if settled {
-                self.monitor.sample(disk, busy_ms, elapsed_ms, settings);
-            }
+        let needed = self.awake() | self.copier.unsettled;
+        let mut gears = self.geometry().gears();
+        gears
+            .find(|&gear| needed & !self.geometry().awake(gear) == 0)
+            .unwrap_or(self.gear)
+    }
+
+    pub(super) fn announce(&mut self) {
+        let gear = self.shown_gear();
+        let before = core::mem::replace(&mut self.course.announced, gear);
+        if before != gear {
+            self.course.shifts += 1;
+            self.platform.log(format_args!(
+                "gear {before} to {gear}: {}",
+                self.course.reason
+            ));
+            self.platform.notify(Notice::Shift { gear });
         }
-        if !settled || self.state.held.is_some() || self.state.failed != 0 {
-            return;
-        }
-        let gears = || self.state.geometry.gears();
-        let lower = gears().filter(|&gear| gear < self.gear).last();
-        let advised = match self.monitor.advise(
-            self.gear,
-            lower,
-            now_ms.saturating_sub(self.shifted_ms),
-            settings,
-        ) {
-            Advice::Up => gears().find(|&gear| gear > self.gear),
-            Advice::Down => lower,
-            Advice::Stay => None,
-        };
-        self.wanted = advised.unwrap_or(self.gear);
     }
 }

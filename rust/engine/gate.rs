@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a member's direct requests share with the engine. It takes no lock.
+
+use super::layout::{Geometry, PIECE};
+use super::queue::Op;
+use super::stale::{self, StaleMap};
+use super::Error;
+use crate::heap::{table, Table};
+use core::ops::Range;
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::*};
+
+/// With its checksum, the write-intent map fills one sector.
+pub(crate) const INTENT_WORDS: usize = 63;
+const MIN_INTENT_BYTES: u64 = 4 << 20;
+/// 2 MiB for a member.
+const MAX_STALE_WORDS: u64 = 1 << 18;
+const TRAIL_LEN: usize = 256;
+/// A step of the trail packs a flag, a sector number and a count of sectors.
+const TRAIL_COUNT_BITS: u32 = 16;
+const TRAIL_READ: u64 = 1 << 63;
+
+/// One member's stale map, write-intent map, and trail of recent requests.
+pub struct Gate {
+    stale: Table<AtomicU64>,
+    /// The regions that the disk itself says may differ from their replicas.
+    intent: Table<AtomicU64>,
+    member_bytes: AtomicU64,
+    tracing: AtomicBool,
+    trail: Table<AtomicU64>,
+    steps: AtomicUsize,
+}
+
+fn words(len: usize) -> Result<Table<AtomicU64>, Error> {
+    table(len, || AtomicU64::new(0)).ok_or(Error::NoMemory)
+}
+
+impl Gate {
+    /// A gate for one slot of a set.
+    pub fn new(geometry: &Geometry) -> Result<Self, Error> {
+        let wanted = geometry.disk_bytes().div_ceil(64 * PIECE as u64);
+        Ok(Self {
+            stale: words(wanted.clamp(stale::WORDS as u64, MAX_STALE_WORDS) as usize)?,
+            intent: words(INTENT_WORDS)?,
+            member_bytes: AtomicU64::new(geometry.member_bytes()),
+            tracing: AtomicBool::new(false),
+            trail: words(TRAIL_LEN)?,
+            steps: AtomicUsize::new(0),
+        })
+    }
+
+    /// Whether a request on the direct route may go ahead. If not, it joins `Lane::Incoming`.
+    pub fn admits(&self, op: Op, offset: u64, len: u64) -> bool {
+        op == Op::Read || self.intent().all(offset, len)
+    }
+
+    /// Notes the end of a direct or forwarded request, good or bad, before anyone is told.
+    pub fn completed(&self, op: Op, offset: u64, len: u64) {
+        if op != Op::Read {
+            StaleMap::over(&self.stale, self.member_bytes.load(Relaxed)).mark(offset, len);
+        }
+        if matches!(op, Op::Read | Op::Write) && len > 0 && self.tracing.load(Relaxed) {
+            let sectors = (len >> 9).min((1 << TRAIL_COUNT_BITS) - 1);
+            if let Some(step) = self.trail.get(self.steps.fetch_add(1, Relaxed) % TRAIL_LEN) {
+                let read = if op == Op::Read { TRAIL_READ } else { 0 };
+                step.store(
+                    read | ((offset >> 9) << TRAIL_COUNT_BITS) | sectors,
+                    Relaxed,
+                );
+            }
+        }
+    }
+
+    /// For `Platform::stale_words`.
+    pub fn stale_words(&self) -> &[AtomicU64] {
+        &self.stale
+    }
+
+    pub(crate) fn intent(&self) -> StaleMap<'_> {
+        let mut map = StaleMap::over(&self.intent, self.member_bytes.load(Relaxed));
+        map.region_bytes = map.region_bytes.max(MIN_INTENT_BYTES);
+        map
+    }
+
+    /// No request may be in flight.
+    pub(crate) fn reshape(&self, member_bytes: u64) {
+        self.member_bytes.store(member_bytes, SeqCst);
+    }
+
+    pub(crate) fn trace(&self, on: bool) {
+        self.tracing.store(on, Relaxed);
+    }
+
+    /// The steps since the last call. Under heavy load they are only the latest.
+    pub(crate) fn take_trail(&self) -> Range<usize> {
+        let steps = self.steps.swap(0, Relaxed);
+        steps.saturating_sub(TRAIL_LEN)..steps
+    }
+
+    /// A request's offset and length, and whether it read.
+    pub(crate) fn step(&self, at: usize) -> Option<(u64, u64, bool)> {
+        let step = self.trail.get(at % TRAIL_LEN)?.swap(0, Relaxed);
+        let sectors = step & ((1 << TRAIL_COUNT_BITS) - 1);
+        let offset = ((step & !TRAIL_READ) >> TRAIL_COUNT_BITS) << 9;
+        Some((offset, sectors << 9, step & TRAIL_READ != 0))
+    }
+}

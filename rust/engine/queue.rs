@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The members' requests, as the engine takes and ends them.
+
+use super::layout::Place;
+
+/// What a request asks for. A flush is an empty, durable write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Op {
+    Read,
+    Write,
+    WriteZeroes,
+    Discard,
+}
+
+/// One request to a member.
+pub trait Request {
+    /// What it asks for.
+    fn op(&self) -> Op;
+    /// Its offset and length in the member.
+    fn range(&self) -> (u64, u64);
+    /// Whether it carries PREFLUSH or FUA.
+    fn is_durable(&self) -> bool;
+    /// Copies a write's data, from `skip` bytes in.
+    fn copy_out(&self, skip: usize, into: &mut [u8]);
+    /// Fills in a read's data, from `skip` bytes in.
+    fn copy_in(&mut self, skip: usize, from: &[u8]);
+}
+
+/// The FIFOs that each member has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    /// Requests that the direct route or the gate turned away.
+    Incoming,
+    /// Requests that a disk failed, whether they were direct or forwarded.
+    Bounced,
+    /// Writes whose journal records are not yet on the disks.
+    Staged,
+    /// Requests that wait for a disk or for a shift.
+    Waiting,
+}
+
+/// How many lanes a member has.
+pub const LANES: usize = 4;
+
+/// Every member's lanes. None of this may allocate.
+pub trait Queues {
+    /// A bio in the kernel.
+    type Request: Request;
+
+    /// Takes the oldest request of a lane.
+    fn pop(&mut self, member: usize, lane: Lane) -> Option<Self::Request>;
+    /// Adds a request to a lane.
+    fn push(&mut self, member: usize, lane: Lane, request: Self::Request);
+    /// Ends a request.
+    fn complete(&mut self, member: usize, request: Self::Request, ok: bool);
+    /// Sends a request to `place` without waiting. It is then treated as a direct request is:
+    /// `Gate::completed` is called, and it ends or goes to [`Lane::Bounced`].
+    fn forward(&mut self, member: usize, request: Self::Request, place: Place);
+}

@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The hot zone's map on the disks, and the pins in it.
+
+use super::super::layout::{Place, BLOCK};
+use super::super::request::MemberRange;
+use super::super::slots::{bit, each, has};
+use super::super::zone::Stamp;
+use super::hot::extents;
+use super::locate::Whence;
+use super::{on_each, part, Error, Platform, Set, WINDOW_BYTES};
+
+const SAVE_MS: u64 = 3600 * 1000;
+const PAGES_PER_IO: usize = WINDOW_BYTES / BLOCK;
+
+impl<P: Platform> Set<P> {
+    /// Keeps ranges in the hot zone, all of them or none. Their disks wake to fill it.
+    pub fn pin(&mut self, ranges: impl Iterator<Item = MemberRange> + Clone) -> Result<(), Error> {
+        self.check_hot(ranges.clone())?;
+        let wanted = ranges.flat_map(|range| {
+            extents(range.offset, range.len).map(move |extent| (range.member, extent))
+        });
+        self.zone.pin_all(wanted.clone())?;
+        let members = wanted.fold(0, |members, (member, _)| members | bit(member));
+        self.unpark("pin");
+        for member in each(members) {
+            if self.zone.unfilled(member) > 0 {
+                self.call(member, "pin");
+            }
+        }
+        self.save_hot_map()
+    }
+
+    /// Lets ranges leave the hot zone again.
+    pub fn unpin(
+        &mut self,
+        ranges: impl Iterator<Item = MemberRange> + Clone,
+    ) -> Result<(), Error> {
+        self.check_hot(ranges.clone())?;
+        ranges.for_each(|range| {
+            self.zone
+                .unpin(range.member, extents(range.offset, range.len))
+        });
+        self.save_hot_map()
+    }
+
+    /// Undoes every pin.
+    pub fn unpin_all(&mut self) -> Result<(), Error> {
+        self.check_hot(core::iter::empty())?;
+        (0..self.zone.len()).for_each(|at| self.zone.set_pinned(at, false));
+        self.save_hot_map()
+    }
+
+    /// Whether a read of this range in the lowest gear would wake no disk.
+    pub fn is_resident(&mut self, range: MemberRange) -> Result<bool, Error> {
+        self.check_range(range)?;
+        let MemberRange {
+            member,
+            mut offset,
+            len,
+        } = range;
+        if !self.geometry().is_hot() || !has(self.sleepers(), member) {
+            return Ok(true);
+        }
+        // A member that is awake has its entries filled before it sleeps.
+        if has(self.awake() | self.rising() | self.copier.unsettled, member) {
+            return Ok(
+                extents(offset, len).all(|extent| self.zone.find((member, extent)).is_some())
+            );
+        }
+        while offset < range.offset + len {
+            match self.locate(member, offset, range.offset + len - offset) {
+                (Whence::Native(_) | Whence::Asleep, _) => return Ok(false),
+                (_, run) => offset += run,
+            }
+        }
+        Ok(true)
+    }
+
+    /// Checks that a range lies within its member.
+    pub fn check_range(&self, range: MemberRange) -> Result<(), Error> {
+        let inside = range.member < self.top()
+            && range.offset.saturating_add(range.len) <= self.geometry().member_bytes();
+        inside.then_some(()).ok_or(Error::OutOfRange)
+    }
+
+    fn check_hot(&self, mut ranges: impl Iterator<Item = MemberRange>) -> Result<(), Error> {
+        if !self.geometry().is_hot() {
+            return Err(Error::NoHotZone);
+        }
+        ranges.try_for_each(|range| self.check_range(range))
+    }
+
+    fn stamp(&self) -> Stamp {
+        (self.state.uuid, self.state.reshaped)
+    }
+
+    fn page_offset(&self, page: usize) -> u64 {
+        self.geometry().hot_map_offset() + (page * BLOCK) as u64
+    }
+
+    /// After a crash the map only says what to copy again, so an old one does no harm.
+    pub(super) fn save_hot_map_hourly(&mut self) -> Result<(), Error> {
+        let recent = self
+            .upkeep
+            .saved_ms
+            .is_some_and(|saved_ms| self.platform.now_ms() < saved_ms + SAVE_MS);
+        if recent || self.spindles.closed {
+            Ok(())
+        } else {
+            self.save_hot_map()
+        }
+    }
+
+    pub(super) fn save_hot_map(&mut self) -> Result<(), Error> {
+        if !self.geometry().is_hot() {
+            return Ok(());
+        }
+        self.wake_now(self.mirrors());
+        self.upkeep.saved_ms = Some(self.platform.now_ms());
+        let (stamp, mut page) = (self.stamp(), 0);
+        while page < self.zone.pages() {
+            let mut run = 0;
+            while run < PAGES_PER_IO && self.zone.take_dirty_page(page + run) {
+                let block = part(&mut self.buffer, run * BLOCK, BLOCK)?;
+                self.zone.encode_page(page + run, block, &stamp, P::crc32c);
+                run += 1;
+            }
+            if run > 0 {
+                // A mirror that refuses has failed, and the others still need the rest.
+                let _ = self.write_own(
+                    on_each(self.mirrors(), self.page_offset(page)),
+                    0,
+                    run * BLOCK,
+                );
+            }
+            page += run.max(1);
+        }
+        self.flush_disks(self.mirrors())
+    }
+
+    /// Takes each run of pages from the first mirror that can read it.
+    pub(super) fn load_hot_map(&mut self) -> Result<(), Error> {
+        let stamp = self.stamp();
+        for first in (0..self.zone.pages()).step_by(PAGES_PER_IO) {
+            let run = PAGES_PER_IO.min(self.zone.pages() - first);
+            let offset = self.page_offset(first);
+            let read = each(self.mirrors()).any(|disk| {
+                self.read_into(Place { disk, offset }, 0, run * BLOCK)
+                    .is_ok()
+            });
+            for page in first..first + run {
+                let block = part(&mut self.buffer, (page - first) * BLOCK, BLOCK)?;
+                let loaded = read && self.zone.decode_page(page, block, &stamp, P::crc32c);
+                // The mirrors may differ, and the next clean stop must leave them alike.
+                if !loaded || !self.state.clean {
+                    self.zone.dirty_page(page);
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,190 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads for members that are not on the direct route.
+
+use super::super::index::{Source, Span};
+use super::super::layout::{piece_len, Place, PIECE};
+use super::super::slots::{bit, each, has};
+use super::{native, on_each, part, Error, Platform, Set, SPARE};
+
+/// Replicas are contiguous for this long.
+const STRIPE_BYTES: u64 = 4 * PIECE as u64;
+
+/// Where the newest data of a range lies.
+#[derive(Clone, Copy)]
+pub(super) enum Whence {
+    Native(Place),
+    Replica(Place),
+    /// At this offset on every mirror.
+    Journal(u64),
+    Zeroes,
+    /// Only on a disk that is not spinning.
+    Asleep,
+}
+
+/// Why a read gave no data.
+pub(super) enum Miss {
+    /// It can be served once a disk has woken.
+    Wait,
+    /// md must repair it.
+    Unreadable,
+}
+
+impl<P: Platform> Set<P> {
+    /// Reads a range, handing each part to `deliver` with its distance from `offset`.
+    /// After an error, call [`Set::rise_to_top_now`] and use the member's own disk.
+    pub fn read(
+        &mut self,
+        member: usize,
+        offset: u64,
+        len: u64,
+        deliver: impl FnMut(usize, &[u8]),
+    ) -> Result<(), Error> {
+        self.gather(member, offset, len, deliver).or(Err(Error::Io))
+    }
+
+    /// Says where the start of a range lies, and how much of the range lies with it.
+    pub(super) fn locate(&mut self, member: usize, offset: u64, len: u64) -> (Whence, u64) {
+        match self.index.source(member, offset) {
+            Source::Journal(Span { len: run, position }) => {
+                let start = self.geometry().journal_offset();
+                let whence = position.map_or(Whence::Zeroes, |at| Whence::Journal(start + at));
+                (whence, run.min(len))
+            }
+            Source::Below { len: run } if self.geometry().is_hot() => {
+                self.locate_hot(member, offset, run.min(len))
+            }
+            Source::Below { len: run } => self.locate_full(member, offset, run.min(len)),
+        }
+    }
+
+    fn locate_full(&self, member: usize, offset: u64, len: u64) -> (Whence, u64) {
+        let outdated = has(self.copier.unsettled | self.opened(), member);
+        let on_demand = self.state.settings.on_demand_sync != 0;
+        if outdated || (on_demand && has(self.spindles.spinning, member)) {
+            return (self.own_disk(member, offset), len);
+        }
+        let awake = self.awake();
+        let replicas = self.geometry().replicas(member, offset);
+        let place = replicas.filter(|place| has(awake, place.disk)).last();
+        let run = len.min(STRIPE_BYTES - offset % STRIPE_BYTES);
+        (place.map_or(Whence::Asleep, Whence::Replica), run)
+    }
+
+    pub(super) fn own_disk(&self, member: usize, offset: u64) -> Whence {
+        if has(self.spindles.spinning, member) {
+            Whence::Native(native(member, offset))
+        } else {
+            Whence::Asleep
+        }
+    }
+
+    /// The one place that holds a whole range, if there is one.
+    pub(super) fn sole_place(&mut self, member: usize, offset: u64, len: u64) -> Option<Place> {
+        match self.locate(member, offset, len) {
+            (_, run) if run < len => None,
+            (Whence::Native(place), _) => {
+                self.missed(member, offset, len);
+                Some(place)
+            }
+            (Whence::Replica(place), _) => Some(place),
+            (Whence::Journal(offset), _) => {
+                if offset + len > self.geometry().journal_offset() + self.journal.tail {
+                    self.write_staged().ok()?;
+                }
+                let mirrors = self.mirrors();
+                let turn = member.checked_rem(mirrors.count_ones() as usize)?;
+                on_each(mirrors, offset).nth(turn)
+            }
+            (Whence::Zeroes | Whence::Asleep, _) => None,
+        }
+    }
+
+    /// Reads through the buffer, and works around bad copies.
+    pub(super) fn gather(
+        &mut self,
+        member: usize,
+        offset: u64,
+        len: u64,
+        mut deliver: impl FnMut(usize, &[u8]),
+    ) -> Result<(), Miss> {
+        let mut done = 0;
+        while done < len {
+            self.write_staged().or(Err(Miss::Wait))?;
+            let at = offset + done;
+            let (whence, run) = self.locate(member, at, piece_len(at, len - done) as u64);
+            let piece = run as usize;
+            match whence {
+                Whence::Native(place) => {
+                    self.missed(member, at, run);
+                    self.read_into(place, SPARE, piece)
+                        .or(Err(Miss::Unreadable))?;
+                }
+                Whence::Replica(place) => {
+                    if self.read_into(place, SPARE, piece).is_err() {
+                        self.distrust_replica(member, at, run, place);
+                        continue;
+                    }
+                }
+                Whence::Journal(offset) => self.read_journal(offset, piece)?,
+                Whence::Zeroes => self.spare(piece)?.fill(0),
+                Whence::Asleep => {
+                    self.call(member, "read");
+                    return Err(Miss::Wait);
+                }
+            }
+            deliver(done as usize, self.spare(piece)?);
+            done += run;
+        }
+        Ok(())
+    }
+
+    fn spare(&mut self, len: usize) -> Result<&mut [u8], Miss> {
+        part(&mut self.buffer, SPARE, len).or(Err(Miss::Unreadable))
+    }
+
+    /// The member's own disk serves the range from now on, and is copied over the bad sector.
+    fn distrust_replica(&mut self, member: usize, offset: u64, len: u64, place: Place) {
+        self.platform.log(format_args!(
+            "disk {} cannot read a replica of member {member}: repairing it",
+            place.disk
+        ));
+        if self.geometry().is_hot() {
+            self.spoil_hot(member, offset, len);
+        } else {
+            self.stale(member).mark(offset, len);
+            self.copier.unsettled |= bit(member);
+            self.sync();
+        }
+    }
+
+    /// Takes the first mirror that answers, and rewrites those that did not.
+    fn read_journal(&mut self, offset: u64, len: usize) -> Result<(), Miss> {
+        let mut bad = 0;
+        for disk in each(self.mirrors()) {
+            if self.read_into(Place { disk, offset }, SPARE, len).is_ok() {
+                return self
+                    .mend_journal(bad, offset, SPARE, len)
+                    .or(Err(Miss::Wait));
+            }
+            bad |= bit(disk);
+        }
+        Err(Miss::Unreadable)
+    }
+
+    /// Writes part of the buffer over what these mirrors have.
+    pub(super) fn mend_journal(
+        &mut self,
+        bad: u64,
+        offset: u64,
+        start: usize,
+        len: usize,
+    ) -> Result<(), Error> {
+        for disk in each(bad) {
+            self.platform.log(format_args!(
+                "disk {disk} has a bad journal record: repairing it"
+            ));
+        }
+        self.write_from(on_each(bad, offset), start, len)
+    }
+}

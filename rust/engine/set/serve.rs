@@ -1,0 +1,222 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Takes the members' requests from their queues, and sees each one on its way.
+
+use super::super::index::Source;
+use super::super::layout::{piece_len, Place};
+use super::super::queue::{Lane, Op, Queues, Request};
+use super::super::slots::{bit, each, has};
+use super::locate::Miss;
+use super::{native, part, Error, Platform, Route, Set, SPARE};
+
+/// Bounds a turn, so that no member and no background work starves.
+const REQUESTS_PER_MEMBER: usize = 256;
+
+/// What becomes of a request.
+enum Fate {
+    Done,
+    Failed,
+    Forward(Place),
+    Staged,
+    Wait,
+}
+
+impl<P: Platform> Set<P> {
+    /// Serves what is queued, takes a background step, and says in how many milliseconds more is
+    /// due. A new request makes it due at once.
+    pub fn turn(&mut self, queues: &mut impl Queues) -> u32 {
+        let members = self.geometry().members();
+        if core::mem::take(&mut self.changed) {
+            self.course.awaited = false;
+            for member in each(members) {
+                while let Some(request) = queues.pop(member, Lane::Waiting) {
+                    queues.push(member, Lane::Incoming, request);
+                }
+            }
+        }
+        let (mut served, mut staged, mut durable) = (false, 0, false);
+        for member in each(members) {
+            for _ in 0..REQUESTS_PER_MEMBER {
+                let next = queues.pop(member, Lane::Bounced);
+                let bounced = next.is_some();
+                let Some(mut request) = next.or_else(|| queues.pop(member, Lane::Incoming)) else {
+                    break;
+                };
+                served = true;
+                match self.serve(member, &mut request, bounced) {
+                    Fate::Done => queues.complete(member, request, true),
+                    Fate::Failed => queues.complete(member, request, false),
+                    Fate::Forward(place) => queues.forward(member, request, place),
+                    Fate::Wait => {
+                        self.course.awaited = true;
+                        queues.push(member, Lane::Waiting, request);
+                    }
+                    Fate::Staged => {
+                        staged |= bit(member);
+                        durable |= request.is_durable();
+                        queues.push(member, Lane::Staged, request);
+                    }
+                }
+            }
+        }
+        // Recovery keeps a prefix of the journal, so one flush at the end also honours a preflush.
+        let stored = if durable {
+            self.flush()
+        } else {
+            self.write_staged()
+        };
+        for member in each(staged) {
+            while let Some(request) = queues.pop(member, Lane::Staged) {
+                match stored {
+                    Ok(()) => queues.complete(member, request, true),
+                    Err(_) => queues.push(member, Lane::Waiting, request),
+                }
+            }
+        }
+        if served {
+            self.samples.used_ms = self.platform.now_ms();
+        }
+        let wait_ms = self.step();
+        if served || self.changed {
+            0
+        } else {
+            wait_ms
+        }
+    }
+
+    fn serve(&mut self, member: usize, request: &mut impl Request, bounced: bool) -> Fate {
+        let (op, (offset, len)) = (request.op(), request.range());
+        // A flush that failed may have dropped the disk's cache, so a retry would prove nothing.
+        if bounced && request.is_durable() && !self.platform.revive(member) {
+            self.fail(member);
+        }
+        match self.route(member) {
+            Route::Failed => Fate::Failed,
+            _ if offset.saturating_add(len) > self.geometry().member_bytes() => Fate::Failed,
+            // A discard is advice: not worth a retry, and not worth waking a disk for.
+            route if op == Op::Discard && (bounced || route == Route::Held) => Fate::Done,
+            Route::Direct if bounced => self.retry(member, request),
+            Route::Direct => self.send_direct(member, request),
+            Route::Held if self.spindles.closed && len == 0 => Fate::Done,
+            Route::Held if self.spindles.closed => {
+                self.unpark("request");
+                Fate::Wait
+            }
+            Route::Held if self.blocked => Fate::Wait,
+            Route::Held if op == Op::Read => self.serve_read(member, request, bounced),
+            Route::Held => self.serve_write(member, request, bounced),
+        }
+    }
+
+    fn send_direct(&mut self, member: usize, request: &impl Request) -> Fate {
+        let (offset, len) = request.range();
+        if request.op() != Op::Read && self.declare(member, offset, len).is_err() {
+            return Fate::Failed;
+        }
+        Fate::Forward(native(member, offset))
+    }
+
+    /// Gives an error a second chance, so that md sees only real ones, and only after we have.
+    fn retry(&mut self, member: usize, request: &mut impl Request) -> Fate {
+        if self.transfer(member, request).is_ok() {
+            return Fate::Done;
+        }
+        if request.op() == Op::Read && self.platform.is_present(member) {
+            self.unreadable(member)
+        } else {
+            self.fail(member);
+            Fate::Failed
+        }
+    }
+
+    fn transfer(&mut self, member: usize, request: &mut impl Request) -> Result<(), Error> {
+        let (op, (offset, len)) = (request.op(), request.range());
+        if op != Op::Read {
+            self.declare(member, offset, len)?;
+            self.stale(member).mark(offset, len);
+        }
+        let mut done = 0;
+        while done < len {
+            let at = native(member, offset + done).offset;
+            let data = part(&mut self.buffer, SPARE, piece_len(at, len - done))?;
+            if op == Op::Read {
+                self.platform.read(member, at, data)?;
+                request.copy_in(done as usize, data);
+            } else {
+                if !fetch(request, done as usize, data) {
+                    data.fill(0);
+                }
+                self.platform.write(member, at, data)?;
+            }
+            done += data.len() as u64;
+        }
+        if request.is_durable() {
+            self.platform.flush(member)?;
+        }
+        Ok(())
+    }
+
+    /// md will write the sector again. That must reach the platter, and the disk may be dying.
+    fn unreadable(&mut self, member: usize) -> Fate {
+        self.platform
+            .log(format_args!("member {member} has an unreadable sector"));
+        self.course.suspect(self.platform.now_ms());
+        Fate::Failed
+    }
+
+    fn serve_read(&mut self, member: usize, request: &mut impl Request, bounced: bool) -> Fate {
+        let (offset, len) = request.range();
+        let fate = match (!bounced)
+            .then(|| self.sole_place(member, offset, len))
+            .flatten()
+        {
+            Some(place) => Fate::Forward(place),
+            None => match self.gather(member, offset, len, |skip, data| {
+                request.copy_in(skip, data)
+            }) {
+                Ok(()) => Fate::Done,
+                Err(Miss::Wait) => return Fate::Wait,
+                Err(Miss::Unreadable) => return self.unreadable(member),
+            },
+        };
+        self.note_use(member, offset, len, true);
+        fate
+    }
+
+    fn serve_write(&mut self, member: usize, request: &impl Request, bounced: bool) -> Fate {
+        let (offset, len) = request.range();
+        self.note_use(member, offset, len, false);
+        let unjournalled =
+            matches!(self.index.source(member, offset), Source::Below { len: run } if run >= len);
+        // No record will ever be replayed over such a range, so a woken disk may take it at once.
+        if (unjournalled || len == 0) && !bounced && self.open_woken(member) {
+            if request.is_durable() && self.flush().is_err() {
+                return Fate::Wait;
+            }
+            return self.send_direct(member, request);
+        }
+        if has(self.opened(), member) {
+            // The drain must not race with a write that went straight to the disk.
+            self.quiesce(bit(member));
+            if request.is_durable() && self.flush_disks(bit(member)).is_err() {
+                return Fate::Failed;
+            }
+        }
+        let joins = request.op() == Op::Write;
+        match self.stage(member, offset, len, joins, |skip, into| {
+            fetch(request, skip, into)
+        }) {
+            Ok(()) => Fate::Staged,
+            Err(_) => Fate::Wait,
+        }
+    }
+}
+
+/// Copies a write's data, or returns false for zeroes.
+fn fetch(request: &impl Request, skip: usize, into: &mut [u8]) -> bool {
+    let has_data = request.op() == Op::Write;
+    if has_data {
+        request.copy_out(skip, into);
+    }
+    has_data
+}

@@ -1,0 +1,133 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a set is doing. It comes from memory, so asking wakes no disk.
+
+use super::super::ledger::Ledger;
+use super::super::monitor::Monitor;
+use super::super::slots::{each, has};
+use super::super::zone::EXTENT;
+use super::{Platform, Set, Superblock};
+use core::ops::Range;
+
+/// The whole set.
+#[allow(missing_docs)]
+pub struct Status<'a> {
+    pub state: &'a Superblock,
+    pub monitor: &'a Monitor,
+    /// 0 when parked.
+    pub gear: usize,
+    pub target: usize,
+    /// From the gear that is in to the one that a shift up is reaching.
+    pub waking: Range<usize>,
+    pub shifting: bool,
+    pub syncing: bool,
+    pub shifts: u64,
+    /// Why the last shift began.
+    pub reason: &'static str,
+    /// A member's own disk has a bad sector, so its replicas cannot be made.
+    pub stalled: bool,
+    pub parked: bool,
+    pub leases: usize,
+    pub md_hold: bool,
+    pub scrubbing: bool,
+    pub scrub_done_bytes: u64,
+    pub scrub_repaired: u64,
+    pub stale_bytes: u64,
+    pub replica_bytes: u64,
+    pub hot_used_bytes: u64,
+    pub pinned_bytes: u64,
+    pub journal_used_bytes: u64,
+    pub journal_ranges: u32,
+}
+
+/// A disk's power state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Power {
+    Active,
+    Waking,
+    Standby,
+}
+
+/// One disk.
+#[allow(missing_docs)]
+pub struct DiskStatus<'a> {
+    pub power: Power,
+    pub ledger: &'a Ledger,
+    pub cycles_today: u32,
+    pub woke_for: &'static str,
+}
+
+impl<P: Platform> Set<P> {
+    /// Reports the set's state. It scans the stale maps.
+    pub fn status(&self) -> Status<'_> {
+        let (geometry, now_ms) = (self.geometry(), self.platform.now_ms());
+        let gear = self.shown_gear();
+        let target = match self.state.held {
+            _ if self.spindles.parked => 0,
+            Some(held) if self.state.failed == 0 => held,
+            _ => self.goal(now_ms).0,
+        };
+        let stopping =
+            self.spindles.waived & self.spindles.spinning & !self.awake() & !self.hints.up != 0;
+        let moving =
+            gear != target || self.rise.is_some() || self.copier.unsettled != 0 || stopping;
+        let member_bytes = geometry.member_bytes();
+        let (replica_bytes, stale_bytes) = if geometry.is_hot() {
+            (geometry.hot_bytes(), self.unfilled_bytes(self.sleepers()))
+        } else {
+            let stale =
+                each(self.sleepers()).map(|member| self.stale(member).bytes().min(member_bytes));
+            (
+                u64::from(self.sleepers().count_ones()) * member_bytes,
+                stale.sum(),
+            )
+        };
+        Status {
+            state: &self.state,
+            monitor: self.policy.monitor(),
+            gear,
+            target,
+            waking: self.gear..self.rise.map_or(self.gear, |rise| rise.gear),
+            shifting: moving && !self.is_frozen(),
+            syncing: self.copier.syncing && !self.is_frozen(),
+            shifts: self.course.shifts,
+            reason: self.course.reason,
+            stalled: now_ms < self.copier.stalled_ms,
+            parked: self.spindles.parked,
+            leases: self.hints.leases.iter().flatten().count(),
+            md_hold: self.hints.md,
+            scrubbing: self.scrub.is_running() && !self.is_frozen(),
+            scrub_done_bytes: self.scrub.done_bytes,
+            scrub_repaired: self.scrub.repaired,
+            stale_bytes,
+            replica_bytes,
+            hot_used_bytes: self.zone.used * EXTENT,
+            pinned_bytes: self.zone.pinned * EXTENT,
+            journal_used_bytes: self.journal.tail,
+            journal_ranges: self.index.len,
+        }
+    }
+
+    /// Reports one slot's state.
+    pub fn disk_status(&self, disk: usize) -> Option<DiskStatus<'_>> {
+        let known = self.disks.get(disk)?;
+        let power = if has(self.spindles.spinning, disk) {
+            Power::Active
+        } else if has(self.spindles.called, disk) {
+            Power::Waking
+        } else {
+            Power::Standby
+        };
+        Some(DiskStatus {
+            power,
+            ledger: &known.ledger,
+            cycles_today: known.ledger.cycles_today(self.platform.unix_s()),
+            woke_for: if known.woke_for.is_empty() {
+                "start"
+            } else {
+                known.woke_for
+            },
+        })
+    }
+}

@@ -1,0 +1,49 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `struct bio_set`: a reserve of bios, each with a `T` in front of it.
+
+use core::marker::PhantomData;
+use kernel::{bindings, error::to_result, prelude::*, types::Opaque};
+
+const RESERVED_BIOS: u32 = 16;
+/// Allocations from a set cannot fail with these flags, but may wait.
+pub(super) const NOIO: bindings::gfp_t =
+    bindings::GFP_KERNEL & !((1 << bindings::___GFP_IO_BIT) | (1 << bindings::___GFP_FS_BIT));
+
+/// # Invariants
+///
+/// The set is zeroed or initialised, with room for a `T` before each bio, and never leaves its box.
+pub(super) struct BioSet<T>(KBox<Opaque<bindings::bio_set>>, PhantomData<fn(T)>);
+
+// SAFETY: A bio set serves any thread.
+unsafe impl<T> Send for BioSet<T> {}
+// SAFETY: A bio set does its own locking.
+unsafe impl<T> Sync for BioSet<T> {}
+
+impl<T> BioSet<T> {
+    pub(super) fn new(flags: u32) -> Result<Self> {
+        let this = Self(KBox::new(Opaque::zeroed(), GFP_KERNEL)?, PhantomData);
+        let padding = core::mem::size_of::<T>().next_multiple_of(8) as u32;
+        // SAFETY: The set is zeroed.
+        to_result(unsafe {
+            bindings::bioset_init(this.raw(), RESERVED_BIOS, padding, flags as i32)
+        })?;
+        Ok(this)
+    }
+
+    pub(super) fn raw(&self) -> *mut bindings::bio_set {
+        self.0.get()
+    }
+
+    /// The room in front of a bio of such a set.
+    pub(super) fn front(bio: *mut bindings::bio) -> *mut T {
+        bio.cast::<T>().wrapping_sub(1)
+    }
+}
+
+impl<T> Drop for BioSet<T> {
+    fn drop(&mut self) {
+        // SAFETY: The set is zeroed or initialised by the invariant.
+        unsafe { bindings::bioset_exit(self.raw()) };
+    }
+}

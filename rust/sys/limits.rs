@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `struct queue_limits`.
+
+use super::{shims::paraid_features, Bdev, SECTOR_SHIFT};
+use kernel::{bindings, prelude::*};
+
+/// The kernel validates these when a disk is made, so any value is safe.
+pub(crate) struct Limits(pub(crate) bindings::queue_limits);
+
+impl Limits {
+    /// Limits that suit each of `below`, for a disk with a write cache that starts `offset` into them.
+    pub(crate) fn stacked<'a>(below: impl Iterator<Item = &'a Bdev>, offset: u64) -> Self {
+        let mut limits = bindings::queue_limits::default();
+        // SAFETY: `limits`, the name and the open devices are valid throughout.
+        unsafe {
+            bindings::blk_set_stacking_limits(&mut limits);
+            for bdev in below {
+                bindings::queue_limits_stack_bdev(
+                    &mut limits,
+                    bdev.raw(),
+                    offset >> SECTOR_SHIFT,
+                    c"paraid".as_char_ptr(),
+                );
+            }
+            limits.features |= paraid_features();
+        }
+        // Copies of the data would outlive it.
+        limits.max_secure_erase_sectors = 0;
+        Self(limits)
+    }
+}

@@ -1,0 +1,84 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `struct notifier_block`s of suspend and reboot.
+
+use super::shims::*;
+use kernel::ffi::{c_int, c_ulong, c_void};
+use kernel::{bindings, error::to_result, prelude::*, types::Opaque};
+
+pub(crate) trait Sleeper {
+    /// The system is about to suspend, hibernate, reboot or power off.
+    fn pause();
+    /// It is running again.
+    fn resume();
+}
+
+type Block = KBox<Opaque<bindings::notifier_block>>;
+
+/// # Invariants
+///
+/// The blocks never leave their boxes. Each is in its chain, or in none.
+pub(crate) struct SystemWatch {
+    suspend: Block,
+    reboot: Block,
+}
+
+// SAFETY: The chains do their own locking.
+unsafe impl Send for SystemWatch {}
+// SAFETY: It has no method that takes a shared reference.
+unsafe impl Sync for SystemWatch {}
+
+impl SystemWatch {
+    pub(crate) fn register<S: Sleeper>() -> Result<Self> {
+        let block = |call| {
+            let block = bindings::notifier_block {
+                notifier_call: Some(call),
+                ..Default::default()
+            };
+            KBox::new(Opaque::new(block), GFP_KERNEL)
+        };
+        let this = Self {
+            suspend: block(on_suspend::<S>)?,
+            reboot: block(on_reboot::<S>)?,
+        };
+        // SAFETY: The blocks stay in place until `drop` has unregistered them.
+        unsafe {
+            to_result(paraid_watch_suspend(this.suspend.get()))?;
+            to_result(paraid_watch_reboot(this.reboot.get()))?;
+        }
+        Ok(this)
+    }
+}
+
+unsafe extern "C" fn on_suspend<S: Sleeper>(
+    _: *mut bindings::notifier_block,
+    event: c_ulong,
+    _: *mut c_void,
+) -> c_int {
+    // SAFETY: It has no requirements.
+    if unsafe { paraid_is_before_sleep(event) } {
+        S::pause()
+    } else {
+        S::resume()
+    }
+    0
+}
+
+unsafe extern "C" fn on_reboot<S: Sleeper>(
+    _: *mut bindings::notifier_block,
+    _: c_ulong,
+    _: *mut c_void,
+) -> c_int {
+    S::pause();
+    0
+}
+
+impl Drop for SystemWatch {
+    fn drop(&mut self) {
+        // SAFETY: Unregistering a block that is in no chain does nothing.
+        unsafe {
+            paraid_unwatch_suspend(self.suspend.get());
+            paraid_unwatch_reboot(self.reboot.get());
+        }
+    }
+}
