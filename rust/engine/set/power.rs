@@ -141,7 +141,8 @@ impl<P: Platform> Set<P> {
         if idle == 0 {
             return;
         }
-        self.quiesce(idle);
+        // Any held member may have a forwarded read on its way to one of these disks.
+self.quiesce(idle | (self.all() & !self.awake()));
         for (disk, known) in self.disks.iter_mut().enumerate() {
             if has(idle, disk) {
                 known.ledger.charge_cycle(unix_s);

@@ -1,95 +1,57 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Model disks with volatile caches, behind a power supply that can be cut at any I/O.
+//! The world, as the engine sees it.
 
+use crate::disk::DISK_BYTES;
+use crate::world::{Io, World};
+use paraid_engine::gate::Gate;
 use paraid_engine::index::{Span, SpanMap};
+use paraid_engine::layout::{Geometry, Place};
 use paraid_engine::platform::{Platform, Route};
-use paraid_engine::{stale, Error};
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use paraid_engine::queue::{Lane, Queues};
+use paraid_engine::slots::{bit, each};
+use paraid_engine::Error;
+use std::cell::{RefCell, RefMut};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::AtomicU64;
 
-pub const SECTOR: usize = 512;
-pub const DISK_BYTES: u64 = 24 << 20;
-
-#[derive(Default)]
-pub struct Disk {
-    platter: Vec<u8>,
-    cache: Vec<(usize, Vec<u8>)>,
-    ready_ms: u64,
-    pub dead: bool,
+/// A safeguard of the engine's that the machine undoes, to show that the oracle would notice.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sabotage {
+    Flush,
+    SecondCopy,
+    Ordering,
+    WriteIntent,
 }
 
-impl Disk {
-    fn destage(&mut self, mut survives: impl FnMut() -> bool) {
-        for (offset, data) in self.cache.drain(..) {
-            for (from, to) in data
-                .chunks(SECTOR)
-                .zip(self.platter[offset..].chunks_mut(SECTOR))
-            {
-                if survives() {
-                    to.copy_from_slice(from);
-                }
+/// One boot.
+pub struct Machine<'a> {
+    pub world: &'a RefCell<World>,
+    pub gates: Vec<Gate>,
+    pub geometry: Geometry,
+    pub sabotage: Option<Sabotage>,
+    pub verbose: bool,
+    /// Each kind of message that the engine has logged, without its numbers.
+    pub marks: &'a RefCell<BTreeSet<String>>,
+}
+
+impl Machine<'_> {
+    fn stirred(&self) -> RefMut<'_, World> {
+        let mut world = self.world.borrow_mut();
+        world.stir(&self.gates);
+        world
+    }
+
+    fn drops_write(&self, disk: usize, offset: u64) -> bool {
+        let journal = self.geometry.journal_offset();
+        let in_journal = (journal..journal + self.geometry.journal_bytes()).contains(&offset);
+        match self.sabotage {
+            Some(Sabotage::SecondCopy) => {
+                in_journal && each(self.geometry.mirrors()).nth(1) == Some(disk)
             }
+            Some(Sabotage::WriteIntent) => offset == 8 << 10,
+            _ => false,
         }
-    }
-}
-
-pub struct Machine {
-    pub disks: Vec<RefCell<Disk>>,
-    pub ios_until_cut: Cell<u32>,
-    now_ms: Cell<u64>,
-    stale: Vec<Vec<AtomicU64>>,
-}
-
-impl Machine {
-    pub fn new(disks: usize) -> Self {
-        let blank = |_| {
-            RefCell::new(Disk {
-                platter: vec![0; DISK_BYTES as usize],
-                ..Disk::default()
-            })
-        };
-        Self {
-            disks: (0..disks).map(blank).collect(),
-            ios_until_cut: Cell::new(u32::MAX),
-            now_ms: Cell::new(0),
-            stale: Vec::new(),
-        }
-    }
-
-    pub fn has_power(&self) -> bool {
-        self.ios_until_cut.get() > 0
-    }
-
-    /// Keeps a random subset of the unflushed sectors, and forgets what was in memory.
-    pub fn reboot(&mut self) {
-        for disk in &mut self.disks {
-            let share = [0.0, 0.5, 0.98, 1.0][fastrand::usize(..4)];
-            disk.get_mut().destage(|| fastrand::f64() < share);
-            disk.get_mut().ready_ms = 0;
-        }
-        self.stale = self
-            .disks
-            .iter()
-            .map(|_| (0..stale::WORDS).map(|_| AtomicU64::new(0)).collect())
-            .collect();
-        self.ios_until_cut.set(u32::MAX);
-    }
-
-    fn io(&self, slot: usize, io: impl FnOnce(&mut Disk)) -> Result<(), Error> {
-        self.ios_until_cut
-            .set(self.ios_until_cut.get().saturating_sub(1));
-        let mut disk = self.disks[slot].borrow_mut();
-        if disk.dead || !self.has_power() {
-            return Err(Error::Io);
-        }
-        assert!(
-            disk.ready_ms <= self.now_ms.get(),
-            "I/O reached sleeping disk {slot}"
-        );
-        io(&mut disk);
-        Ok(())
     }
 }
 
@@ -98,7 +60,7 @@ pub struct Map(BTreeMap<u64, Span>);
 
 impl SpanMap for Map {
     fn insert(&mut self, key: u64, span: Span) -> Result<(), Error> {
-        if fastrand::u32(..200) == 0 {
+        if fastrand::u32(..400) == 0 {
             return Err(Error::NoMemory);
         }
         self.0.insert(key, span);
@@ -114,9 +76,9 @@ impl SpanMap for Map {
     }
 }
 
-impl Platform for &Machine {
+impl<'a> Platform for &'a Machine<'a> {
     type Map = Map;
-    type Buffer = Vec<u8>;
+    type Buffer = &'a mut [u8];
 
     fn crc32c(bytes: &[u8]) -> u32 {
         crc32c::crc32c(bytes)
@@ -127,58 +89,133 @@ impl Platform for &Machine {
     }
 
     fn read(&self, disk: usize, offset: u64, into: &mut [u8]) -> Result<(), Error> {
-        let (start, end) = (offset as usize, offset as usize + into.len());
-        self.io(disk, |disk| {
-            into.copy_from_slice(&disk.platter[start..end]);
-            for (at, data) in &disk.cache {
-                let (from, to) = (start.max(*at), end.min(at + data.len()));
-                if from < to {
-                    into[from - start..to - start].copy_from_slice(&data[from - at..to - at]);
-                }
-            }
-        })
+        let ok = self
+            .stirred()
+            .reach(disk)
+            .is_some_and(|disk| disk.read(offset, into));
+        drop(self.stirred());
+        ok.then_some(()).ok_or(Error::Io)
     }
 
-    fn write(&self, disk: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
-        self.io(disk, |disk| {
-            disk.cache.push((offset as usize, from.to_vec()))
-        })
+    fn write(&self, slot: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
+        let mut world = self.stirred();
+        let disk = world.reach(slot).ok_or(Error::Io)?;
+        if !self.drops_write(slot, offset) {
+            disk.write(offset, from);
+        }
+        Ok(())
     }
 
-    fn flush(&self, disk: usize) -> Result<(), Error> {
-        self.io(disk, |disk| disk.destage(|| true))
+    fn write_all<'b>(&self, writes: impl Iterator<Item = (Place, &'b [u8])> + Clone) -> u64 {
+        let mut writes: Vec<_> = writes.collect();
+        fastrand::shuffle(&mut writes);
+        let failed = writes
+            .iter()
+            .filter(|(place, from)| self.write(place.disk, place.offset, from).is_err());
+        failed.fold(0, |failed, (place, _)| failed | bit(place.disk))
+    }
+
+    fn flush(&self, slot: usize) -> Result<(), Error> {
+        let mut world = self.stirred();
+        let only_journal =
+            world.routes.contains(&Route::Held) && world.routes.contains(&Route::Direct);
+        let disk = world.reach(slot).ok_or(Error::Io)?;
+        if !(self.sabotage == Some(Sabotage::Flush) && only_journal) {
+            disk.flush();
+        }
+        Ok(())
     }
 
     fn stop(&self, disk: usize) {
-        self.disks[disk].borrow_mut().ready_ms = u64::MAX;
+        let disk = &mut self.world.borrow_mut().disks[disk];
+        (disk.ready_ms, disk.woken_by_others) = (u64::MAX, fastrand::u8(..20) == 0);
     }
 
     fn start(&self, disk: usize) {
-        self.disks[disk].borrow_mut().ready_ms = self.now_ms.get() + fastrand::u64(..2000);
+        let mut world = self.world.borrow_mut();
+        let delay_ms = if fastrand::u8(..20) == 0 {
+            2500
+        } else {
+            fastrand::u64(..300)
+        };
+        world.disks[disk].ready_ms = if world.disks[disk].seized {
+            u64::MAX
+        } else {
+            world.now_ms + delay_ms
+        };
     }
 
     fn is_ready(&self, disk: usize) -> bool {
-        let disk = self.disks[disk].borrow();
-        !disk.dead && disk.ready_ms <= self.now_ms.get()
+        let world = self.world.borrow();
+        !world.has_power() || world.disks[disk].ready_ms <= world.now_ms
+    }
+
+    fn woke_itself(&self, disk: usize) -> bool {
+        std::mem::take(&mut self.world.borrow_mut().disks[disk].woken_by_others)
+    }
+
+    /// Only some deaths are seen without I/O.
+    fn is_present(&self, disk: usize) -> bool {
+        !self.world.borrow().disks[disk].dead || disk % 2 == 1
     }
 
     fn busy_ms(&self, _: usize) -> u64 {
         0
     }
 
-    fn route(&self, _: usize, _: Route) {}
+    fn route(&self, member: usize, route: Route) {
+        let mut world = self.world.borrow_mut();
+        world.routes[member] = route;
+        if route == Route::Held && self.sabotage != Some(Sabotage::Ordering) {
+            world.land(member, &self.gates);
+        }
+    }
+
+    fn gate(&self, member: usize) -> Option<&Gate> {
+        self.gates.get(member)
+    }
 
     fn stale_words(&self, member: usize) -> &[AtomicU64] {
-        &self.stale[member]
+        self.gates[member].stale_words()
     }
 
     fn now_ms(&self) -> u64 {
-        self.now_ms.get()
+        self.world.borrow().now_ms
     }
 
     fn sleep_ms(&self, ms: u32) {
-        self.now_ms.set(self.now_ms.get() + u64::from(ms));
+        self.stirred().now_ms += u64::from(ms);
     }
 
-    fn log(&self, _: std::fmt::Arguments<'_>) {}
+    fn log(&self, message: std::fmt::Arguments<'_>) {
+        if self.world.borrow().has_power() {
+            if self.verbose {
+                println!("{message}");
+            }
+            let words = message
+                .to_string()
+                .replace(|letter: char| letter.is_ascii_digit(), "");
+            self.marks.borrow_mut().insert(words);
+        }
+    }
+}
+
+impl Queues for &Machine<'_> {
+    type Request = Io;
+
+    fn pop(&mut self, member: usize, lane: Lane) -> Option<Io> {
+        self.world.borrow_mut().lanes[member][lane as usize].pop_front()
+    }
+
+    fn push(&mut self, member: usize, lane: Lane, io: Io) {
+        self.world.borrow_mut().lanes[member][lane as usize].push_back(io);
+    }
+
+    fn complete(&mut self, _: usize, io: Io, ok: bool) {
+        self.world.borrow_mut().answer(io, ok);
+    }
+
+    fn forward(&mut self, _: usize, io: Io, place: Place) {
+        self.world.borrow_mut().forward(io, place);
+    }
 }

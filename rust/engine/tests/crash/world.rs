@@ -1,0 +1,310 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The disks, the requests in flight, and md, which keeps sending more while the engine works.
+
+use crate::disk::{Disk, SECTOR};
+use crate::oracle::Oracle;
+use paraid_engine::gate::Gate;
+use paraid_engine::layout::{Place, NATIVE_OFFSET};
+use paraid_engine::platform::Route;
+use paraid_engine::queue::{Lane, Op, Request, LANES};
+use paraid_engine::slots::has;
+use std::collections::VecDeque;
+use std::ops::Range;
+
+const MAX_OUTSTANDING: usize = 12;
+
+pub struct Io {
+    member: usize,
+    op: Op,
+    sectors: Range<u64>,
+    durable: bool,
+    data: Vec<u8>,
+    began: u64,
+}
+
+impl Request for Io {
+    fn op(&self) -> Op {
+        self.op
+    }
+
+    fn range(&self) -> (u64, u64) {
+        (self.sectors.start * SECTOR as u64, self.data.len() as u64)
+    }
+
+    fn is_durable(&self) -> bool {
+        self.durable
+    }
+
+    fn copy_out(&self, skip: usize, into: &mut [u8]) {
+        into.copy_from_slice(&self.data[skip..][..into.len()]);
+    }
+
+    fn copy_in(&mut self, skip: usize, from: &[u8]) {
+        self.data[skip..][..from.len()].copy_from_slice(from);
+    }
+}
+
+struct Flight {
+    io: Io,
+    place: Place,
+    /// Set once the disk has acted. The answer comes later still.
+    outcome: Option<bool>,
+}
+
+/// What the oracle needs of a request that has no answer yet.
+struct Outstanding {
+    member: usize,
+    sectors: Range<u64>,
+    reads: bool,
+    began: u64,
+}
+
+pub struct World {
+    pub disks: Vec<Disk>,
+    pub oracles: Vec<Oracle>,
+    pub routes: Vec<Route>,
+    pub lanes: Vec<[VecDeque<Io>; LANES]>,
+    flights: Vec<Flight>,
+    outstanding: Vec<Outstanding>,
+    /// The slots to which something has been done that excuses an error.
+    pub faulty: u64,
+    /// More disks have gone than the set tolerates, so any member may fail.
+    pub overwhelmed: bool,
+    pub ios_until_cut: u32,
+    pub now_ms: u64,
+    /// Requests are made within this many MiB, or not at all if it is 0.
+    pub span_mib: u64,
+    last_end: Vec<u64>,
+    clock: u64,
+}
+
+impl World {
+    pub fn new(disks: Vec<Disk>, members: usize) -> Self {
+        Self {
+            disks,
+            oracles: vec![Oracle::default(); members],
+            routes: vec![Route::Held; members],
+            lanes: (0..members).map(|_| Default::default()).collect(),
+            flights: Vec::new(),
+            outstanding: Vec::new(),
+            faulty: 0,
+            overwhelmed: false,
+            ios_until_cut: u32::MAX,
+            now_ms: 0,
+            span_mib: 0,
+            last_end: vec![0; members],
+            clock: 0,
+        }
+    }
+
+    pub fn has_power(&self) -> bool {
+        self.ios_until_cut > 0
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.outstanding.is_empty()
+    }
+
+    pub fn reboot(&mut self) {
+        self.disks.iter_mut().for_each(Disk::lose_power);
+        self.oracles.iter_mut().for_each(Oracle::crashed);
+        self.lanes.iter_mut().flatten().for_each(VecDeque::clear);
+        self.flights.clear();
+        self.overwhelmed = false;
+        self.outstanding.clear();
+        self.routes.fill(Route::Held);
+        (self.ios_until_cut, self.span_mib) = (u32::MAX, 0);
+    }
+
+    /// The disk, if it can do one more I/O.
+    pub fn reach(&mut self, slot: usize) -> Option<&mut Disk> {
+        self.ios_until_cut = self.ios_until_cut.saturating_sub(1);
+        let disk = &mut self.disks[slot];
+        if disk.dead || self.ios_until_cut == 0 {
+            return None;
+        }
+        assert!(
+            disk.ready_ms <= self.now_ms,
+            "I/O reached sleeping disk {slot}"
+        );
+        Some(disk)
+    }
+
+    fn tick(&mut self) -> u64 {
+        self.clock += 1;
+        self.clock
+    }
+
+    /// Lets some of what is concurrent with the engine happen.
+    pub fn stir(&mut self, gates: &[Gate]) {
+        if self.span_mib > 0 && self.outstanding.len() < MAX_OUTSTANDING && fastrand::u8(..3) == 0 {
+            self.invent(gates);
+        }
+        while !self.flights.is_empty() && fastrand::u8(..5) < 2 {
+            self.advance(fastrand::usize(..self.flights.len()), gates);
+        }
+    }
+
+    fn invent(&mut self, gates: &[Gate]) {
+        let member = fastrand::usize(..self.oracles.len());
+        // Requests crowd around extent boundaries, so that they overlap and split, or follow
+        // each other, so that they share a record.
+        let spot = [1, 2, self.span_mib / 2, self.span_mib - 2][fastrand::usize(..4)];
+        let follows = fastrand::u8(..4) == 0 && self.last_end[member] < (self.span_mib - 1) * 2048;
+        let first = if follows {
+            self.last_end[member]
+        } else {
+            spot * 2048 - fastrand::u64(..24)
+        };
+        let count = if fastrand::u8(..200) == 0 {
+            fastrand::u64(500..1100)
+        } else {
+            fastrand::u64(1..16)
+        };
+        self.last_end[member] = first + count;
+        let (op, sectors, durable) = match fastrand::u8(..20) {
+            0..8 => (Op::Read, first..first + count, false),
+            8..15 => (Op::Write, first..first + count, false),
+            15 => (Op::Write, first..first + count, true),
+            16 => (Op::WriteZeroes, first..first + count, false),
+            _ => (Op::Write, 0..0, true),
+        };
+        self.submit(member, op, sectors, durable, gates);
+    }
+
+    pub fn submit(
+        &mut self,
+        member: usize,
+        op: Op,
+        sectors: Range<u64>,
+        durable: bool,
+        gates: &[Gate],
+    ) {
+        let reads = op == Op::Read;
+        // Writes may overlap each other, but the oracle cannot judge a read that overlaps one.
+        let clashes = |other: &Outstanding| {
+            other.member == member
+                && other.reads != reads
+                && other.sectors.start < sectors.end
+                && sectors.start < other.sectors.end
+        };
+        if self.outstanding.iter().any(clashes) {
+            return;
+        }
+        let (value, began) = (
+            if op == Op::WriteZeroes {
+                0
+            } else {
+                fastrand::u8(1..)
+            },
+            self.tick(),
+        );
+        if !reads {
+            self.oracles[member].began_write(sectors.clone(), value, began);
+        }
+        self.outstanding.push(Outstanding {
+            member,
+            sectors: sectors.clone(),
+            reads,
+            began,
+        });
+        let data = vec![value; (sectors.end - sectors.start) as usize * SECTOR];
+        let io = Io {
+            member,
+            op,
+            sectors,
+            durable,
+            data,
+            began,
+        };
+        let (offset, len) = io.range();
+        if self.routes[member] == Route::Direct && gates[member].admits(op, offset, len) {
+            self.forward(
+                io,
+                Place {
+                    disk: member,
+                    offset: NATIVE_OFFSET + offset,
+                },
+            );
+        } else {
+            self.lanes[member][Lane::Incoming as usize].push_back(io);
+        }
+    }
+
+    pub fn forward(&mut self, io: Io, place: Place) {
+        self.flights.push(Flight {
+            io,
+            place,
+            outcome: None,
+        });
+    }
+
+    /// Waits for a member's flights.
+    pub fn land(&mut self, member: usize, gates: &[Gate]) {
+        loop {
+            let own: Vec<_> = (0..self.flights.len())
+                .filter(|&at| self.flights[at].io.member == member)
+                .collect();
+            let Some(at) = fastrand::choice(own) else {
+                return;
+            };
+            self.advance(at, gates);
+        }
+    }
+
+    fn advance(&mut self, at: usize, gates: &[Gate]) {
+        let Flight {
+            mut io,
+            place,
+            outcome,
+        } = self.flights.swap_remove(at);
+        let Some(ok) = outcome else {
+            let ok = self.reach(place.disk).is_some_and(|disk| {
+                if io.op == Op::Read {
+                    return disk.read(place.offset, &mut io.data);
+                }
+                disk.write(place.offset, &io.data);
+                if io.durable {
+                    disk.flush();
+                }
+                true
+            });
+            return self.flights.push(Flight {
+                io,
+                place,
+                outcome: Some(ok),
+            });
+        };
+        let (offset, len) = io.range();
+        gates[io.member].completed(io.op, offset, len);
+        if ok {
+            self.answer(io, true);
+        } else {
+            self.lanes[io.member][Lane::Bounced as usize].push_back(io);
+        }
+    }
+
+    pub fn answer(&mut self, io: Io, ok: bool) {
+        self.outstanding.retain(|other| other.began != io.began);
+        let (ended, powered) = (self.tick(), self.has_power());
+        let oracle = &mut self.oracles[io.member];
+        if !powered {
+            return;
+        }
+        if !ok {
+            return assert!(
+                has(self.faulty, io.member) || self.overwhelmed,
+                "member {} failed though its disk works",
+                io.member
+            );
+        }
+        if io.op == Op::Read {
+            return oracle.check(io.sectors, &io.data);
+        }
+        oracle.ended_write(io.sectors, io.began, ended, io.durable);
+        if io.durable {
+            oracle.flushed(io.began);
+        }
+    }
+}
