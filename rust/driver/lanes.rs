@@ -51,6 +51,10 @@ impl Queues for Lanes {
         }
     }
 
+    fn split(&mut self, _: usize, bio: &mut Bio, len: u64) -> Option<Bio> {
+        bio.split(len)
+    }
+
     fn complete(&mut self, _: usize, bio: Bio, ok: bool) {
         bio.complete(if ok { Ok(()) } else { Err(EIO) });
     }

@@ -12,7 +12,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::*};
 
 /// With its checksum, the write-intent map fills one sector.
 pub(crate) const INTENT_WORDS: usize = 63;
-const MIN_INTENT_BYTES: u64 = 4 << 20;
+
 /// 2 MiB for a member.
 const MAX_STALE_WORDS: u64 = 1 << 18;
 const TRAIL_LEN: usize = 256;
@@ -77,8 +77,13 @@ impl Gate {
     }
 
     pub(crate) fn intent(&self) -> StaleMap<'_> {
-        let mut map = StaleMap::over(&self.intent, self.member_bytes.load(Relaxed));
-        map.region_bytes = map.region_bytes.max(MIN_INTENT_BYTES);
+        let member_bytes = self.member_bytes.load(Relaxed);
+        let mut map = StaleMap::over(&self.intent, member_bytes);
+        // Each new mark costs a flush, so small members get few regions.
+        let least = (member_bytes / 64)
+            .next_power_of_two()
+            .clamp(4 << 20, 256 << 20);
+        map.region_bytes = map.region_bytes.max(least);
         map
     }
 

@@ -108,7 +108,7 @@ impl Geometry {
             return Err(Error::DiskTooSmall { needed_mib });
         }
         let journal_mib = (disk_mib / 8).clamp(MIN_JOURNAL_MIB, MAX_JOURNAL_MIB);
-        let share_mib = (disk_mib - ENDS_MIB - journal_mib) / disks as u64;
+        let share_mib = (disk_mib - ENDS_MIB - journal_mib) / disks.max(1) as u64;
         Ok(Self {
             disks,
             gear_mask: gears.iter().fold(0, |mask, gear| mask | (1 << (gear - 1))),
@@ -330,27 +330,58 @@ impl Geometry {
     /// Each gear in which the member sleeps deals its extents over all of that gear's disks. Only
     /// those dealt to a disk that joins in that gear are stored; the rest are read as one gear down.
     pub fn replicas(&self, member: usize, offset: u64) -> impl Iterator<Item = Place> + Clone {
-        let extents = self.member_bytes / EXTENT;
-        let (area, disks, rotation) = (self.replica_offset(), self.disks, self.rotation);
-        let rank = if self.is_hot() {
-            0
-        } else {
-            (member + disks - rotation) % disks
-        };
-        let extent = offset / EXTENT;
-        let mut below = 0;
-        self.gears()
-            .take_while(move |&gear| gear <= rank && gear > 0)
-            .filter_map(move |gear| {
-                let width = gear as u64;
-                let disk = ((extent + rank as u64) % width) as usize;
+        let disks = self.disks.max(1);
+        let rank = (member + disks - self.rotation) % disks;
+        Replicas {
+            gear_mask: if self.is_hot() {
+                0
+            } else {
+                self.gear_mask & first(rank)
+            },
+            below: 0,
+            rank,
+            offset,
+            geometry: *self,
+        }
+    }
+}
+
+#[derive(Clone)]
+struct Replicas {
+    geometry: Geometry,
+    /// The gears still to come.
+    gear_mask: u64,
+    /// The gear before them.
+    below: usize,
+    /// The member's place in the order in which disks wake.
+    rank: usize,
+    offset: u64,
+}
+
+impl Iterator for Replicas {
+    type Item = Place;
+
+    fn next(&mut self) -> Option<Place> {
+        let Self {
+            geometry,
+            rank,
+            offset,
+            ..
+        } = *self;
+        let (extents, extent) = (geometry.member_bytes / EXTENT, offset / EXTENT);
+        loop {
+            let gear = each(self.gear_mask).next()? + 1;
+            self.gear_mask &= !first(gear);
+            let width = gear as u64;
+            let host = ((extent + rank as u64) % width) as usize;
+            if host >= core::mem::replace(&mut self.below, gear) {
                 let row = (rank - gear) as u64 * extents.div_ceil(width) + extent / width;
-                let joins = disk >= core::mem::replace(&mut below, gear);
-                joins.then_some(Place {
-                    disk: (disk + rotation) % disks,
-                    offset: area + row * EXTENT + offset % EXTENT,
-                })
-            })
+                return Some(Place {
+                    disk: (host + geometry.rotation) % geometry.disks.max(1),
+                    offset: geometry.replica_offset() + row * EXTENT + offset % EXTENT,
+                });
+            }
+        }
     }
 }
 

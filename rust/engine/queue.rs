@@ -58,4 +58,13 @@ pub trait Queues {
     /// Sends a request to `place` without waiting. It is then treated as a direct request is:
     /// `Gate::completed` is called, and it ends or goes to [`Lane::Bounced`].
     fn forward(&mut self, member: usize, request: Self::Request, place: Place);
+    /// Takes the first `len` bytes off a read, as a request of their own. It may decline.
+    fn split(
+        &mut self,
+        _member: usize,
+        _request: &mut Self::Request,
+        _len: u64,
+    ) -> Option<Self::Request> {
+        None
+    }
 }

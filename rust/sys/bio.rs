@@ -4,7 +4,7 @@
 
 use super::{shims::*, SECTOR_SHIFT};
 
-use kernel::{bindings, prelude::*};
+use kernel::{bindings, error::from_err_ptr, prelude::*};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Op {
@@ -93,6 +93,24 @@ impl Bio {
             // SAFETY: `segments` keeps `at` plus the segment's length within `from`.
             unsafe { paraid_copy_to(segment, from.as_ptr().add(at).cast()) }
         });
+    }
+
+    /// Takes off the first `len` bytes, if there is memory at hand. This bio then ends only after them.
+    pub(crate) fn split(&mut self, len: u64) -> Option<Self> {
+        // SAFETY: The bio is ours by the invariant, and its disk lives while it is in flight.
+        // `bio_split` checks the length.
+        unsafe {
+            let set = &raw mut (*(*(*self.0).bi_bdev).bd_disk).bio_split;
+            let head = from_err_ptr(bindings::bio_split(
+                self.0,
+                (len >> SECTOR_SHIFT) as i32,
+                bindings::GFP_NOWAIT,
+                set,
+            ))
+            .ok()?;
+            bindings::bio_chain(head, self.0);
+            Some(Self(head))
+        }
     }
 
     /// Ends a bio that went to no lower disk, and counts it in our disk's statistics.

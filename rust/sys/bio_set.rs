@@ -7,13 +7,13 @@ use kernel::{bindings, error::to_result, prelude::*, types::Opaque};
 
 const RESERVED_BIOS: u32 = 16;
 /// Allocations from a set cannot fail with these flags, but may wait.
-pub(super) const NOIO: bindings::gfp_t =
+pub(crate) const NOIO: bindings::gfp_t =
     bindings::GFP_KERNEL & !((1 << bindings::___GFP_IO_BIT) | (1 << bindings::___GFP_FS_BIT));
 
 /// # Invariants
 ///
 /// The set is zeroed or initialised, with room for a `T` before each bio, and never leaves its box.
-pub(super) struct BioSet<T>(KBox<Opaque<bindings::bio_set>>, PhantomData<fn(T)>);
+pub(crate) struct BioSet<T>(KBox<Opaque<bindings::bio_set>>, PhantomData<fn(T)>);
 
 // SAFETY: A bio set serves any thread.
 unsafe impl<T> Send for BioSet<T> {}
@@ -21,7 +21,7 @@ unsafe impl<T> Send for BioSet<T> {}
 unsafe impl<T> Sync for BioSet<T> {}
 
 impl<T> BioSet<T> {
-    pub(super) fn new(flags: u32) -> Result<Self> {
+    pub(crate) fn new(flags: u32) -> Result<Self> {
         let this = Self(KBox::new(Opaque::zeroed(), GFP_KERNEL)?, PhantomData);
         let padding = core::mem::size_of::<T>().next_multiple_of(8) as u32;
         // SAFETY: The set is zeroed.
@@ -31,12 +31,12 @@ impl<T> BioSet<T> {
         Ok(this)
     }
 
-    pub(super) fn raw(&self) -> *mut bindings::bio_set {
+    pub(crate) fn raw(&self) -> *mut bindings::bio_set {
         self.0.get()
     }
 
     /// The room in front of a bio of such a set.
-    pub(super) fn front(bio: *mut bindings::bio) -> *mut T {
+    pub(crate) fn front(bio: *mut bindings::bio) -> *mut T {
         bio.cast::<T>().wrapping_sub(1)
     }
 }

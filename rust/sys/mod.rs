@@ -6,7 +6,7 @@ mod batch;
 mod bdev;
 mod bio;
 mod bio_queue;
-mod bio_set;
+pub(crate) mod bio_set;
 pub(crate) mod control;
 mod disk;
 mod event;

@@ -9,6 +9,9 @@ use super::replay::Reach;
 use super::{Platform, Reason, Set};
 use core::fmt::Display;
 
+/// When users ask for more than one disk's worth, the drain rests this many times as long as it works.
+const CROWDED_REST: u64 = 15;
+
 /// An up-shift under way. The waking members stay with the engine until it ends.
 #[derive(Clone, Copy)]
 pub(super) struct Rise {
@@ -16,6 +19,8 @@ pub(super) struct Rise {
     position: u64,
     /// The members that have sent writes straight to their woken disks.
     opened: u64,
+    /// Those of them that have since journalled a write, which such a one may overlap.
+    racing: u64,
     due_ms: u64,
 }
 
@@ -57,6 +62,7 @@ impl<P: Platform> Set<P> {
             gear,
             position: 0,
             opened: self.opened(),
+            racing: self.opened(),
             due_ms: 0,
         });
     }
@@ -82,6 +88,13 @@ impl<P: Platform> Set<P> {
         has(self.opened(), member)
     }
 
+    /// Notes that a member has journalled a write.
+    pub(super) fn note_race(&mut self, member: usize) {
+        if let Some(rise) = &mut self.rise {
+            rise.racing |= rise.opened & bit(member);
+        }
+    }
+
     /// Does a bounded part of the shift, and says how long to wait before the next.
     pub(super) fn continue_rise(&mut self, mut rise: Rise) -> u32 {
         let began_ms = self.platform.now_ms();
@@ -92,12 +105,16 @@ impl<P: Platform> Set<P> {
         if yields && began_ms < rise.due_ms {
             return (rise.due_ms - began_ms).min(WAKE_POLL_MS.into()) as u32;
         }
+        let load = each(self.all()).map(|disk| self.policy.monitor().percent(disk)[0]);
+        let crowded = yields && load.sum::<u32>() > 100;
         let members = self.rising();
         if rise.position == 0 && !self.blocked {
             self.declare_journalled(members);
         }
         if rise.position < self.journal.tail {
-            let reach = if yields { Reach::Short } else { Reach::Long };
+            // A write that went straight to the disk must land before a record does.
+            self.quiesce(core::mem::take(&mut rise.racing));
+            let reach = if crowded { Reach::Short } else { Reach::Long };
             match self.replay(rise.position, members, reach) {
                 Ok(Some(next)) => rise.position = next,
                 _ => {
@@ -109,7 +126,8 @@ impl<P: Platform> Set<P> {
             }
         }
         // Users get the disks for at least as long as the drain had them.
-        rise.due_ms = 2 * self.platform.now_ms() - began_ms;
+        let now_ms = self.platform.now_ms();
+        rise.due_ms = now_ms + (now_ms - began_ms) * if crowded { CROWDED_REST } else { 1 };
         self.rise = Some(rise);
         if rise.position >= self.journal.tail {
             self.finish_rise(rise.gear, members);

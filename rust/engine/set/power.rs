@@ -142,7 +142,7 @@ impl<P: Platform> Set<P> {
             return;
         }
         // Any held member may have a forwarded read on its way to one of these disks.
-self.quiesce(idle | (self.all() & !self.awake()));
+        self.quiesce(idle | (self.all() & !self.awake()));
         for (disk, known) in self.disks.iter_mut().enumerate() {
             if has(idle, disk) {
                 known.ledger.charge_cycle(unix_s);

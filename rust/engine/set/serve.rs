@@ -43,6 +43,16 @@ impl<P: Platform> Set<P> {
                     break;
                 };
                 served = true;
+                let run = (!bounced)
+                    .then(|| self.first_run(member, &request))
+                    .flatten();
+                if let Some(head) = run.and_then(|len| queues.split(member, &mut request, len)) {
+                    queues.push(
+                        member,
+                        Lane::Incoming,
+                        core::mem::replace(&mut request, head),
+                    );
+                }
                 match self.serve(member, &mut request, bounced) {
                     Fate::Done => queues.complete(member, request, true),
                     Fate::Failed => queues.complete(member, request, false),
@@ -82,6 +92,18 @@ impl<P: Platform> Set<P> {
         } else {
             wait_ms
         }
+    }
+
+    /// For a read that lies in several places, how much lies in the first.
+    fn first_run(&mut self, member: usize, request: &impl Request) -> Option<u64> {
+        let (offset, len) = request.range();
+        let located = request.op() == Op::Read
+            && self.route(member) == Route::Held
+            && !self.blocked
+            && !self.spindles.closed;
+        located
+            .then(|| self.locate(member, offset, len).1)
+            .filter(|&run| run < len)
     }
 
     fn serve(&mut self, member: usize, request: &mut impl Request, bounced: bool) -> Fate {
@@ -195,12 +217,12 @@ impl<P: Platform> Set<P> {
             }
             return self.send_direct(member, request);
         }
-        if has(self.opened(), member) {
-            // The drain must not race with a write that went straight to the disk.
-            self.quiesce(bit(member));
-            if request.is_durable() && self.flush_disks(bit(member)).is_err() {
-                return Fate::Failed;
-            }
+        self.note_race(member);
+        if request.is_durable()
+            && has(self.opened(), member)
+            && self.flush_disks(bit(member)).is_err()
+        {
+            return Fate::Failed;
         }
         let joins = request.op() == Op::Write;
         match self.stage(member, offset, len, joins, |skip, into| {

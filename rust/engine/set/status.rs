@@ -65,7 +65,7 @@ impl<P: Platform> Set<P> {
         let gear = self.shown_gear();
         let target = match self.state.held {
             _ if self.spindles.parked => 0,
-            Some(held) if self.state.failed == 0 => held,
+            Some(held) if self.state.failed == 0 && !self.hints.md => held,
             _ => self.goal(now_ms).0,
         };
         let stopping =

@@ -188,7 +188,10 @@ fn operate<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>, first_geometry: 
             "a working disk was failed"
         );
         world.faulty = paraid_engine::slots::those(world.faulty, |slot| {
-            has(failed, slot) || world.disks[slot].dead || world.disks[slot].seized || !world.disks[slot].bad.is_empty()
+            has(failed, slot)
+                || world.disks[slot].dead
+                || world.disks[slot].seized
+                || !world.disks[slot].bad.is_empty()
         });
     }
     if fastrand::u8(..4) > 0 {
@@ -299,13 +302,16 @@ fn administer<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>) {
             .into_iter(),
         ),
         42 => set.scrub(),
-        43 => Ok(set.sync()),
+        43 => return set.sync(),
         44 => set.rotate(),
         45 => set.regear(
             bit(geometry.disks() - 1) | bit(geometry.tolerance().max(1)),
             200,
         ),
-        46 => Ok((set.pause(), set.resume()).1),
+        46 => {
+            set.pause();
+            return set.resume();
+        }
         _ => {
             let mut world = machine.world.borrow_mut();
             if (world.faulty | bit(member)).count_ones() as usize > geometry.tolerance() {

@@ -211,6 +211,10 @@ impl Queues for &Machine<'_> {
         self.world.borrow_mut().lanes[member][lane as usize].push_back(io);
     }
 
+    fn split(&mut self, _: usize, io: &mut Io, len: u64) -> Option<Io> {
+        fastrand::bool().then(|| self.world.borrow_mut().split(io, len))
+    }
+
     fn complete(&mut self, _: usize, io: Io, ok: bool) {
         self.world.borrow_mut().answer(io, ok);
     }

@@ -232,6 +232,24 @@ impl World {
         }
     }
 
+    pub fn split(&mut self, io: &mut Io, len: u64) -> Io {
+        let sectors = io.sectors.start..io.sectors.start + len / SECTOR as u64;
+        let (member, began) = (io.member, self.tick());
+        io.sectors.start = sectors.end;
+        self.outstanding.push(Outstanding {
+            member,
+            sectors: sectors.clone(),
+            reads: true,
+            began,
+        });
+        Io {
+            sectors,
+            began,
+            data: io.data.drain(..len as usize).collect(),
+            ..*io
+        }
+    }
+
     pub fn forward(&mut self, io: Io, place: Place) {
         self.flights.push(Flight {
             io,
