@@ -47,6 +47,7 @@ pub enum Command {
     /// Format disks as a new set, and start it
     #[command(after_help = examples!(
         "pdadm create nas --level 5 --gears 2,3,5 --dry-run /dev/sd[b-f]",
+        "pdadm create nas --level 5 --gears 2,8 --replica-size 10% /dev/sd[b-i]",
         "pdadm create vault --level 1 --tolerance 2 --gears 3,4 /dev/sd[b-e]"
     ))]
     Create(create::Request),
@@ -157,7 +158,7 @@ pub enum Command {
         gears: Vec<usize>,
         /// The share of the raw space for replicas and journals, such as 10%, or `full`
         #[arg(long, value_name = "SHARE", value_parser = units::replica_size)]
-        replica_size: Option<u32>,
+        replica_size: Option<u16>,
     },
     /// Let other disks stay awake, so that wear evens out
     Rotate(Named),

@@ -2,7 +2,7 @@
 
 //! Formats a new set. Every check comes before the first write.
 
-use crate::{assemble, block::Device, claim};
+use crate::{assemble, block::Device, claim, units};
 use anyhow::{ensure, Context, Result};
 use indicatif::HumanBytes;
 use paraid_engine::layout::{superblock_offsets, Geometry, BLOCK, MAX_DISKS, NATIVE_OFFSET};
@@ -29,6 +29,12 @@ pub struct Request {
     /// How many disks may be lost, if more than the level implies (a wide mirror)
     #[arg(long, value_name = "DISKS")]
     pub tolerance: Option<usize>,
+    /// Give up only this share of each disk, such as 10%, and replicate what is popular
+    #[arg(long, value_name = "SHARE", value_parser = units::replica_size)]
+    pub replica_size: Option<u16>,
+    /// Keep replicas and journals on this SSD, which adds gear 0. Give it once for each
+    #[arg(long, value_name = "DEVICE", conflicts_with = "replica_size")]
+    pub replica_device: Vec<PathBuf>,
     /// Overwrite disks that hold a signature
     #[arg(long)]
     pub force: bool,
@@ -57,24 +63,13 @@ impl<'a> Plan<'a> {
             "the tolerance is too low for RAID-{}: use at least {least}",
             request.level
         );
-        let slots = resolve(request.disks.iter())?;
+        let slots = resolve(request.disks.iter().chain(&request.replica_device))?;
         ensure!(
             slots.iter().filter(|slot| slot.is_none()).count() <= least,
             "too many disks are missing: RAID-{} can start without {least}",
             request.level
         );
-        let smallest = slots
-            .iter()
-            .flatten()
-            .min_by_key(|device| device.size_bytes());
-        let smallest = smallest.ok_or(Error::DiskCount)?;
-        let disk_bytes = smallest.size_bytes().min(later_bytes.unwrap_or(u64::MAX));
-        let geometry = match Geometry::plan(slots.len(), &request.gears, tolerance, disk_bytes) {
-            Err(error @ Error::DiskTooSmall { .. }) if disk_bytes == smallest.size_bytes() => {
-                return Err(error).context(smallest.to_string())
-            }
-            planned => planned?,
-        };
+        let geometry = lay_out(request, tolerance, &slots, later_bytes)?;
         Ok(Self {
             request,
             slots,
@@ -100,7 +95,7 @@ impl<'a> Plan<'a> {
             }
             claim::warn_of_sharing(device, &devices);
         }
-        self.show(devices.iter().map(Device::size_bytes).sum::<u64>() / devices.len() as u64);
+        self.show();
         let Some((turn, running)) = prepared else {
             return Ok(());
         };
@@ -116,6 +111,7 @@ impl<'a> Plan<'a> {
         for ((slot, device), file) in present.into_iter().zip(&devices).zip(files) {
             let mut superblock = Superblock::new(uuid, name, level, self.geometry, slot);
             superblock.failed = missing.iter().map(|slot| 1 << slot).sum();
+            superblock.incomplete = superblock.failed;
             format(device, &file, &superblock).with_context(|| format!("formatting {device}"))?;
             drop(file);
             claim::forget_partitions(device);
@@ -123,13 +119,22 @@ impl<'a> Plan<'a> {
         assemble::start(&turn, name, false, &devices)
     }
 
-    fn show(&self, mean_disk_bytes: u64) {
+    fn show(&self) {
+        let present = self.slots.iter().take(self.geometry.disks()).flatten();
+        let mean_disk_bytes =
+            present.clone().map(Device::size_bytes).sum::<u64>() / present.count() as u64;
         let (disks, member_bytes) = (&self.request.disks, self.geometry.member_bytes());
         println!(
             "Each member holds {}: md gets {:.0}% of the raw space.",
             HumanBytes(member_bytes),
             100.0 * member_bytes as f64 / mean_disk_bytes as f64
         );
+        if self.geometry.is_hot() {
+            println!(
+                "The hot zone holds {}. A read of other data wakes its disk.",
+                HumanBytes(self.geometry.hot_bytes())
+            );
+        }
         for gear in self.geometry.gears().filter(|&gear| gear < disks.len()) {
             let sleepers: Vec<_> = disks[gear..]
                 .iter()
@@ -138,6 +143,43 @@ impl<'a> Plan<'a> {
             println!("Gear {gear} lets these sleep: {}", sleepers.join(" "));
         }
     }
+}
+
+fn lay_out(
+    request: &Request,
+    tolerance: usize,
+    slots: &[Option<Device>],
+    later_bytes: Option<u64>,
+) -> Result<Geometry> {
+    let (disks, replica_devices) = slots.split_at(request.disks.len());
+    let gears = request.gears.strip_prefix(&[0]).unwrap_or(&request.gears);
+    ensure!(
+        !replica_devices.is_empty() || gears == request.gears,
+        "gear 0 is too low without --replica-device: to stop every disk when idle, set park_after_s"
+    );
+    let disk = smallest(disks).ok_or(Error::DiskCount)?;
+    let disk_bytes = disk.size_bytes().min(later_bytes.unwrap_or(u64::MAX));
+    let plain = match Geometry::plan(disks.len(), gears, tolerance, disk_bytes) {
+        Err(error @ Error::DiskTooSmall { .. }) if disk_bytes == disk.size_bytes() => {
+            return Err(error).context(disk.to_string())
+        }
+        planned => planned?,
+    };
+    Ok(match request.replica_size {
+        _ if !replica_devices.is_empty() => {
+            let bytes = smallest(replica_devices).map_or(0, Device::size_bytes);
+            plain.with_replica_devices(replica_devices.len(), bytes)?
+        }
+        None | Some(0) => plain,
+        Some(permille) => plain.with_hot_zone(permille)?,
+    })
+}
+
+fn smallest(slots: &[Option<Device>]) -> Option<&Device> {
+    slots
+        .iter()
+        .flatten()
+        .min_by_key(|device| device.size_bytes())
 }
 
 fn resolve<'a>(paths: impl Iterator<Item = &'a PathBuf>) -> Result<Vec<Option<Device>>> {
@@ -164,7 +206,8 @@ fn resolve<'a>(paths: impl Iterator<Item = &'a PathBuf>) -> Result<Vec<Option<De
 
 fn format(device: &Device, file: &File, superblock: &Superblock) -> Result<()> {
     let size_bytes = device.size_bytes();
-    let native_end = NATIVE_OFFSET + superblock.geometry.member_bytes();
+    // A replica device may be smaller than a member.
+    let native_end = size_bytes.min(NATIVE_OFFSET + superblock.geometry.member_bytes());
     // Old signatures lie at the ends of the disk and of the member.
     let zeroes = vec![0; MIB as usize];
     for offset in [0, NATIVE_OFFSET, native_end - MIB, size_bytes - MIB] {

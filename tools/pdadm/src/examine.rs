@@ -92,7 +92,7 @@ fn print_label(label: &Label) {
     println!("name          {}", found.name.as_str());
     println!("uuid          {}", label.uuid());
     println!("level         {}", found.level);
-    println!("slot          {} of {}", found.slot, geometry.disks());
+    println!("slot          {} of {}", found.slot, geometry.slots());
     println!("gears         {:?}", geometry.gears().collect::<Vec<_>>());
     println!("member_bytes  {}", geometry.member_bytes());
     println!("tolerance     {}", geometry.tolerance());

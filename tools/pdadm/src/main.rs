@@ -3,11 +3,8 @@
 //! Hands each command to its module.
 
 mod assemble;
-mod block;
-mod claim;
 mod cli;
 mod create;
-mod disk;
 mod doctor;
 mod examine;
 mod manual;
@@ -15,12 +12,10 @@ mod md;
 mod mkraid;
 mod monitor;
 mod replace;
-mod runtime;
 mod scan;
 mod set;
 mod stop;
 mod sys;
-mod sysfs;
 mod tune;
 mod units;
 mod wait;
@@ -29,6 +24,7 @@ mod watch;
 use anyhow::Result;
 use clap::Parser;
 use cli::Command;
+use paraid_block::{block, claim, disk, runtime, sysfs};
 use paraid_control as control;
 use std::process::ExitCode;
 

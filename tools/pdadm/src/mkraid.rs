@@ -88,6 +88,8 @@ pub fn run(
         level: array.level,
         gears: array.gears.clone(),
         tolerance: None,
+        replica_size: None,
+        replica_device: Vec::new(),
         force,
         dry_run,
         disks: array

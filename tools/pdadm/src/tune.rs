@@ -50,7 +50,7 @@ pub fn power(name: &str, slot: usize, method: &str) -> Result<()> {
     control::call(&["power", name, &slot.to_string(), method]).map(drop)
 }
 
-pub fn regear(name: &str, gears: &[usize], replica_permille: Option<u32>) -> Result<()> {
+pub fn regear(name: &str, gears: &[usize], replica_permille: Option<u16>) -> Result<()> {
     let before = Set::fetch(name)?;
     let gears: Vec<_> = gears.iter().map(usize::to_string).collect();
     let gears = if gears.is_empty() {

@@ -5,7 +5,7 @@
 use anyhow::{Context, Result};
 
 /// Thousandths of the raw space, or 0 for `full`.
-pub fn replica_size(text: &str) -> Result<u32> {
+pub fn replica_size(text: &str) -> Result<u16> {
     if text.eq_ignore_ascii_case("full") {
         return Ok(0);
     }
@@ -14,7 +14,7 @@ pub fn replica_size(text: &str) -> Result<u32> {
         .and_then(|number| number.trim().parse::<f64>().ok());
     let permille = percent.map(|percent| (percent * 10.0).round());
     let permille = permille.filter(|permille| (1.0..=500.0).contains(permille));
-    Ok(permille.context("give a share from 0.1% to 50%, such as 10%, or `full`")? as u32)
+    Ok(permille.context("give a share from 0.1% to 50%, such as 10%, or `full`")? as u16)
 }
 
 fn kib(text: &str) -> Option<u64> {

@@ -125,13 +125,17 @@ pub fn until_gear(name: &str, gear: u64) -> Result<()> {
 
 pub fn until_scrubbed(name: &str) -> Result<Set> {
     follow(name, |set| {
-        let left = set
-            .number("replica_bytes")
-            .saturating_sub(set.number("scrub_done_bytes"));
-        Ok(if set.flag("scrubbing") {
-            Step::Left("Scrubbing", left)
+        let is_hot = set.number("hot_bytes") > 0;
+        let total = set.number(if is_hot {
+            "hot_used_bytes"
         } else {
-            Step::Done
-        })
+            "replica_bytes"
+        });
+        let left = total.saturating_sub(set.number("scrub_done_bytes"));
+        if set.flag("scrubbing") {
+            Ok(Step::Left("Scrubbing", left))
+        } else {
+            work_left(set)
+        }
     })
 }
