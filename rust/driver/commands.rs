@@ -6,11 +6,13 @@ use super::running::{close, Running};
 use super::{platform::Kernel, refusal::Refusal, replace::replace, status};
 use crate::engine::hint::Hint;
 use crate::engine::request::{self, MemberRange, Order, Request, Words, TOP};
-use crate::engine::{set::Set, superblock::Name};
+use crate::engine::{set::Set, superblock::Name, Error};
 use crate::{compr, sys, SETS};
 use core::fmt::Write;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use kernel::prelude::*;
+
+const WAKE_POLL_MS: u32 = 100;
 
 /// One open control file. Its address names it as the owner of its leases.
 #[derive(Default)]
@@ -28,7 +30,7 @@ impl sys::control::Handler for Client {
                 degraded,
                 devices,
             }) => assemble(name, degraded, devices),
-            Ok(Request::Running(name, order)) => self.order(name, order, reply),
+            Ok(Request::Running(name, order)) => self.insist(name, &order, reply),
             Err(error) => Err(error.into()),
         };
         outcome.map_err(|refusal| {
@@ -52,6 +54,19 @@ impl Client {
         core::ptr::from_ref(self) as u64
     }
 
+    /// Asks again, with no lock held in between, for as long as the disks are waking.
+    fn insist(&self, name: Name, order: &Order<'_>, reply: &mut dyn Write) -> Result<(), Refusal> {
+        loop {
+            match self.order(name, order.clone(), reply) {
+                Err(Refusal::Engine(Error::Waking)) if current!().signal_pending() => {
+                    return Err(EINTR.into())
+                }
+                Err(Refusal::Engine(Error::Waking)) => sys::sleep_ms(WAKE_POLL_MS),
+                outcome => return outcome,
+            }
+        }
+    }
+
     fn order(&self, name: Name, order: Order<'_>, reply: &mut dyn Write) -> Result<(), Refusal> {
         const UNKNOWN: Refusal =
             Refusal::Request(ENOENT, "no set of that name is running: assemble it first");
@@ -62,7 +77,9 @@ impl Client {
             .find(|(_, set)| set.name == name);
         let (at, set) = found.ok_or(UNKNOWN)?;
         match order {
-            Order::Stop if close(&set.disks) => sets.remove(at).or(Err(UNKNOWN))?.stop(),
+            Order::Stop if close(&set.disks) => {
+                sets.remove(at).or(Err(UNKNOWN))?.stop(|| drop(sets))
+            }
             Order::Stop => {
                 return Err(Refusal::Request(
                     EBUSY,
@@ -112,8 +129,13 @@ impl Client {
         match order {
             Order::Shift(gear) => engine.hold(gear.map(resolve))?,
             Order::Set(words) => {
-                let settings = engine.status().state.settings.updated(words);
-                engine.configure(settings.map_err(|reason| Refusal::Request(EINVAL, reason))?);
+                let settings = engine.settings().updated(words);
+                let settings = settings.map_err(|reason| Refusal::Request(EINVAL, reason))?;
+                engine
+                    .platform()
+                    .wake_timeout_s
+                    .store(settings.wake_timeout_s, SeqCst);
+                engine.configure(settings);
             }
             Order::Sync => engine.sync(),
             Order::Scrub => engine.scrub()?,
@@ -176,7 +198,8 @@ fn assemble(name: Name, degraded: bool, devices: Words<'_>) -> Result<(), Refusa
         .unwrap_or(sets.len());
     sets.reserve(1, GFP_KERNEL)?;
     let running = Running::assemble(name, number, devices.flat_map(request::device), degraded)?;
-    Ok(sets.push(running, GFP_KERNEL)?)
+    sets.push(running, GFP_KERNEL)?;
+    Ok(sets.last_mut().map_or(Ok(()), Running::add_disks)?)
 }
 
 /// Every running set.

@@ -36,7 +36,11 @@ impl Queues for Lanes {
                 Lane::Bounced => member.traffic.bounced.take(),
                 Lane::Staged | Lane::Waiting => return None,
             };
-            queue.pop()
+            let next = queue.pop();
+            if let (Lane::Bounced, None, Some(drive)) = (lane, &next, &member.drive) {
+                drive.end_revival();
+            }
+            next
         })
     }
 

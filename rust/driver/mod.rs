@@ -9,6 +9,7 @@
 
 mod commands;
 mod drive;
+mod herald;
 mod lanes;
 mod member;
 mod platform;

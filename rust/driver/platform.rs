@@ -2,14 +2,14 @@
 
 //! The kernel, as the engine sees it.
 
-use super::{drive::Drive, member::Member};
+use super::{drive::Drive, herald::Herald, member::Member};
 use crate::engine::index::{Span, SpanMap};
 use crate::engine::platform::{Notice, Platform, Route};
 use crate::engine::slots::{bit, each, has, those};
 use crate::engine::{gate::Gate, layout::Place, ledger::Method, superblock::Name, Error};
 use crate::sys::{self, Batch, Batcher, Bdev};
 use core::fmt;
-use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 use kernel::{alloc::flags::GFP_NOWAIT, prelude::*, rbtree::RBTree, sync::Arc};
 
 #[derive(Default)]
@@ -40,6 +40,9 @@ pub(super) struct Kernel {
     /// By slot.
     pub(super) members: KVec<Arc<Member>>,
     pub(super) batcher: Batcher,
+    pub(super) herald: Herald,
+    /// A copy of the setting.
+    pub(super) wake_timeout_s: AtomicU32,
 }
 
 impl Kernel {
@@ -160,7 +163,16 @@ impl Platform for Kernel {
     }
 
     fn revive(&self, disk: usize) -> bool {
-        self.drive(disk).is_some_and(Drive::revive)
+        self.drive(disk)
+            .is_some_and(|drive| drive.revive(self.wake_timeout_s.load(SeqCst)))
+    }
+
+    fn revivals(&self) -> u64 {
+        let drives = self
+            .members
+            .iter()
+            .filter_map(|member| member.drive.as_ref());
+        drives.map(|drive| drive.revivals.load(SeqCst)).sum()
     }
 
     fn busy_ms(&self, disk: usize) -> u64 {
@@ -202,15 +214,6 @@ impl Platform for Kernel {
     }
 
     fn notify(&self, notice: Notice) {
-        let (event, key, value) = match notice {
-            Notice::Shift { gear } => ("shift", "GEAR", gear),
-            Notice::Failure { slot } => ("failure", "SLOT", slot),
-        };
-        // Without memory the event is lost, and the log still has it.
-        let _ = sys::uevent([
-            format_args!("PARAID_EVENT={event}"),
-            format_args!("PARAID_NAME={}", self.name.as_str()),
-            format_args!("PARAID_{key}={value}"),
-        ]);
+        self.herald.post(notice);
     }
 }

@@ -11,8 +11,14 @@ use kernel::{prelude::*, sync::Arc};
 
 /// Gives true if the disk is the slot's old one, with all of its data.
 pub(super) fn replace(set: &mut Running, slot: usize, device: Device) -> Result<bool, Refusal> {
+    let timeout_s = set.worker.with(|engine| {
+        engine
+            .prepare_replacement(slot, u64::MAX)
+            .map(|()| engine.settings().wake_timeout_s)
+    })?;
     let drive = claim(set, slot, device)?;
-    let found = match drive.superblock(&Batcher::new()?) {
+    drive.spindle.order(false);
+    let found = match drive.superblock(&Batcher::new()?, timeout_s) {
         Err(refusal @ Refusal::Disk(_, Error::NewerFormat)) => return Err(refusal),
         found => found.ok(),
     };
@@ -45,8 +51,7 @@ pub(super) fn replace(set: &mut Running, slot: usize, device: Device) -> Result<
     } else if let Some(disk) = set.disks.get_mut(slot) {
         // The old disk must give up its name first.
         *disk = None;
-        let disk = set.add_disk(slot)?;
-        *set.disks.get_mut(slot).ok_or(EINVAL)? = Some(disk);
+        set.add_disks()?;
     }
     Ok(outcome?)
 }

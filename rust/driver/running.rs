@@ -3,7 +3,9 @@
 //! A set's life in the kernel, from assembly to stop.
 
 use super::worker::{Core, Worker};
-use super::{drive::Drive, lanes::Lanes, member::Member, platform::Kernel, refusal::Refusal};
+use super::{
+    drive::Drive, herald::Herald, lanes::Lanes, member::Member, platform::Kernel, refusal::Refusal,
+};
 use crate::engine::layout::NATIVE_OFFSET;
 use crate::engine::platform::BUFFER_BYTES;
 use crate::engine::request::Device;
@@ -20,7 +22,7 @@ const CLOSE_ATTEMPTS: u32 = 30;
 pub(crate) struct Running {
     pub(super) name: Name,
     pub(super) number: usize,
-    /// By slot. One is absent only while its disk is replaced, or if memory ran out then.
+    /// By slot. One is absent only if memory ran out when it was to be added.
     pub(super) disks: KVec<Option<Disk<Member>>>,
     thread: Thread,
     pub(super) worker: Arc<Worker>,
@@ -45,22 +47,32 @@ impl Running {
         worker.with(Set::start)?;
 
         let served = worker.clone();
-        let mut running = Self {
+        let mut disks = KVec::new();
+        for _ in 0..count {
+            disks.push(None, GFP_KERNEL)?;
+        }
+        Ok(Self {
             name,
             number,
-            disks: KVec::with_capacity(count, GFP_KERNEL)?,
+            disks,
             thread: Thread::spawn(move || served.turn())?,
             worker,
             _module: ModuleRef::get(),
-        };
-        for slot in 0..count {
-            let disk = running.add_disk(slot)?;
-            running.disks.push(Some(disk), GFP_KERNEL)?;
-        }
-        Ok(running)
+        })
     }
 
-    pub(super) fn add_disk(&self, slot: usize) -> Result<Disk<Member>> {
+    /// Adds the members that are absent. After an error the set runs on with the others, which may
+    /// already be in use.
+    pub(super) fn add_disks(&mut self) -> Result {
+        for slot in 0..self.disks.len() {
+            if let Some(None) = self.disks.get(slot) {
+                *self.disks.get_mut(slot).ok_or(EINVAL)? = Some(self.add_disk(slot)?);
+            }
+        }
+        Ok(())
+    }
+
+    fn add_disk(&self, slot: usize) -> Result<Disk<Member>> {
         let (member, size_bytes, limits) = self.worker.with(|engine| {
             let members = &engine.platform().members;
             let below = members.iter().filter_map(|member| member.bdev());
@@ -78,9 +90,10 @@ impl Running {
         )
     }
 
-    /// Follows [`close`] of every member.
-    pub(super) fn stop(self) {
+    /// Follows [`close`] of every member. `released` is called once the set's number is free.
+    pub(super) fn stop(self, released: impl FnOnce()) {
         drop(self.disks);
+        released();
         drop(self.thread);
         self.worker.with(Set::stop);
     }
@@ -98,6 +111,26 @@ pub(super) fn close(disks: &[Option<Disk<Member>>]) -> bool {
     false
 }
 
+/// A reset in a low gear leaves disks that do not wake by themselves. The first one says how many
+/// may start at once.
+#[inline(never)]
+fn wake_and_read(drives: &[Arc<Drive>], batcher: &Batcher) -> Result<KVVec<Superblock>, Refusal> {
+    let mut found = KVVec::<Superblock>::new();
+    let mut unstarted = drives.iter().enumerate().peekable();
+    for (at, drive) in drives.iter().enumerate() {
+        let settings = found.first().map(|first| first.settings);
+        let limit = at + settings.map_or(1, |settings| settings.max_spin_ups as usize);
+        while let Some((_, next)) = unstarted.next_if(|&(next, _)| next < limit) {
+            next.spindle.order(false);
+        }
+        found.push(
+            drive.superblock(batcher, settings.unwrap_or_default().wake_timeout_s)?,
+            GFP_KERNEL,
+        )?;
+    }
+    Ok(found)
+}
+
 /// Kept out of line, so that its large values leave the stack before the set starts.
 #[inline(never)]
 fn elect_core(
@@ -107,10 +140,7 @@ fn elect_core(
     event: &Arc<Event>,
 ) -> Result<KBox<Core>, Refusal> {
     let batcher = Batcher::new()?;
-    let mut found = KVVec::<Superblock>::new();
-    for drive in drives {
-        found.push(drive.superblock(&batcher)?, GFP_KERNEL)?;
-    }
+    let found = wake_and_read(drives, &batcher)?;
     let state = elect(&found, allow_degraded)?;
     if state.name != name {
         return Err(Refusal::Request(
@@ -138,6 +168,8 @@ fn elect_core(
             name,
             members,
             batcher,
+            herald: Herald::new(name)?,
+            wake_timeout_s: state.settings.wake_timeout_s.into(),
         },
         buffer,
         state,

@@ -98,7 +98,7 @@ impl Spindle {
 
     fn was_woken(&self, memory: &Memory) -> bool {
         match (self.power(), memory.witness) {
-            (Some(power), Some(probe)) => !power.is_stopped(probe),
+            (Some(power), Some(probe)) => power.is_stopped(probe) == Some(false),
             _ => memory
                 .busy_ms
                 .is_some_and(|busy_ms| busy_ms != self.bdev.busy_ms()),

@@ -44,7 +44,9 @@ pub fn elect(found: &[Superblock], allow_degraded: bool) -> Result<Superblock, E
             return Err(Error::ForeignDisk);
         }
         // What a disk knew of failures before the last replacement no longer holds.
-        if disk.generation >= newest.mended {
+        // Nor does an old image's word, unless the set is small enough to have run in two halves.
+        let may_split = 2 * newest.geometry.tolerance() >= newest.geometry.disks();
+        if disk.generation >= newest.mended && (may_split || disk.generation >= newest.floor) {
             failed |= disk.failed;
             incomplete |= disk.incomplete;
         }

@@ -40,6 +40,8 @@ pub enum Error {
     TooManyLeases,
     BadWindow,
     NoRoles,
+    Waking,
+    JournalDamaged,
 }
 
 impl fmt::Display for Error {
@@ -94,6 +96,8 @@ Self::ZoneFull => f.write_str("the hot zone has no room for these pins: unpin so
 Self::OutOfRange => f.write_str("a range lies outside its member"),
 Self::TooManyLeases => f.write_str("a set holds at most 64 hints: end some"),
 Self::BadWindow => f.write_str("a set has windows 0 to 3, each of at most a day"),
+Self::Waking => f.write_str("the disks are waking: ask again"),
+Self::JournalDamaged => f.write_str("every copy of a flushed journal record is damaged: attach any missing disk, or restore a backup"),
 Self::NoRoles => f.write_str("no member's disk hosts replicas, so there are no roles to swap"),
         }
     }

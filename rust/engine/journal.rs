@@ -18,6 +18,8 @@ pub(crate) struct Record {
     pub(crate) len: usize,
     /// `None` for zeroes, which carry no data.
     pub(crate) data_crc: Option<u32>,
+    /// Everything before this position was durable when the record was written.
+    pub(crate) flushed: u32,
 }
 
 impl Record {
@@ -46,12 +48,13 @@ impl Record {
             out.u32(self.member as u32);
             out.u32(self.data_crc.is_some().into());
             out.u32(self.data_crc.unwrap_or(0));
+            out.u32(self.flushed);
         });
     }
 
     /// Gives the record only if it was written at `position` in the set's current epoch.
     pub(crate) fn decode(header: &[u8], set: &Superblock, position: u64, crc: Crc) -> Option<Self> {
-        let mut input = unseal(header, crc)?;
+        let mut input = header.starts_with(&MAGIC).then(|| unseal(header, crc))??;
         let current = input.bytes() == MAGIC
             && input.bytes() == set.uuid
             && input.u64() == set.epoch
@@ -62,6 +65,7 @@ impl Record {
             offset,
             len,
             data_crc: (input.u32() == 1).then_some(input.u32()),
+            flushed: input.u32(),
         };
         let sound = current
             && member < set.geometry.disks()

@@ -100,6 +100,10 @@ pub trait Platform {
     fn revive(&self, _disk: usize) -> bool {
         false
     }
+    /// Rises whenever a disk was found stopped. It may have lost power, and its cache with that.
+    fn revivals(&self) -> u64 {
+        0
+    }
     /// Chooses how a disk is stopped.
     fn use_method(&self, _disk: usize, _method: Method) {}
     /// Lowers a disk's speed until its next request, if it can be.

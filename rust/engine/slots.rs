@@ -4,7 +4,11 @@
 
 /// The set that holds only `slot`.
 pub fn bit(slot: usize) -> u64 {
-    1u64.checked_shl(slot as u32).unwrap_or(0)
+    if slot < 64 {
+        1 << slot
+    } else {
+        0
+    }
 }
 
 /// Whether `set` holds `slot`.

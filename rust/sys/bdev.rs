@@ -14,6 +14,8 @@ const MINOR_BITS: u32 = 20;
 pub(crate) struct Bdev {
     file: *mut bindings::file,
     raw: *mut bindings::block_device,
+    /// A whole SCSI disk. Asked only once: the parent of any other kind may be freed while it is open.
+    is_scsi: bool,
     /// Its address is the claim's holder, so a second claim of the same disk fails.
     _holder: KBox<u8>,
 }
@@ -39,10 +41,13 @@ impl Bdev {
                 ptr::null(),
             )
         })?;
+        // SAFETY: `file` was just opened as a block device.
+        let raw = unsafe { bindings::file_bdev(file) };
         let bdev = Self {
             file,
-            // SAFETY: `file` was just opened as a block device.
-            raw: unsafe { bindings::file_bdev(file) },
+            raw,
+            // SAFETY: The disk was live when it was opened, just now.
+            is_scsi: unsafe { paraid_bdev_is_scsi(raw) },
             _holder: holder,
         };
         // SAFETY: `raw` is valid by the invariant.
@@ -82,6 +87,10 @@ impl Bdev {
     pub(crate) fn is_live(&self) -> bool {
         // SAFETY: `raw` is valid by the invariant, and holds its disk.
         unsafe { bindings::disk_live((*self.raw).bd_disk) }
+    }
+
+    pub(super) fn is_scsi(&self) -> bool {
+        self.is_scsi
     }
 
     pub(crate) fn raw(&self) -> *mut bindings::block_device {

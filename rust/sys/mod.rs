@@ -17,6 +17,7 @@ mod shims;
 mod system;
 mod thread;
 
+use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use core::{fmt, mem::MaybeUninit, ptr};
 use kernel::{bindings, prelude::*, str::CString};
 pub(crate) use {
@@ -95,8 +96,16 @@ pub(crate) const fn this_module() -> *mut bindings::module {
 /// Keeps the module loaded.
 pub(crate) struct ModuleRef(());
 
+static MODULE_REFS: AtomicUsize = AtomicUsize::new(0);
+
 impl ModuleRef {
+    /// Whether any set or compr device is running.
+    fn is_held() -> bool {
+        MODULE_REFS.load(SeqCst) > 0
+    }
+
     pub(crate) fn get() -> Self {
+        MODULE_REFS.fetch_add(1, SeqCst);
         // SAFETY: The open control device that brought us here holds a reference.
         unsafe { bindings::__module_get(this_module()) };
         Self(())
@@ -105,6 +114,7 @@ impl ModuleRef {
 
 impl Drop for ModuleRef {
     fn drop(&mut self) {
+        MODULE_REFS.fetch_sub(1, SeqCst);
         // SAFETY: This gives back the reference that `get` took.
         unsafe { bindings::module_put(this_module()) };
     }

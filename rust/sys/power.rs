@@ -60,14 +60,13 @@ pub(crate) enum Probe {
 
 /// # Invariants
 ///
-/// The device is a whole SCSI disk.
+/// The device is a whole SCSI disk, which being open keeps alive.
 pub(crate) struct Power<'a>(&'a Bdev);
 
 impl<'a> Power<'a> {
     /// A partition gets none, as others may be using its disk.
     pub(crate) fn of(bdev: &'a Bdev) -> Option<Self> {
-        // SAFETY: An open `Bdev` is valid.
-        unsafe { paraid_bdev_is_scsi(bdev.raw()) }.then_some(Self(bdev))
+        bdev.is_scsi().then_some(Self(bdev))
     }
 
     pub(crate) fn is_online(&self) -> bool {
@@ -100,55 +99,62 @@ impl<'a> Power<'a> {
 
     /// Whether the disk is stopped or still spinning up. A broken one is neither.
     pub(crate) fn is_unready(&self) -> bool {
-        let cause = || {
-            self.command(&[TEST_UNIT_READY, 0, 0, 0, 0, 0], &mut [])
-                .err()
-                .map(|sense| sense.cause())
-        };
-        let cause = match cause() {
-            // It reports a past event, once.
-            Some([UNIT_ATTENTION, ..]) => cause(),
-            first => first,
-        };
-        matches!(cause, Some([NOT_READY, code, _]) if code != MEDIUM_NOT_PRESENT)
+        self.is_stopped(Probe::Readiness) == Some(true)
     }
 
     /// The first question to which the disk answers that it is stopped.
     pub(crate) fn witness(&self, ata: bool) -> Option<Probe> {
         // SAFETY: It is a SCSI disk by the invariant.
-        let (restarts, ata) = unsafe {
-            (
-                paraid_scsi_restarts(self.0.raw()),
-                ata || paraid_scsi_is_ata(self.0.raw()),
-            )
-        };
-        // Where the SCSI layer answers NOT READY with a start, that question would wake it.
+        let ata = ata || unsafe { paraid_scsi_is_ata(self.0.raw()) };
         [
-            (Probe::Readiness, !restarts),
-            (Probe::AtaMode, ata),
-            (Probe::Condition, !ata),
+            Probe::Readiness,
+            if ata {
+                Probe::AtaMode
+            } else {
+                Probe::Condition
+            },
         ]
         .into_iter()
-        .find(|&(probe, safe)| safe && self.is_stopped(probe))
-        .map(|(probe, _)| probe)
+        .find(|&probe| self.is_stopped(probe) == Some(true))
     }
 
-    pub(crate) fn is_stopped(&self, probe: Probe) -> bool {
+    /// Gives `None` if the disk does not answer.
+    pub(crate) fn is_stopped(&self, probe: Probe) -> Option<bool> {
         match probe {
-            Probe::Readiness => self.is_unready(),
+            Probe::Readiness => match self.readiness() {
+                Ok(()) => Some(false),
+                Err([NOT_READY, code, _]) if code != MEDIUM_NOT_PRESENT => Some(true),
+                Err(_) => None,
+            },
             Probe::Condition => {
                 let mut reply = Sense([0; SENSE_BYTES]);
                 self.command(
                     &[REQUEST_SENSE, 0, 0, 0, SENSE_BYTES as u8, 0],
                     &mut reply.0,
                 )
-                .is_ok()
-                    && matches!(reply.cause(), [_, LOW_POWER_CONDITION, 2 | 4 | 9 | 0xa])
+                .ok()?;
+                let [key, code, qualifier] = reply.cause();
+                (key == 0).then_some(matches!(
+                    (code, qualifier),
+                    (LOW_POWER_CONDITION, 2 | 4 | 9 | 0xa)
+                ))
             }
             Probe::AtaMode => {
-                let registers = self.ata(ATA_CHECK_POWER_MODE, ATA_RETURN_REGISTERS).err();
-                matches!(registers.and_then(|sense| sense.ata_count()), Some(0 | 1))
+                let registers = self.ata(ATA_CHECK_POWER_MODE, ATA_RETURN_REGISTERS).err()?;
+                Some(registers.ata_count()? <= 1)
             }
+        }
+    }
+
+    fn readiness(&self) -> Result<(), [u8; 3]> {
+        let test = || {
+            self.command(&[TEST_UNIT_READY], &mut [])
+                .map_err(|sense| sense.cause())
+        };
+        match test() {
+            // It reports a past event, once.
+            Err([UNIT_ATTENTION, ..]) => test(),
+            first => first,
         }
     }
 

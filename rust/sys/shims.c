@@ -145,11 +145,6 @@ SHIM(bool paraid_scsi_is_ata(struct block_device *bdev))
 	return sdev(bdev)->is_ata;
 }
 
-SHIM(bool paraid_scsi_restarts(struct block_device *bdev))
-{
-	return sdev(bdev)->allow_restart;
-}
-
 SHIM(int paraid_watch_suspend(struct notifier_block *block))
 {
 	return register_pm_notifier(block);
@@ -158,12 +153,6 @@ SHIM(int paraid_watch_suspend(struct notifier_block *block))
 SHIM(void paraid_unwatch_suspend(struct notifier_block *block))
 {
 	unregister_pm_notifier(block);
-}
-
-SHIM(bool paraid_is_before_sleep(unsigned long event))
-{
-	return event == PM_SUSPEND_PREPARE || event == PM_HIBERNATION_PREPARE ||
-	       event == PM_RESTORE_PREPARE;
 }
 
 SHIM(int paraid_watch_reboot(struct notifier_block *block))

@@ -4,7 +4,7 @@
 
 use kernel::{
     bindings,
-    ffi::{c_char, c_int, c_ulong, c_void},
+    ffi::{c_char, c_int, c_void},
 };
 
 // The kernel's structures hold empty ones when lockdep is off.
@@ -47,11 +47,11 @@ extern "C" {
     ) -> c_int;
     pub(super) fn paraid_scsi_is_online(bdev: *mut bindings::block_device) -> bool;
     pub(super) fn paraid_scsi_is_ata(bdev: *mut bindings::block_device) -> bool;
-    pub(super) fn paraid_scsi_restarts(bdev: *mut bindings::block_device) -> bool;
+
     pub(super) fn paraid_bdev_waited_ms(bdev: *mut bindings::block_device) -> u64;
     pub(super) fn paraid_watch_suspend(block: *mut bindings::notifier_block) -> c_int;
     pub(super) fn paraid_unwatch_suspend(block: *mut bindings::notifier_block);
-    pub(super) fn paraid_is_before_sleep(event: c_ulong) -> bool;
+
     pub(super) fn paraid_watch_reboot(block: *mut bindings::notifier_block) -> c_int;
     pub(super) fn paraid_unwatch_reboot(block: *mut bindings::notifier_block);
     pub(super) fn paraid_uevent(variables: *mut *mut c_char) -> c_int;

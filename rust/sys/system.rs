@@ -2,12 +2,17 @@
 
 //! The `struct notifier_block`s of suspend and reboot.
 
-use super::shims::*;
+use super::{shims::*, ModuleRef};
 use kernel::ffi::{c_int, c_ulong, c_void};
 use kernel::{bindings, error::to_result, prelude::*, types::Opaque};
 
+const PM_HIBERNATION_PREPARE: c_ulong = 1;
+const PM_SUSPEND_PREPARE: c_ulong = 3;
+const PM_POST_SUSPEND: c_ulong = 4;
+const NOTIFY_BAD: c_int = 0x8002;
+
 pub(crate) trait Sleeper {
-    /// The system is about to suspend, hibernate, reboot or power off.
+    /// The system is about to suspend, reboot or power off.
     fn pause();
     /// It is running again.
     fn resume();
@@ -55,11 +60,15 @@ unsafe extern "C" fn on_suspend<S: Sleeper>(
     event: c_ulong,
     _: *mut c_void,
 ) -> c_int {
-    // SAFETY: It has no requirements.
-    if unsafe { paraid_is_before_sleep(event) } {
-        S::pause()
-    } else {
-        S::resume()
+    match event {
+        // The restored kernel would know nothing of what was written after its image was taken.
+        PM_HIBERNATION_PREPARE if ModuleRef::is_held() => {
+            pr_warn!("stop every set and compr device before hibernating\n");
+            return NOTIFY_BAD;
+        }
+        PM_SUSPEND_PREPARE => S::pause(),
+        PM_POST_SUSPEND => S::resume(),
+        _ => {}
     }
     0
 }

@@ -82,6 +82,7 @@ impl<P: Platform> Set<P> {
                 offset,
                 len: before + piece,
                 data_crc: has_data.then_some(0),
+                flushed: self.journal.flushed as u32,
             })?;
             done += piece as u64;
         }

@@ -33,10 +33,11 @@ impl<P: Platform> Set<P> {
         if !has(self.all(), disk) {
             return Err(Error::NoSuchSlot);
         }
-        self.rise_now("failure");
+
         if !self.geometry().tolerates(self.state.failed | bit(disk)) {
             return Err(Error::LastCopy);
         }
+        self.require_top("failure")?;
         self.fail(disk);
         self.commit(self.all());
         Ok(())

@@ -6,11 +6,13 @@ use super::super::layout::MAX_DISKS;
 use super::super::slots::{bit, each, has};
 use super::power::WAKE_POLL_MS;
 use super::replay::Reach;
-use super::{Platform, Reason, Set};
+use super::{Error, Platform, Reason, Set};
 use core::fmt::Display;
 
 /// When users ask for more than one disk's worth, the drain rests this many times as long as it works.
 const CROWDED_REST: u64 = 15;
+/// How long top gear is kept for a caller that was told to ask again.
+const SUMMONS_MS: u64 = 2000;
 
 /// An up-shift under way. The waking members stay with the engine until it ends.
 #[derive(Clone, Copy)]
@@ -21,6 +23,7 @@ pub(super) struct Rise {
     opened: u64,
     /// Those of them that have since journalled a write, which such a one may overlap.
     racing: u64,
+    revivals: u64,
     due_ms: u64,
 }
 
@@ -44,6 +47,20 @@ impl<P: Platform> Set<P> {
         self.announce();
     }
 
+    /// Fails with [`Error::Waking`] until the set is in top gear, so that requests are served meanwhile.
+    pub(super) fn require_top(&mut self, reason: Reason) -> Result<(), Error> {
+        if self.gear == self.top() {
+            return Ok(());
+        }
+        if self.is_frozen() {
+            let tolerance = self.geometry().tolerance();
+            return Err(Error::TooManyFailures { tolerance });
+        }
+        self.begin_rise(self.top(), reason);
+        self.course.summoned_ms = self.platform.now_ms() + SUMMONS_MS;
+        Err(Error::Waking)
+    }
+
     /// Does nothing if the set is already in that gear or on its way there.
     pub(super) fn begin_rise(&mut self, gear: usize, reason: Reason) {
         if gear <= self.rise.map_or(self.gear, |rise| rise.gear) {
@@ -63,6 +80,7 @@ impl<P: Platform> Set<P> {
             position: 0,
             opened: self.opened(),
             racing: self.opened(),
+            revivals: self.platform.revivals(),
             due_ms: 0,
         });
     }
@@ -130,17 +148,27 @@ impl<P: Platform> Set<P> {
         rise.due_ms = now_ms + (now_ms - began_ms) * if crowded { CROWDED_REST } else { 1 };
         self.rise = Some(rise);
         if rise.position >= self.journal.tail {
-            self.finish_rise(rise.gear, members);
+            self.finish_rise(rise, members);
         }
         0
     }
 
-    fn finish_rise(&mut self, gear: usize, woken: u64) {
+    fn finish_rise(&mut self, rise: Rise, woken: u64) {
+        let gear = rise.gear;
         // Forwarded reads may still be using the journal.
         self.quiesce(woken);
         // Records are released only once their data is durable, or their disk has failed.
         let _ = self.flush_disks(woken);
         if self.is_frozen() {
+            return;
+        }
+        let revivals = self.platform.revivals();
+        if revivals != rise.revivals {
+            self.rise = Some(Rise {
+                position: 0,
+                revivals,
+                ..rise
+            });
             return;
         }
         if gear == self.top() {

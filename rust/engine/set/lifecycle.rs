@@ -54,16 +54,7 @@ impl<P: Platform> Set<P> {
         each(self.sleepers()).for_each(|member| self.recall_stale(member));
         self.load_hot_map()?;
         let tracked = self.reset_intents();
-        if !self.state.clean && !self.state.drained {
-            let mut position = 0;
-            while let Some(next) = self.replay(position, self.sleepers(), Reach::Recovery)? {
-                position = next;
-            }
-        }
-        let failed = self.platform.flush_all(self.working(self.all()));
-        self.state.incomplete |= failed;
-        // The commit records them, or finds them too many.
-        let _ = self.fail_all(failed);
+        self.recover()?;
         (self.state.clean, self.state.tracked) = (false, tracked);
         self.begin_epoch();
         self.commit(self.all());
@@ -74,6 +65,23 @@ impl<P: Platform> Set<P> {
         self.start_clocks();
         self.reroute(self.all());
         Ok(())
+    }
+
+    /// Makes the native areas whole and durable.
+    fn recover(&mut self) -> Result<(), Error> {
+        let revivals = self.platform.revivals();
+        let mut position = (!self.state.clean && !self.state.drained).then_some(0);
+        while let Some(at) = position {
+            position = self.replay(at, self.sleepers(), Reach::Recovery)?;
+        }
+        let failed = self.platform.flush_all(self.working(self.all()));
+        self.state.incomplete |= failed;
+        // The commit records them, or finds them too many.
+        let _ = self.fail_all(failed);
+        // Nothing is released yet, so the next assembly writes again whatever that disk dropped.
+        (self.platform.revivals() == revivals)
+            .then_some(())
+            .ok_or(Error::Io)
     }
 
     fn allocate(&mut self) -> Result<(), Error> {

@@ -33,6 +33,7 @@ use super::layout::{Geometry, Place, NATIVE_OFFSET};
 use super::ledger::Ledger;
 use super::platform::{Platform, Route, BUFFER_BYTES};
 use super::policy::Policy;
+use super::settings::Settings;
 use super::slots::{each, first, has};
 use super::stale::StaleMap;
 use super::superblock::Superblock;
@@ -106,6 +107,11 @@ impl<P: Platform> Set<P> {
     /// The set's surroundings.
     pub fn platform(&self) -> &P {
         &self.platform
+    }
+
+    /// The set's tunables.
+    pub fn settings(&self) -> &Settings {
+        &self.state.settings
     }
 
     /// The set's shape.

@@ -62,7 +62,8 @@ impl<P: Platform> Set<P> {
                 return Ok(Some(position + applied as u64));
             }
         }
-        let record = match self.fetch(position)? {
+        let record = match self.fetch(position).or(Err(Error::JournalDamaged))? {
+            Found::Nothing if self.was_flushed(position) => return Err(Error::JournalDamaged),
             Found::Nothing => return Ok(None),
             Found::Whole(record) => {
                 self.apply(position, record.stored_len(), members, reach)?;
@@ -77,6 +78,20 @@ impl<P: Platform> Set<P> {
             }
         };
         Ok(Some(position + record.stored_len() as u64))
+    }
+
+    /// Tells a record that has decayed from the journal's torn end, by the records after it.
+    fn was_flushed(&mut self, position: u64) -> bool {
+        let len = (self.geometry().journal_bytes() - position).min(WINDOW_BYTES as u64) as usize;
+        let offset = self.geometry().journal_offset() + position;
+        each(self.mirrors()).any(|disk| {
+            self.read_into(Place { disk, offset }, 0, len).is_ok()
+                && (0..len).step_by(BLOCK).any(|at| {
+                    let header = self.buffer.get(at..at + BLOCK).unwrap_or(&[]);
+                    Record::decode(header, &self.state, position + at as u64, P::crc32c)
+                        .is_some_and(|later| u64::from(later.flushed) > position)
+                })
+        })
     }
 
     fn is_wanted(&mut self, record: &Record, position: u64, members: u64, reach: Reach) -> bool {
@@ -109,11 +124,14 @@ impl<P: Platform> Set<P> {
     ) -> Result<usize, Error> {
         let (mut done, mut count) = (0, 0);
         while let Some(record) = self.whole_record(position + done as u64, done, len - done) {
-            if self.is_wanted(&record, position + done as u64, members, reach)
+            let wanted = self.is_wanted(&record, position + done as u64, members, reach);
+            if wanted
                 && self
                     .declare(record.member, record.offset, record.len as u64)
-                    .is_ok()
+                    .is_err()
             {
+                self.state.incomplete |= bit(record.member);
+            } else if wanted {
                 let mut earlier = self.replayed.iter().take(count);
                 if earlier.any(|earlier| earlier.record.overlaps(&record)) {
                     self.write_replayed(core::mem::take(&mut count))?;

@@ -17,7 +17,7 @@ use core::sync::atomic::AtomicU64;
 const MD_METADATA_BYTES: u64 = 1 << 20;
 
 impl<P: Platform> Set<P> {
-    /// Checks that a disk of this size may take a slot, and brings the set to top gear.
+    /// Checks that a disk of this size may take a slot, and that the set is in top gear.
     pub fn prepare_replacement(&mut self, slot: usize, size_bytes: u64) -> Result<(), Error> {
         if !has(self.all(), slot) {
             return Err(Error::NoSuchSlot);
@@ -26,7 +26,11 @@ impl<P: Platform> Set<P> {
             return Err(Error::NotFailed);
         }
         self.geometry().check_size(slot, size_bytes)?;
-        self.settle_in_top("replace")
+        self.require_top("replace")?;
+        if self.unrecorded_failure {
+            self.commit(self.all());
+        }
+        Ok(())
     }
 
     /// Takes in the disk that `attach` puts in a failed slot, whose superblock was `found`.
@@ -124,26 +128,12 @@ impl<P: Platform> Set<P> {
         if self.state.failed != 0 {
             return Err(Error::Degraded);
         }
+        self.require_top(reason)?;
         let zone = self.inherited_zone(&new)?;
-        self.settle_in_top(reason)?;
-        if self.state.failed != 0 {
-            return Err(Error::Degraded);
-        }
         self.platform
             .log(format_args!("{reason}: building every replica anew"));
         self.relayout(new, zone);
         Ok(())
-    }
-
-    fn settle_in_top(&mut self, reason: &'static str) -> Result<(), Error> {
-        self.rise_now(reason);
-        if self.unrecorded_failure {
-            self.commit(self.all());
-        }
-        let tolerance = self.geometry().tolerance();
-        (!self.is_frozen())
-            .then_some(())
-            .ok_or(Error::TooManyFailures { tolerance })
     }
 
     fn inherited_zone(&self, geometry: &Geometry) -> Result<Zone, Error> {

@@ -109,7 +109,11 @@ impl<P: Platform> Set<P> {
     fn serve(&mut self, member: usize, request: &mut impl Request, bounced: bool) -> Fate {
         let (op, (offset, len)) = (request.op(), request.range());
         // A flush that failed may have dropped the disk's cache, so a retry would prove nothing.
-        if bounced && request.is_durable() && !self.platform.revive(member) {
+        if bounced
+            && request.is_durable()
+            && !self.is_failed(member)
+            && !self.platform.revive(member)
+        {
             self.fail(member);
         }
         match self.route(member) {

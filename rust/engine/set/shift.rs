@@ -27,6 +27,8 @@ pub(super) struct Course {
     pub(super) awaited: bool,
     /// The system is going down or to sleep.
     pub(super) paused: bool,
+    /// Until then a control request needs top gear.
+    pub(super) summoned_ms: u64,
     /// Every disk is to prove that it still takes a superblock.
     suspect: bool,
     suspect_until_ms: u64,
@@ -90,6 +92,7 @@ impl<P: Platform> Set<P> {
             (self.course.paused, "suspend"),
             (suspect || now_ms < self.copier.stalled_ms, "unreadable"),
             (self.hints.md, "md"),
+            (now_ms < self.course.summoned_ms, "request"),
             (self.scrub.is_running(), "scrub"),
             (self.copier.syncing, "sync"),
             (self.journal_is_filling(), "journal"),

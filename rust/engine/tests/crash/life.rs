@@ -247,6 +247,22 @@ pub fn finish_requests<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>) {
     panic!("a request was never answered");
 }
 
+/// Asks again, as the driver does, while the disks wake.
+fn in_top_gear<'a>(
+    set: &mut Running<'a>,
+    machine: &'a Machine<'a>,
+    request: impl Fn(&mut Running<'a>) -> Result<(), Error>,
+) -> Result<(), Error> {
+    let mut queues = machine;
+    for _ in 0..PATIENCE {
+        match request(set) {
+            Err(Error::Waking) => machine.sleep_ms(set.turn(&mut queues)),
+            outcome => return outcome,
+        }
+    }
+    panic!("top gear was never reached");
+}
+
 fn hold(set: &mut Running<'_>, gear: Option<usize>) {
     assert!(matches!(set.hold(gear), Ok(()) | Err(Error::Degraded)));
 }
@@ -303,11 +319,13 @@ fn administer<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>) {
         ),
         42 => set.scrub(),
         43 => return set.sync(),
-        44 => set.rotate(),
-        45 => set.regear(
-            bit(geometry.disks() - 1) | bit(geometry.tolerance().max(1)),
-            200,
-        ),
+        44 => in_top_gear(set, machine, Set::rotate),
+        45 => in_top_gear(set, machine, |set| {
+            set.regear(
+                bit(geometry.disks() - 1) | bit(geometry.tolerance().max(1)),
+                200,
+            )
+        }),
         46 => {
             set.pause();
             return set.resume();
@@ -319,7 +337,7 @@ fn administer<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>) {
             }
             world.faulty |= bit(member);
             drop(world);
-            set.retire(member)
+            in_top_gear(set, machine, |set| set.retire(member))
         }
     };
     let expected = matches!(
@@ -338,7 +356,12 @@ fn replace<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>) {
         return;
     };
     finish_requests(set, machine);
-    if set.prepare_replacement(slot, DISK_BYTES).is_err() || !machine.world.borrow().has_power() {
+    if in_top_gear(set, machine, |set| {
+        set.prepare_replacement(slot, DISK_BYTES)
+    })
+    .is_err()
+        || !machine.world.borrow().has_power()
+    {
         return;
     }
     let mut disk = if fastrand::bool() {
