@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Turns a ublock into a cblock, and back.
+
+use super::bytes::{is_zero, put, span, span_mut};
+use super::platform::{Codecs, Platform};
+use super::{Error, Result};
+
+/// How a cblock is encoded. The numbers are stored on the disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Algorithm {
+    /// The ublock itself.
+    None = 1,
+    /// LZO1X-1.
+    #[default]
+    Lzo = 2,
+    /// An LZ4 block.
+    Lz4 = 3,
+    /// A zstd frame.
+    Zstd = 4,
+    /// Deflate, without a zlib header.
+    Deflate = 5,
+}
+
+/// The level at which zstd runs.
+pub const ZSTD_LEVEL: i32 = 3;
+/// The level at which deflate runs.
+pub const DEFLATE_LEVEL: u8 = 6;
+
+impl Algorithm {
+    /// Every algorithm.
+    pub const ALL: [Self; 5] = [Self::Lzo, Self::Lz4, Self::Zstd, Self::Deflate, Self::None];
+
+    /// What the user calls it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::Lzo => "lzo",
+            Self::Lz4 => "lz4",
+            Self::Zstd => "zstd",
+            Self::Deflate => "deflate",
+        }
+    }
+
+    /// The inverse of `name`.
+    pub fn parse(name: &str) -> Result<Self> {
+        let found = Self::ALL.into_iter().find(|one| one.name() == name);
+        found.ok_or(Error::Invalid(
+            "the algorithm is one of lzo, lz4, zstd, deflate and none",
+        ))
+    }
+
+    pub(super) fn from_code(code: u64) -> Option<Self> {
+        Self::ALL.into_iter().find(|&one| one as u64 == code)
+    }
+}
+
+/// What must be known about a cblock to unpack it. The default stands for a ublock of zeros.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Label {
+    /// How it is encoded.
+    pub algorithm: Algorithm,
+    /// Its length in bytes.
+    pub len: u32,
+    /// The checksum of those bytes.
+    pub crc: u32,
+}
+
+/// Whether a sample of the block repeats its bytes no more often than noise does.
+pub fn looks_random(ublock: &[u8]) -> bool {
+    const RUNS: usize = 64;
+    const RUN_BYTES: usize = 8;
+    const SAMPLES: usize = RUNS * RUN_BYTES;
+    // A quarter above what noise averages, which is over five standard deviations.
+    const MOST_PAIRS: usize = SAMPLES * (SAMPLES - 1) / 2 / 256 * 5 / 4;
+
+    let stride = (ublock.len() / RUNS).max(1);
+    let mut seen = [0u16; 256];
+    let mut pairs = 0;
+    for (run, part) in ublock.chunks(stride).take(RUNS).enumerate() {
+        // The runs drift through their strides, lest they all meet the same field of a record.
+        let drift = run % 16 * stride.saturating_sub(RUN_BYTES) / 15;
+        for &byte in part.iter().skip(drift).take(RUN_BYTES) {
+            if let Some(count) = seen.get_mut(usize::from(byte)) {
+                pairs += usize::from(*count);
+                *count += 1;
+            }
+        }
+    }
+    pairs <= MOST_PAIRS
+}
+
+/// Encodes `ublock` at the start of `into`, which is at least as long.
+pub fn pack<P: Platform>(
+    codecs: &mut P::Codecs,
+    algorithm: Algorithm,
+    ublock: &[u8],
+    into: &mut [u8],
+) -> Result<Label> {
+    if is_zero(ublock) {
+        return Ok(Label::default());
+    }
+    // A smaller saving would not pay for decompressing at every read.
+    let room = span_mut(into, 0, ublock.len() - ublock.len() / 32)?;
+    let squeezed = (algorithm != Algorithm::None && !looks_random(ublock))
+        .then(|| codecs.compress(algorithm, ublock, room))
+        .flatten();
+    let (algorithm, len) = match squeezed {
+        Some(len) if len > 0 => (algorithm, len),
+        _ => put(into, 0, ublock).map(|()| (Algorithm::None, ublock.len()))?,
+    };
+    Ok(Label {
+        algorithm,
+        len: len as u32,
+        crc: P::crc32c(span(into, 0, len)?),
+    })
+}
+
+/// Verifies `cblock` and decodes it to fill `ublock`.
+pub fn unpack<P: Platform>(
+    codecs: &mut P::Codecs,
+    label: Label,
+    cblock: &[u8],
+    ublock: &mut [u8],
+) -> Result {
+    if label.len == 0 {
+        ublock.fill(0);
+        return Ok(());
+    }
+    let len = match label.algorithm {
+        _ if P::crc32c(cblock) != label.crc => None,
+        Algorithm::None => put(ublock, 0, cblock).ok().map(|()| cblock.len()),
+        algorithm => codecs.decompress(algorithm, cblock, ublock),
+    };
+    (len == Some(ublock.len()))
+        .then_some(())
+        .ok_or(Error::Damaged)
+}

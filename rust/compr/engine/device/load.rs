@@ -1,0 +1,250 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Fills a wave's ublocks from the ccache or the disk, and reads ahead of a sequential reader.
+
+use super::super::bytes::span;
+use super::super::cblock::{unpack, Label};
+use super::super::geometry::Geometry;
+use super::super::lru::List;
+use super::super::platform::{Memory, Platform, Table, Transfer};
+use super::super::{Error, Result};
+use super::fetch::Fetch;
+use super::wave::Task;
+use super::{Device, Request};
+use core::ops::Range;
+
+/// A reader is sequential after this much.
+const STREAK_BYTES: u64 = 256 << 10;
+const WINDOWS: usize = 3;
+/// Each window takes at most this fraction of the ccache, counted before compression.
+const CCACHE_SHARE: usize = 16;
+
+/// Where a task's cblock is, and at what offset.
+#[derive(Clone, Copy)]
+pub(super) enum Source {
+    /// There is nothing to unpack.
+    Nowhere,
+    Arena(Label, usize),
+    Disk(Label, usize),
+}
+
+pub(super) struct Loader<P: Platform> {
+    demand: Fetch<P>,
+    /// Reads that nobody has asked for yet. One that wants nothing is idle.
+    windows: Table<P, Fetch<P>>,
+    /// The bytes that the latest reads have covered without a gap.
+    streak: Range<u64>,
+    /// The first block that no window has looked at.
+    ahead: u64,
+}
+
+impl<P: Platform> Loader<P> {
+    pub(super) fn new(platform: &P, geometry: &Geometry, blocks: usize) -> Result<Self> {
+        let fetch = || Fetch::new(platform, geometry, blocks);
+        Ok(Self {
+            demand: fetch()?,
+            windows: P::Memory::table(WINDOWS, fetch)?,
+            streak: 0..0,
+            ahead: 0,
+        })
+    }
+
+    pub(super) fn note_read(&mut self, bytes: Range<u64>) {
+        if bytes.start != self.streak.end {
+            self.streak.start = bytes.start;
+        }
+        self.streak.end = bytes.end;
+    }
+}
+
+impl<P: Platform, R: Request> Device<P, R> {
+    /// Loads those of the first `count` tasks that need it. Each gets its own outcome.
+    pub(super) fn load(&mut self, count: usize) -> Result {
+        self.load_together(0..count, true)?;
+        for index in 0..count {
+            let task = self.task(index)?;
+            if task.outcome.is_ok() {
+                continue;
+            }
+            // The fault may lie with another block of the batch, or with a copy in the ccache.
+            let block = task.block;
+            let cached = self
+                .ccache
+                .lru
+                .find(block)
+                .map(|slot| self.ccache.lru.node(slot));
+            if cached
+                .transpose()?
+                .is_some_and(|node| node.list == List::Loose)
+            {
+                self.ccache.forget(block, block + 1)?;
+            }
+            self.load_together(index..index + 1, false)?;
+            if let Err(error) = self.task(index)?.outcome {
+                self.counters.read_errors += 1;
+                // The log thins out, so that a damaged disk cannot flood it.
+                if self.counters.read_errors.is_power_of_two() {
+                    let offset = block * self.geometry.ublock_bytes() as u64;
+                    self.store
+                        .platform
+                        .log(format_args!("at byte {offset}: {error}"));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn load_together(&mut self, range: Range<usize>, use_windows: bool) -> Result {
+        // Windows land first, because they evict from the arena that the tasks will point into.
+        let mut landed = false;
+        for index in range.clone().filter(|_| use_windows) {
+            let task = self.task(index)?;
+            if task.needs_load {
+                let block = task.block;
+                landed |=
+                    self.land_windows(|window| window.wanted().iter().any(|it| it.block == block))?;
+            }
+        }
+        self.loader.demand.clear();
+        for index in range.clone() {
+            let task = self.task(index)?;
+            let (block, needs_load) = (task.block, task.needs_load);
+            let source = if needs_load {
+                self.locate(block)
+            } else {
+                Ok(Source::Nowhere)
+            };
+            let task = self.task(index)?;
+            (task.source, task.outcome) = (source.unwrap_or(Source::Nowhere), source.map(|_| ()));
+        }
+        let missed = !self.loader.demand.wanted().is_empty();
+        self.loader.demand.start();
+        // Only a reader that needs the disk anyway is read ahead of, so that a hit never wakes it.
+        let started = match use_windows && (landed || missed) {
+            true => self.read_ahead(landed),
+            false => Ok(()),
+        };
+        let read = self.loader.demand.buffer.wait();
+        started?;
+
+        let (arena, fetched) = (self.ccache.tlsf.arena(), &*self.loader.demand.buffer);
+        let tasks = self.tasks.get_mut(range).ok_or(Error::Internal)?;
+        if tasks
+            .iter()
+            .all(|task| matches!(task.source, Source::Nowhere))
+        {
+            return Ok(());
+        }
+        self.store
+            .platform
+            .each(tasks, |task: &mut Task<_>, codecs| {
+                let (label, bytes, at) = match task.source {
+                    Source::Nowhere => return,
+                    Source::Arena(label, at) => (label, Ok(arena), at),
+                    Source::Disk(label, at) => (label, read.map(|()| fetched), at),
+                };
+                task.outcome = bytes
+                    .and_then(|bytes| span(bytes, at, label.len as usize))
+                    .and_then(|cblock| unpack::<P>(codecs, label, cblock, &mut task.bytes));
+            });
+        for task in tasks.iter().filter(|task| task.outcome.is_ok()) {
+            if let Source::Disk(label, at) = task.source {
+                self.ccache
+                    .offer(task.block, label, span(fetched, at, label.len as usize)?)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn locate(&mut self, block: u64) -> Result<Source> {
+        if let Some(slot) = self.ccache.lru.find(block) {
+            self.ccache.lru.touch(slot)?;
+            let cached = self.ccache.lru.value_mut(slot)?;
+            if !core::mem::take(&mut cached.unasked) {
+                self.counters.ccache_hits += 1;
+            } else {
+                self.counters.ccache_misses += 1;
+            }
+            return Ok(Source::Arena(cached.label, cached.offset as usize));
+        }
+        let Some(place) = self.store.lookup(block)? else {
+            return Ok(Source::Arena(Label::default(), 0));
+        };
+        self.counters.ccache_misses += 1;
+        self.store.settle(place);
+        Ok(Source::Disk(
+            place.label,
+            self.loader.demand.add(block, place)?,
+        ))
+    }
+
+    /// Moves the chosen windows into the ccache, and says whether there were any.
+    pub(super) fn land_windows(&mut self, chosen: impl Fn(&Fetch<P>) -> bool) -> Result<bool> {
+        let mut any = false;
+        for window in self
+            .loader
+            .windows
+            .iter_mut()
+            .filter(|window| chosen(window))
+        {
+            any = true;
+            let read = window.buffer.wait();
+            for wanted in window.wanted().iter().filter(|_| read.is_ok()) {
+                // The block may have been written, discarded or moved since the read began.
+                if self.ccache.lru.find(wanted.block).is_none()
+                    && self.store.lookup(wanted.block) == Ok(Some(wanted.place))
+                {
+                    self.ccache
+                        .offer(wanted.block, wanted.place.label, window.cblock(wanted)?)?;
+                    if let Some(slot) = self.ccache.lru.find(wanted.block) {
+                        self.ccache.lru.value_mut(slot)?.unasked = true;
+                    }
+                }
+            }
+            window.clear();
+        }
+        Ok(any)
+    }
+
+    /// Starts every idle window. A reader that is not `on_track` has left the old ones behind.
+    fn read_ahead(&mut self, on_track: bool) -> Result {
+        let Loader {
+            windows,
+            streak,
+            ahead,
+            ..
+        } = &mut self.loader;
+        let ublock_bytes = self.geometry.ublock_bytes() as u64;
+        let streak_bytes = streak.end - streak.start;
+        if streak_bytes < STREAK_BYTES {
+            return Ok(());
+        }
+        let next = streak.end.div_ceil(ublock_bytes);
+        let bytes = streak_bytes.min((self.ccache.tlsf.arena().len() / CCACHE_SHARE) as u64);
+        let blocks = (bytes / ublock_bytes).min(self.tasks.len() as u64);
+        let horizon = (next + blocks * WINDOWS as u64).min(self.geometry.shape().blocks);
+        if !on_track || !(next..=horizon).contains(ahead) {
+            *ahead = next;
+        }
+        for window in windows.iter_mut() {
+            if !on_track && !window.buffer.is_busy() {
+                // Nobody came for it, so its outcome is of no interest.
+                let _ = window.buffer.wait();
+                window.clear();
+            }
+            if !window.wanted().is_empty() {
+                continue;
+            }
+            let end = horizon.min(*ahead + blocks);
+            for block in (*ahead..end).filter(|&block| self.ccache.lru.find(block).is_none()) {
+                if let Ok(Some(place)) = self.store.lookup(block) {
+                    self.store.settle(place);
+                    window.add(block, place)?;
+                }
+            }
+            window.start();
+            *ahead = end;
+        }
+        Ok(())
+    }
+}

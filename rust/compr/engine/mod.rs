@@ -1,0 +1,20 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Everything that a compr device decides, free of `unsafe` and of kernel types.
+
+#![forbid(unsafe_code)]
+
+mod bytes;
+pub mod cblock;
+mod ccache;
+pub mod device;
+mod error;
+pub mod geometry;
+mod lru;
+pub mod platform;
+pub mod settings;
+pub mod store;
+pub mod superblock;
+pub mod tlsf;
+
+pub use error::{Error, Result};

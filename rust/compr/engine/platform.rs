@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the engine needs from the kernel, from pdadm or from a simulator.
+
+use super::cblock::Algorithm;
+use super::Result;
+use core::{fmt, ops::DerefMut};
+
+/// An ordered map from a block or page number to a cache slot.
+pub trait Index {
+    /// Adds a new key. The caller stays within the capacity, so this needs no allocation.
+    fn insert(&mut self, key: u64, slot: u32);
+    /// Forgets a key.
+    fn remove(&mut self, key: u64);
+    /// The entry with the least key that is at least `key`.
+    fn first_from(&self, key: u64) -> Option<(u64, u32)>;
+}
+
+/// Fallible allocation. The engine allocates only to open a device or to resize a cache.
+pub trait Memory {
+    /// An array whose length is fixed.
+    type Table<T>: DerefMut<Target = [T]>;
+    /// An array of bytes that other threads may work on.
+    type Bytes: DerefMut<Target = [u8]> + Send + Sync;
+    /// An ordered map whose capacity is fixed.
+    type Index: Index;
+
+    /// An array of what `fill` gives.
+    fn table<T>(len: usize, fill: impl FnMut() -> Result<T>) -> Result<Self::Table<T>>;
+    /// An array of zeros.
+    fn bytes(len: usize) -> Result<Self::Bytes>;
+    /// An empty map.
+    fn index(capacity: usize) -> Result<Self::Index>;
+}
+
+pub(super) type Table<P, T> = <<P as Platform>::Memory as Memory>::Table<T>;
+pub(super) type Bytes<P> = <<P as Platform>::Memory as Memory>::Bytes;
+
+/// Which way a transfer goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    /// From the disk.
+    Read,
+    /// To the disk, or only to its cache.
+    Write,
+}
+
+/// A run of whole pages on the disk.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Extent {
+    /// In bytes from the start of the disk.
+    pub offset: u64,
+    /// In bytes.
+    pub len: usize,
+}
+
+/// A buffer that does its own I/O. Its bytes are out of reach from `start` until `wait`.
+pub trait Transfer: DerefMut<Target = [u8]> {
+    /// Begins to move `extents`, which lie end to end from the start of the buffer.
+    fn start(&mut self, direction: Direction, extents: &[Extent]);
+    /// Whether `wait` would block.
+    fn is_busy(&self) -> bool;
+    /// The outcome of what was started, if anything was.
+    fn wait(&mut self) -> Result;
+
+    /// Moves one extent, and waits.
+    fn run(&mut self, direction: Direction, offset: u64, len: usize) -> Result {
+        self.start(direction, &[Extent { offset, len }]);
+        self.wait()
+    }
+}
+
+/// One thread's compressors. Each call gives the length of its output.
+pub trait Codecs {
+    /// `None` if the result does not fit.
+    fn compress(&mut self, algorithm: Algorithm, from: &[u8], into: &mut [u8]) -> Option<usize>;
+    /// `None` if `from` is malformed, or the result does not fit.
+    fn decompress(&mut self, algorithm: Algorithm, from: &[u8], into: &mut [u8]) -> Option<usize>;
+}
+
+/// A device's disk and its surroundings.
+pub trait Platform {
+    /// Where tables come from.
+    type Memory: Memory;
+    /// A buffer tied to the disk.
+    type Transfer: Transfer;
+    /// What `each` lends to its workers.
+    type Codecs: Codecs;
+
+    /// The standard CRC32C.
+    fn crc32c(bytes: &[u8]) -> u32;
+    /// The size of the disk.
+    fn size_bytes(&self) -> u64;
+    /// Allocates a buffer.
+    fn transfer(&self, len: usize) -> Result<Self::Transfer>;
+    /// Makes completed writes durable.
+    fn flush(&self) -> Result;
+    /// Visits every item, on as many CPUs as it likes, and returns when all are done.
+    fn each<T: Send>(&mut self, items: &mut [T], work: impl Fn(&mut T, &mut Self::Codecs) + Sync);
+    /// A number that nobody can predict.
+    fn random(&self) -> u64;
+    /// A monotonic clock.
+    fn now_ms(&self) -> u64;
+    /// Tells the administrator.
+    fn log(&self, message: fmt::Arguments<'_>);
+}

@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What can be changed on a live device.
+
+use super::bytes::{put_all, u32_at};
+use super::cblock::Algorithm;
+use super::tlsf::MAX_ARENA_BYTES;
+use super::{Error, Result};
+use core::fmt;
+
+/// The least that either cache may be.
+pub const MIN_CACHE_BYTES: u32 = 256 << 10;
+
+/// A device's settings, which its root stores.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settings {
+    /// For blocks written from now on.
+    pub algorithm: Algorithm,
+    /// The size of the cache of ublocks.
+    pub ucache_bytes: u32,
+    /// The size of the cache of cblocks.
+    pub ccache_bytes: u32,
+    /// The share of the ccache that may be dirty before a burst begins.
+    pub dirty_percent: u32,
+    /// How long a write that nobody flushes may stay in memory.
+    pub dirty_age_s: u32,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            algorithm: Algorithm::default(),
+            ucache_bytes: 4 << 20,
+            ccache_bytes: 32 << 20,
+            dirty_percent: 25,
+            dirty_age_s: 30,
+        }
+    }
+}
+
+/// Reads a number of bytes, which may end in K, M, G or T, with or without `iB`.
+pub fn parse_size(text: &str) -> Result<u64> {
+    let unit = text.trim_start_matches(|c: char| c.is_ascii_digit());
+    let is_unit = |letter: &str| {
+        unit.split_at_checked(1).is_some_and(|(first, rest)| {
+            first.eq_ignore_ascii_case(letter) && (rest.is_empty() || rest == "iB")
+        })
+    };
+    let power = match unit {
+        "" => Some(0),
+        _ => (1..)
+            .zip(["k", "m", "g", "t"])
+            .find_map(|(power, letter)| is_unit(letter).then_some(power)),
+    };
+    let number = text.strip_suffix(unit).and_then(|n| n.parse::<u64>().ok());
+    (number.zip(power))
+        .and_then(|(number, power)| number.checked_mul(1 << (10 * power)))
+        .ok_or(Error::Invalid(
+            "a size is a whole number of bytes, or of K, M, G or T, such as 64M",
+        ))
+}
+
+impl Settings {
+    /// Applies `KEY=VALUE` words: all of them, or none.
+    pub fn updated<'a>(mut self, words: impl Iterator<Item = &'a str>) -> Result<Self> {
+        for word in words {
+            let pair = word.split_once('=');
+            let (key, value) = pair.ok_or(Error::Invalid("a setting is KEY=VALUE"))?;
+            // What does not parse is out of range, and the message for that says what would do.
+            let size = || parse_size(value).map(|bytes| bytes.try_into().unwrap_or(u32::MAX));
+            let number = value.parse().unwrap_or(u32::MAX);
+            match key {
+                "algorithm" => self.algorithm = Algorithm::parse(value)?,
+                "ucache_bytes" => self.ucache_bytes = size()?,
+                "ccache_bytes" => self.ccache_bytes = size()?,
+                "dirty_percent" => self.dirty_percent = number,
+                "dirty_age_s" => self.dirty_age_s = number,
+                _ => {
+                    return Err(Error::Invalid(
+                        "the settings are algorithm, ucache_bytes, ccache_bytes, \
+                         dirty_percent and dirty_age_s",
+                    ))
+                }
+            }
+        }
+        self.checked()
+    }
+
+    /// Refuses values that are out of range.
+    pub fn checked(self) -> Result<Self> {
+        let caches = MIN_CACHE_BYTES..=MAX_ARENA_BYTES as u32;
+        let fault = if !caches.contains(&self.ucache_bytes) || !caches.contains(&self.ccache_bytes)
+        {
+            "a cache holds from 256K to 1G"
+        } else if !(1..=90).contains(&self.dirty_percent) {
+            "dirty_percent is a whole number from 1 to 90"
+        } else if self.dirty_age_s > 86_400 {
+            "dirty_age_s is a whole number from 0 to 86400"
+        } else {
+            return Ok(self);
+        };
+        Err(Error::Invalid(fault))
+    }
+
+    pub(super) fn encode(&self, into: &mut [u8]) -> Result {
+        put_all(
+            into,
+            &[
+                &(self.algorithm as u32).to_le_bytes(),
+                &self.ucache_bytes.to_le_bytes(),
+                &self.ccache_bytes.to_le_bytes(),
+                &self.dirty_percent.to_le_bytes(),
+                &self.dirty_age_s.to_le_bytes(),
+            ],
+        )
+    }
+
+    pub(super) fn decode(from: &[u8]) -> Option<Self> {
+        let settings = Self {
+            algorithm: Algorithm::from_code(u32_at(from, 0).into())?,
+            ucache_bytes: u32_at(from, 4),
+            ccache_bytes: u32_at(from, 8),
+            dirty_percent: u32_at(from, 12),
+            dirty_age_s: u32_at(from, 16),
+        };
+        settings.checked().ok()
+    }
+}
+
+/// The words that `updated` reads.
+impl fmt::Display for Settings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "algorithm={} ucache_bytes={} ccache_bytes={} dirty_percent={} dirty_age_s={}",
+            self.algorithm.name(),
+            self.ucache_bytes,
+            self.ccache_bytes,
+            self.dirty_percent,
+            self.dirty_age_s
+        )
+    }
+}

@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Frees segments by moving their live cblocks to the head of the log.
+//!
+//! A cblock moves as it is, with its checksum, so damage stays detectable. Capacity keeps live
+//! bytes under 7/8 of the segments outside the reserve, so below the goal a victim always exists
+//! whose blocks take less than the segment that they free.
+
+use super::super::bytes::span;
+use super::super::geometry::PAGE;
+use super::super::platform::{Direction, Platform, Transfer};
+use super::super::{Error, Result};
+use super::bat::Place;
+use super::frame::{Descriptor, Record};
+use super::segments::Head;
+use super::{covering, Store};
+
+/// What the cleaner may need to move one victim.
+const WORKING_SEGMENTS: u32 = 2;
+
+impl<P: Platform> Store<P> {
+    /// Writers wait below mark 1. Background cleaning starts below mark 2, and aims for mark 3.
+    pub(super) fn watermark(&self, mark: u32) -> u32 {
+        WORKING_SEGMENTS + mark * self.superblock.geometry.spare_segments()
+    }
+
+    /// Whether `clean` has work to do.
+    pub fn wants_cleaning(&self) -> bool {
+        self.may_clean && !self.failed && self.segments.free < self.watermark(2)
+    }
+
+    /// Takes one step of background cleaning.
+    pub fn clean(&mut self) -> Result {
+        self.may_clean = self.writing(|store| store.step(store.watermark(3)))?;
+        Ok(())
+    }
+
+    /// Leaves the rest of the cleaning until after the next write.
+    pub fn stop_cleaning(&mut self) {
+        self.may_clean = false;
+    }
+
+    /// Cleans until `wanted` segments are free, and says whether they are.
+    pub(super) fn free_up(&mut self, wanted: u32) -> Result<bool> {
+        let goal = wanted.max(self.watermark(3));
+        // Each victim gains a fair part of a segment, so only false counts can reach this limit.
+        for _ in 0..256 * u64::from(goal) {
+            if self.segments.free >= wanted || !self.step(goal)? {
+                break;
+            }
+        }
+        Ok(self.segments.free >= wanted)
+    }
+
+    /// Empties a segment, or frees those that are empty. Says whether either was possible.
+    fn step(&mut self, goal: u32) -> Result<bool> {
+        let survey = self.segments.survey(&self.bat.ledger, self.log.head);
+        let free = self.segments.free;
+        let enough = free + survey.emptied >= goal || free < WORKING_SEGMENTS;
+        match survey.victim {
+            Some(victim) if !enough || survey.emptied == 0 => self.evacuate(victim)?,
+            _ if survey.emptied > 0 => self.checkpoint()?,
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    fn evacuate(&mut self, victim: u32) -> Result {
+        self.log.drain()?;
+        let mut buffer = self.cleaner_buffer.take().ok_or(Error::Internal)?;
+        let outcome = self.move_frames(victim, &mut buffer).and_then(|()| {
+            match self.bat.ledger.live(victim) {
+                0 => Ok(()),
+                _ => self.sweep(victim, &mut buffer),
+            }
+        });
+        self.cleaner_buffer = Some(buffer);
+        self.counters.cleaned_segments += 1;
+        outcome
+    }
+
+    /// Moves what the victim's own records lead to.
+    fn move_frames(&mut self, victim: u32, buffer: &mut P::Transfer) -> Result {
+        let geometry = self.superblock.geometry;
+        let mut head = Head {
+            segment: victim,
+            ..Head::default()
+        };
+        // The bytes of `buffer` from `at` up to `end` are those of the disk from `head` on.
+        let (mut at, mut end) = (0, 0);
+        while self.bat.ledger.live(victim) > 0 && head.has_room(&geometry) {
+            let offset = head.offset(&geometry);
+            let first_page = span(buffer, at, PAGE.min(end - at))?;
+            let found = Descriptor::scan::<P>(first_page).find(|frame| frame.offset == offset);
+            let Some(frame) = found.filter(|frame| frame.len <= end - at) else {
+                let fresh = at == 0 && end > 0;
+                (at, end) = (0, head.room(&geometry));
+                if fresh || buffer.run(Direction::Read, offset, end).is_err() {
+                    break;
+                }
+                continue;
+            };
+            let bytes = buffer.get_mut(at..).ok_or(Error::Internal)?;
+            if frame.mend::<P>(bytes, &geometry).is_err() {
+                break;
+            }
+            for index in 0..frame.records {
+                if let Ok((Record::Block(block, place), cblock)) =
+                    frame.record(bytes, index, &geometry)
+                {
+                    if self.bat.get(block) == Ok(Some(place)) {
+                        self.relocate(block, place, cblock)?;
+                    }
+                }
+            }
+            head = head.after(frame.len);
+            at += frame.len;
+        }
+        Ok(())
+    }
+
+    /// Searches the whole BAT for what a damaged victim still holds.
+    fn sweep(&mut self, victim: u32, buffer: &mut P::Transfer) -> Result {
+        let geometry = self.superblock.geometry;
+        let (mut from, mut stuck) = (0, false);
+        while let Some((block, entry)) = self.next_stored(from) {
+            from = block + 1;
+            match entry {
+                Ok(place) if geometry.segment_of(place.offset, 0) == Some(victim) => {
+                    let (extent, at) = covering(place);
+                    if buffer
+                        .run(Direction::Read, extent.offset, extent.len)
+                        .is_ok()
+                    {
+                        self.relocate(block, place, span(buffer, at, place.label.len as usize)?)?;
+                    } else {
+                        stuck = true;
+                    }
+                }
+                Ok(_) | Err(Error::Damaged) => {}
+                Err(_) => stuck = true,
+            }
+        }
+        if stuck {
+            // The read may succeed another day, so the block stays where it is.
+            self.platform.log(format_args!(
+                "segment {victim} is unreadable and cannot be cleaned"
+            ));
+            self.segments.mark_stuck(victim);
+            return Ok(());
+        }
+        // Whatever is left was charged to entries that have been lost.
+        self.bat.ledger.set_live(victim, 0)
+    }
+
+    fn relocate(&mut self, block: u64, place: Place, cblock: &[u8]) -> Result {
+        self.counters.moved_bytes += cblock.len() as u64;
+        self.record(cblock, |offset| {
+            Record::Block(block, Place { offset, ..place })
+        })
+    }
+}
