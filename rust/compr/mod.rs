@@ -2,15 +2,38 @@
 
 //! The compressing mode.
 
-use core::{fmt::Write, str::SplitAsciiWhitespace};
+mod driver;
+// Part of the engine serves only pdadm, and its items are public for the host's crate.
+#[allow(dead_code, unreachable_pub)]
+mod engine;
+mod sys;
+
+use crate::sys::SystemWatch;
+pub(crate) use driver::handle;
 use kernel::prelude::*;
 
+kernel::sync::global_lock! {
+    // SAFETY: `init` initialises it before anything can call in.
+    unsafe(uninit) static DEVICES: Mutex<KVec<driver::Open>> = KVec::new();
+}
+
+kernel::sync::global_lock! {
+    // SAFETY: `init` initialises it before `exit` can run.
+    unsafe(uninit) static WATCH: Mutex<Option<SystemWatch>> = None;
+}
+
 pub(crate) fn init() -> Result {
+    // SAFETY: The module calls this once, before anything can use the locks.
+    unsafe {
+        DEVICES.init();
+        WATCH.init();
+    }
+    *WATCH.lock() = Some(SystemWatch::register::<driver::Devices>()?);
     Ok(())
 }
 
-pub(crate) fn exit() {}
-
-pub(crate) fn handle(_words: SplitAsciiWhitespace<'_>, _reply: &mut dyn Write) -> Result {
-    Err(ENOTSUPP)
+pub(crate) fn exit() {
+    *WATCH.lock() = None;
+    // An open device pins the module, so this frees only the empty list's memory.
+    *DEVICES.lock() = KVec::new();
 }

@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Formats a block device.
+
+use crate::{human, image::Image, running};
+use anyhow::{bail, Context, Result};
+use paraid_block::{block::Device, claim, runtime::Turn};
+use paraid_compr_engine::geometry::{Geometry, DEFAULT_UBLOCK_BYTES};
+use paraid_compr_engine::settings::{parse_size, Settings};
+use paraid_compr_engine::superblock::{Name, Superblock};
+use paraid_compr_engine::{cblock::Algorithm, store, Error};
+use std::{fs::File, io::Read, os::unix::fs::FileExt, path::PathBuf};
+
+/// Other formats keep their signatures this close to a disk's ends.
+const WIPED_HEAD_BYTES: usize = 5 << 20;
+const WIPED_TAIL_BYTES: usize = 1 << 20;
+
+#[derive(clap::Args)]
+pub struct Request {
+    #[arg(value_parser = Name::new)]
+    name: Name,
+    device: PathBuf,
+    /// lzo, lz4, zstd, deflate or none
+    #[arg(long, default_value = "lzo", value_parser = Algorithm::parse)]
+    algorithm: Algorithm,
+    /// The unit of compression: a power of two from 4K to 128K
+    #[arg(long, value_name = "SIZE", default_value_t = DEFAULT_UBLOCK_BYTES, value_parser = parse_size)]
+    ublock: u64,
+    /// The logical size. The default can never run out of space; a larger one can
+    #[arg(long, value_parser = parse_size)]
+    size: Option<u64>,
+    /// A setting, as for `pdadm compr set`
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    settings: Vec<String>,
+    /// Overwrite whatever the device holds
+    #[arg(long, short)]
+    force: bool,
+    /// Show the sizes, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+pub fn run(request: &Request) -> Result<()> {
+    let settings = Settings {
+        algorithm: request.algorithm,
+        ..Settings::default()
+    };
+    let settings = settings.updated(request.settings.iter().map(String::as_str))?;
+    let device = Device::at(&request.device)?;
+    let geometry = Geometry::plan(device.size_bytes(), request.ublock, request.size)
+        .with_context(|| format!("cannot lay out {device}"))?;
+    let turn = (!request.dry_run).then(Turn::take).transpose()?;
+    let file = claim::open(&device, false)?;
+    if !request.force {
+        ensure_blank(&device)?;
+    }
+    if turn.is_none() {
+        show(request.name, &geometry);
+        return Ok(());
+    }
+    running::ensure_unused(request.name)?;
+    show(request.name, &geometry);
+    // Only now is it opened for writing, which makes udev probe it again.
+    drop(file);
+    let file = claim::open(&device, true)?;
+    let mut uuid = [0; 16];
+    File::open("/dev/urandom")?.read_exact(&mut uuid)?;
+    let superblock = Superblock {
+        uuid,
+        name: request.name,
+        geometry,
+    };
+    format(file, device.size_bytes(), &superblock, settings)
+        .with_context(|| format!("formatting {device}"))?;
+    claim::forget_partitions(&device);
+    running::start(request.name, &device, false)
+}
+
+fn ensure_blank(device: &Device) -> Result<()> {
+    claim::ensure_blank(device, None)?;
+    match Superblock::read(&Image::inspect(&device.path(), false)?) {
+        Err(Error::NotCompr) => Ok(()),
+        Err(Error::Io) => bail!("cannot read {device}: check the disk"),
+        found => {
+            let name = found
+                .map(|(it, _)| format!(" {}", it.name.as_str()))
+                .unwrap_or_default();
+            bail!("{device} holds a signature (compr device{name}): use --force to overwrite it")
+        }
+    }
+}
+
+fn show(name: Name, geometry: &Geometry) {
+    println!(
+        "{}: {} on a disk of {}, in ublocks of {}",
+        running::link(name.as_str()).display(),
+        human(geometry.logical_bytes()),
+        human(geometry.shape().disk_bytes),
+        human(geometry.ublock_bytes() as u64),
+    );
+    if geometry.is_overcommitted() {
+        println!(
+            "It is overcommitted: writes fail once the compressed data takes {}.",
+            human(geometry.capacity_bytes())
+        );
+    }
+}
+
+fn format(file: File, disk_bytes: u64, superblock: &Superblock, settings: Settings) -> Result<()> {
+    file.write_all_at(&vec![0; WIPED_HEAD_BYTES], 0)?;
+    file.write_all_at(
+        &vec![0; WIPED_TAIL_BYTES],
+        disk_bytes - WIPED_TAIL_BYTES as u64,
+    )?;
+    Ok(store::format(&Image::new(file)?, superblock, settings)?)
+}
