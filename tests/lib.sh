@@ -1,12 +1,36 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# What the scenarios share. Each works on one set, nas, under /dev/md0.
-set -euo pipefail
+# What the scenarios share. They work on the set $set, under the array $md.
+set -Eeuo pipefail
 trap 'echo "failed at line $LINENO: $BASH_COMMAND"' ERR
 # shellcheck disable=SC2034 # The scenarios use it.
 read -ra disks <<<"${DISKS:?}"
+set=nas md=md0
 
-field() { pdadm status nas --json | jq -r "$1"; }
+field() { pdadm status "$set" --json | jq -r "$1"; }
+
+# Usage: holds FILTER. Fails, and shows the status, unless the jq filter is true.
+holds() {
+	if [ "$(field "$1")" = true ]; then return; fi
+	echo "does not hold: $1"
+	pdadm status "$set" --json | jq -c .
+	return 1
+}
+
+# Usage: eventually COMMAND... The limit only ends a test that has already failed.
+eventually() {
+	local deadline=$((SECONDS + 180))
+	until "$@"; do
+		((SECONDS < deadline)) || return 1
+		sleep 0.5
+	done
+}
+
+await() { eventually holds "$1" >/dev/null || holds "$1"; }
+
+contains() { [[ $(<"$1") == *"$2"* ]]; }
+
+logged() { [[ $(dmesg) == *"$1"* ]]; }
 
 # Usage: refused WORDS COMMAND...
 refused() {
@@ -16,14 +40,61 @@ refused() {
 	[[ $output == *"$1"* ]]
 }
 
+# Each disk's counts of reads, writes, discards and flushes.
+io_counts() {
+	local disk counts
+	for disk; do
+		read -ra counts <"/sys/block/${disk##*/}/stat"
+		echo "${counts[0]} ${counts[4]} ${counts[11]} ${counts[15]}"
+	done
+}
+
+# A stopped scsi_debug disk refuses I/O.
+is_stopped() { ! dd if="$1" of=/dev/null count=1 iflag=direct status=none 2>/dev/null; }
+
 make_md() {
-	mdadm --create /dev/md0 --quiet --run --level "$1" --raid-devices 5 \
-		--bitmap none "${@:2}" /dev/paraid/nas/*
-	mdadm --wait /dev/md0 || true
+	mdadm --create "/dev/$md" --quiet --run --level "$1" --raid-devices 5 \
+		--bitmap none "${@:2}" "/dev/paraid/$set/"[0-4]
+	mdadm --wait "/dev/$md" || true
+}
+
+make_ext4() { mkfs.ext4 -q -b 4096 -E lazy_itable_init=0,lazy_journal_init=0,nodiscard "/dev/$md"; }
+
+await_md() {
+	eventually contains "/sys/block/$md/md/degraded" 0
+	eventually contains "/sys/block/$md/md/sync_action" idle
+}
+
+check_md() {
+	await_md
+	echo check >"/sys/block/$md/md/sync_action"
+	await_md
+	[ "$(<"/sys/block/$md/md/mismatch_cnt")" = 0 ]
+}
+
+# Usage: start_verify PAUSE. Writes and verifies the first 4 MiB of the array until end_verify.
+start_verify() {
+	local before
+	before=$(io_counts "$md")
+	fio --name verify --filename "/dev/$md" --size 4M --rw randwrite --bsrange 4k-32k \
+		--direct 1 --ioengine libaio --iodepth 4 --thinktime "$1" --thinktime_blocks 4 \
+		--verify crc32c --verify_backlog 16 --verify_fatal 1 --verify_state_save 0 --thread \
+		--time_based --runtime 1h --eta never --output-format json --output fio.json &
+	verifier=$!
+	while [ "$(io_counts "$md" | cut -d ' ' -f 2)" = "$(cut -d ' ' -f 2 <<<"$before")" ]; do
+		kill -0 "$verifier"
+		sleep 0.5
+	done
+}
+
+end_verify() {
+	kill "$verifier"
+	wait "$verifier" || true
+	sed -n '/^{/,$p' fio.json | jq -e '.jobs[0] | .error == 0 and .read.total_ios > 0' >/dev/null
 }
 
 stop_all() {
 	udevadm settle
-	mdadm --quiet --stop /dev/md0
-	pdadm stop nas
+	mdadm --quiet --stop "/dev/$md"
+	pdadm stop "$set"
 }
