@@ -2,11 +2,29 @@
 
 //! The energy simulator of pdadm.
 
+mod adviser;
+mod baseline;
+mod cli;
+mod disk;
+mod geared;
+mod latency;
+mod md;
+mod optimal;
+mod plot;
+mod raid;
+mod report;
+mod sea;
+mod setup;
+mod table;
+pub mod trace;
+mod units;
+mod world;
+
+pub use cli::{run, simulate, Command};
 pub use paraid_profile::Profile;
 
-#[derive(clap::Subcommand)]
-pub enum Command {}
-
-pub fn run(command: Command) -> anyhow::Result<std::process::ExitCode> {
-    match command {}
-}
+use raid::{Level, Raid};
+use report::Comparison;
+use setup::Setup;
+use trace::Trace;
+use world::Outcome;

@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `paraid` policy: the module's own engine, between the models of md and of the disks.
+
+mod contents;
+mod machine;
+mod platform;
+
+use crate::units::{DAY, MILLISECOND};
+use crate::{disk::Disk, raid::Piece, world::World, Outcome, Setup, Trace};
+use anyhow::{anyhow, ensure, Result};
+use contents::Contents;
+use machine::Machine;
+use paraid_engine::request::MemberRange;
+use paraid_engine::superblock::{Name, Superblock};
+use paraid_engine::{gate::Gate, layout::Geometry, platform::BUFFER_BYTES, set::Set, Error};
+use platform::Simulated;
+use std::ops::Range;
+
+/// Gives up on an array that has served nothing for this long while requests wait.
+const STUCK_NS: u64 = DAY;
+
+/// Starts a set as after a clean stop: in top gear, with fresh replicas or an empty hot zone.
+fn assemble<'a, 'b>(
+    simulated: &'a Simulated<'b>,
+    setup: &Setup,
+) -> Result<Set<&'a Simulated<'b>>, Error> {
+    let state = Superblock {
+        clean: true,
+        settings: setup.settings,
+        ..Superblock::new(
+            [0; 16],
+            Name::new("sim")?,
+            setup.raid.level as u8,
+            simulated.geometry,
+            0,
+        )
+    };
+    let mut set = Set::new(simulated, vec![0; BUFFER_BYTES], state);
+    set.start()?;
+    Ok(set)
+}
+
+/// Pins ranges of the array, with their parity as `pdadm pin` does.
+fn pin(set: &mut Set<&Simulated>, setup: &Setup) -> Result<()> {
+    if setup.pins.is_empty() {
+        return Ok(());
+    }
+    let geometry = set.geometry();
+    let refusal = format!(
+        "cannot pin that in a hot zone of {} MiB",
+        geometry.hot_bytes() >> 20
+    );
+    let bytes = setup.pins.iter().fold(0u64, |sum, range| {
+        sum.saturating_add(range.end - range.start)
+    });
+    ensure!(
+        bytes / geometry.disks() as u64 <= geometry.hot_bytes(),
+        "{refusal}: pin less, or raise --replica-size"
+    );
+    let inside = |range: &Range<u64>| {
+        range.end < 1 << 56 && setup.raid.member_bytes(range.end) <= geometry.member_bytes()
+    };
+    ensure!(
+        setup.pins.iter().all(inside),
+        "a pinned range ends past the array: pin less, or raise --disk-size"
+    );
+    let mut pieces: Vec<Piece> = setup
+        .pins
+        .iter()
+        .flat_map(|range| setup.raid.footprint(range.clone()))
+        .collect();
+    pieces.sort_unstable_by_key(|piece| (piece.member, piece.offset));
+    pieces.dedup();
+    set.pin(pieces.iter().map(
+        |&Piece {
+             member,
+             offset,
+             len,
+         }| MemberRange {
+            member,
+            offset,
+            len,
+        },
+    ))
+    .map_err(|error| anyhow!("{refusal}: {error}"))
+}
+
+pub fn replay(trace: &Trace, setup: &Setup, geometry: Geometry) -> Result<Outcome> {
+    let explain = |error: Error| anyhow!("{error}");
+    let gates = (0..geometry.disks()).map(|_| Gate::new(&geometry));
+    let gates = gates.collect::<Result<Vec<_>, _>>().map_err(explain)?;
+    let mut world = World::new(trace, setup.raid, setup.profile);
+    world
+        .disks
+        .resize_with(geometry.slots(), || Disk::new(setup.replica_profile));
+    let simulated = Simulated {
+        machine: Machine::new(world, &gates, geometry.host_slots()).into(),
+        gates: &gates,
+        geometry,
+        contents: Contents::new(geometry).into(),
+        has_begun: false.into(),
+        shifts: Default::default(),
+        has_failed: false.into(),
+    };
+    let mut set = assemble(&simulated, setup).map_err(explain)?;
+    pin(&mut set, setup)?;
+    simulated.has_begun.set(true);
+    loop {
+        let wait_ms = set.turn(&mut &simulated);
+        ensure!(
+            !simulated.has_failed.get(),
+            "a simulated disk failed: wake_timeout_s must be over the profile's spin_up_s"
+        );
+        let mut machine = simulated.machine.borrow_mut();
+        if machine.world.is_over() {
+            let outcome = machine.world.finish()?;
+            drop(machine);
+            return Ok(Outcome {
+                shifts: simulated.shifts.take(),
+                shift_count: set.status().shifts,
+                ..outcome
+            });
+        }
+        let now_ns = machine.world.now_ns;
+        ensure!(
+            machine.world.md.stalled_ns(now_ns) < STUCK_NS,
+            "the set served no request for a day: are its settings sound?"
+        );
+        if wait_ms > 0 {
+            let deadline_ns = now_ns + u64::from(wait_ms) * MILLISECOND;
+            machine.run_while(deadline_ns, |machine| {
+                !machine.has_news && !machine.world.is_over()
+            });
+        }
+        machine.has_news = false;
+    }
+}
