@@ -49,7 +49,29 @@ impl Monitor {
         })
     }
 
-    /// Judges the load in `gear`, whose next gear down is `lower`.
+    /// The sum of these slots' short averages.
+    pub fn load_percent(&self, disks: u64) -> u64 {
+        slots::each(disks)
+            .map(|disk| u64::from(self.percent(disk)[0]))
+            .sum()
+    }
+
+    /// Whether any of these slots is past the limit.
+    pub fn is_overloaded(&self, disks: u64, settings: &Settings) -> bool {
+        slots::each(disks).any(|disk| self.percent(disk)[0] > settings.up_percent)
+    }
+
+    /// Whether the averages of each of these slots fall in order, or are all low.
+    pub fn is_calm(&self, disks: u64, settings: &Settings) -> bool {
+        slots::each(disks)
+            .map(|disk| self.percent(disk))
+            .all(|[short, medium, long]| {
+                (short <= medium && medium <= long)
+                    || short.max(medium).max(long) <= settings.idle_percent
+            })
+    }
+
+    /// Judges the load in `gear`, whose next gear down is `lower`, by the averages alone.
     pub fn advise(
         &self,
         gear: usize,
@@ -57,28 +79,17 @@ impl Monitor {
         in_gear_ms: u64,
         settings: &Settings,
     ) -> Advice {
-        self.advise_for(slots::first(gear), lower, in_gear_ms, settings)
-    }
-
-    /// Judges the load on the slots `awake`, of which the next gear down keeps `lower`.
-    pub fn advise_for(
-        &self,
-        awake: u64,
-        lower: Option<usize>,
-        in_gear_ms: u64,
-        settings: &Settings,
-    ) -> Advice {
-        let awake = || slots::each(awake).map(|disk| self.percent(disk));
-        if awake().any(|[short, ..]| short > settings.up_percent) {
+        let awake = slots::first(gear);
+        if self.is_overloaded(awake, settings) {
             return Advice::Up;
         }
-        let calm = awake().all(|[short, medium, long]| {
-            (short <= medium && medium <= long)
-                || short.max(medium).max(long) <= settings.idle_percent
-        });
-        let load: u32 = awake().map(|[short, medium, _]| short.max(medium)).sum();
+        let averages = slots::each(awake).map(|disk| self.percent(disk));
+        let load: u32 = averages.map(|[short, medium, _]| short.max(medium)).sum();
         let fits = lower.is_some_and(|lower| load < settings.down_percent * lower as u32);
-        if calm && fits && in_gear_ms >= u64::from(settings.medium_window_s) * 1000 {
+        if self.is_calm(awake, settings)
+            && fits
+            && in_gear_ms >= u64::from(settings.medium_window_s) * 1000
+        {
             Advice::Down
         } else {
             Advice::Stay

@@ -60,7 +60,7 @@ settings! {
     park_after_s = 0 in 0..=604800,
     on_demand_sync = 1 in 0..=1,
     max_spin_ups = 64 in 1..=64,
-    queue_ms = 500 in 1..=600000,
+    queue_ms = 3000 in 1..=600000,
     linger_s = 120 in 0..=86400,
     rotate_drift_cycles = 0 in 0..=10000000,
     idle_mw = 8000 in 0..=100000,
