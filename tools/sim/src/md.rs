@@ -3,7 +3,7 @@
 //! md at work: requests in flight, read-modify-write, and its superblock's clean flag.
 
 use crate::latency::Latency;
-use crate::raid::{Level, Piece, Raid, PAGE};
+use crate::raid::{Level, Piece, Raid};
 use crate::trace::{Op, Request};
 use crate::units::{MILLISECOND, NEVER};
 use std::collections::VecDeque;
@@ -25,7 +25,7 @@ pub struct Bio {
     /// With a preflush and FUA.
     pub durable: bool,
     /// It stands for a run of one-page requests, as parity RAID's stripe cache sends them.
-    paged: bool,
+    pub paged: bool,
     job: usize,
 }
 
@@ -152,19 +152,15 @@ impl Md {
         }
     }
 
-    /// Takes the first page off a run of pages. A disk's queue would merge them again, so this is
-    /// worth doing only for the engine.
-    pub fn split(&mut self, bio: &mut Bio) -> Option<Bio> {
-        if !bio.paged || bio.piece.len <= PAGE {
-            return None;
-        }
+    /// Takes the first `len` bytes off a bio, as one of their own.
+    pub fn split(&mut self, bio: &mut Bio, len: u64) -> Bio {
         let mut first = *bio;
-        first.piece.len = PAGE;
-        bio.piece.offset += PAGE;
-        bio.piece.len -= PAGE;
+        first.piece.len = len;
+        bio.piece.offset += len;
+        bio.piece.len -= len;
         self.pending[bio.piece.member] += 1;
         self.jobs[bio.job].outstanding += 1;
-        Some(first)
+        first
     }
 
     /// Undoes [`Md::split`], if `next` continues `bio`.

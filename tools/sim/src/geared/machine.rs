@@ -4,6 +4,7 @@
 
 use crate::disk::Io;
 use crate::md::Bio;
+use crate::raid::PAGE;
 use crate::trace::Op;
 use crate::world::{Event, World};
 use paraid_engine::layout::{Place, NATIVE_OFFSET};
@@ -123,8 +124,11 @@ impl<'a> Machine<'a> {
     pub fn pop(&mut self, member: usize, lane: Lane) -> Option<Bio> {
         let bios = &mut self.members[member].lanes[lane as usize];
         let oldest = bios.front_mut()?;
-        let page = (lane == Lane::Incoming).then(|| self.world.md.split(oldest));
-        page.flatten().or_else(|| bios.pop_front())
+        // A disk's queue would merge the pages again, so only the engine is given them one by one.
+        if lane == Lane::Incoming && oldest.paged && oldest.piece.len > PAGE {
+            return Some(self.world.md.split(oldest, PAGE));
+        }
+        bios.pop_front()
     }
 
     pub fn push(&mut self, member: usize, lane: Lane, bio: Bio) {

@@ -187,6 +187,10 @@ impl Queues for &Simulated<'_> {
         self.machine.borrow_mut().complete(bio);
     }
 
+    fn split(&mut self, _member: usize, bio: &mut Bio, len: u64) -> Option<Bio> {
+        Some(self.machine.borrow_mut().world.md.split(bio, len))
+    }
+
     fn forward(&mut self, _member: usize, bio: Bio, place: Place) {
         self.machine.borrow_mut().forward(bio, place);
     }
