@@ -54,6 +54,8 @@ pub struct Policy {
     too_much_ms: [u64; MAX_DISKS],
     /// The last shift down that no load has yet undone.
     fall: Option<Fall>,
+    /// The one before it ended too soon to pay.
+    undone: bool,
     /// A calm must last this long before a shift down, since shorter ones did not pay.
     patience_ms: u64,
     /// The gear that load last called for, and when it first did.
@@ -104,6 +106,7 @@ impl Default for Policy {
             strained: [Streak(0); MAX_DISKS],
             too_much_ms: [0; MAX_DISKS],
             fall: None,
+            undone: false,
             patience_ms: 0,
             raised: None,
             weigh_at_ms: 0,
@@ -163,6 +166,10 @@ impl Policy {
         self.monitor
             .sample(disk, load.busy_ms, elapsed_ms, settings);
         let percent = |ms: u64| (ms.saturating_mul(100) / elapsed_ms.max(1)).min(u32::MAX.into());
+        // A round that nobody chose after, as while a gear is held, is dropped.
+        if disk == 0 {
+            self.round = Round::default();
+        }
         self.round = Round {
             elapsed_ms,
             busy_percent: self
@@ -251,7 +258,10 @@ impl Policy {
         };
         let since = |ms| outlook.now_ms.saturating_sub(ms);
         let worthwhile_ms = outlook.worthwhile_ms();
-        self.patience_ms = match since(fall.began_ms) < worthwhile_ms {
+        let undone = since(fall.began_ms) < worthwhile_ms;
+        // One short sleep may be chance. Two in a row are a pattern.
+        let recurs = core::mem::replace(&mut self.undone, undone) && undone;
+        self.patience_ms = match recurs {
             // A little longer than this calm; and if waiting was no help before, twice as long.
             true => (since(fall.calm_since_ms) / 4 * 5)
                 .max(2 * self.patience_ms)

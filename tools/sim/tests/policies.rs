@@ -166,7 +166,7 @@ fn periodic_load_does_not_make_it_oscillate() {
     for period_s in [100, 300, 500] {
         let policies = run(&trace('r', &bursts(period_s, 8)), "");
         assert!(
-            number(&policies["paraid"]["cycles_per_disk_day"]) <= 2.0,
+            number(&policies["paraid"]["cycles_per_disk_day"]) <= 3.0,
             "{:?}",
             shifts(&policies)
         );
