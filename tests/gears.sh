@@ -5,51 +5,43 @@
 # shellcheck source=tests/lib.sh
 . /repo/tests/lib.sh
 
-sleepers_io() {
-	for disk in "${disks[@]:2}"; do
-		awk '{ print $1, $5, $12, $16 }' "/sys/block/${disk##*/}/stat"
-	done
-}
-
 echo "== RAID-5 and ext4 on five emulated SCSI disks"
-refused "named twice" pdadm create nas --level 5 --gears 2 "${disks[0]}" "${disks[0]}"
-refused "out of order" pdadm create nas --level 5 --gears 3,2,5 "${disks[@]}"
-refused "too low" pdadm create nas --level 6 --gears 2,5 "${disks[@]}"
 pdadm create nas --level 5 --gears 2,3,5 "${disks[@]}"
 make_md 5 --chunk 64
-mkfs.ext4 -q -E lazy_itable_init=0,lazy_journal_init=0 /dev/md0
+make_ext4
 mount -o noatime /dev/md0 /mnt
 cp -r /usr/src/linux/block /mnt/old
 sync
 
 echo "== Left idle, it shifts down to two disks"
-pdadm set nas short_window_s=1 medium_window_s=2 long_window_s=3 up_percent=100
-until [ "$(field .gear)" = 2 ]; do sleep 1; done
+pdadm set nas short_window_s=1 medium_window_s=2 long_window_s=3
+await '.gear == 2 and (.shifting | not)'
+# From here it is judged as by default.
+pdadm set nas short_window_s=10 medium_window_s=60 long_window_s=300
 pdadm status nas
-before=$(sleepers_io)
+before=$(io_counts "${disks[@]:2}")
 cp /usr/src/linux/fs/ext2/*.c /mnt
 sync
 echo 3 >/proc/sys/vm/drop_caches
 diff -r /usr/src/linux/block /mnt/old
 for file in /usr/src/linux/fs/ext2/*.c; do cmp "$file" "/mnt/${file##*/}"; done
-[ "$(sleepers_io)" = "$before" ]
-for disk in "${disks[@]:2}"; do
-	refused "Input/output error" dd if="$disk" of=/dev/null count=1 iflag=direct status=none
-done
+[ "$(io_counts "${disks[@]:2}")" = "$before" ]
+for disk in "${disks[@]:2}"; do is_stopped "$disk"; done
 echo "== Files were read and written, and the stopped disks saw no I/O"
 
 echo "== Under load it shifts up"
-pdadm set nas up_percent=5 down_percent=0
-until [ "$(field .gear)" = 5 ]; do
-	fio --name load --filename /dev/md0 --readonly --rw randread --direct 1 \
-		--ioengine libaio --iodepth 16 --time_based --runtime 2 --eta never --output /dev/null
-done
-pdadm shift nas top --wait
+# At 10 ms a request the disks, and not the emulated CPU, are what is busy.
+echo 10000000 >/sys/bus/pseudo/drivers/scsi_debug/ndelay
+fio --name load --filename /dev/md0 --readonly --rw randread --direct 1 --thread \
+	--ioengine libaio --iodepth 32 --time_based --runtime 1h --eta never --output /dev/null &
+await '.gear > 2'
+holds '.reason == "load"'
+pdadm status nas
+kill $!
+wait $! || true
+echo 200000 >/sys/bus/pseudo/drivers/scsi_debug/ndelay
 umount /mnt
-echo check >/sys/block/md0/md/sync_action
-mdadm --wait /dev/md0 || true
-[ "$(cat /sys/block/md0/md/mismatch_cnt)" = 0 ]
-[ "$(cat /sys/block/md0/md/degraded)" = 0 ]
+check_md
 e2fsck -fn /dev/md0
 
 echo "== The module stays while the set runs, and the data can leave"

@@ -18,6 +18,9 @@ blkdiscard --force --zeroout --offset 4096 --length 65536 $sleeper
 dd if=/dev/zero of=expected bs=4096 seek=1 count=16 conv=notrunc status=none
 cmp -n 8M expected $sleeper
 pdadm stop nas
+blockdev --setro "${disks[1]}"
+refused read-only pdadm assemble nas "${disks[@]}"
+blockdev --setrw "${disks[1]}"
 pdadm assemble nas "${disks[2]}" "${disks[0]}" "${disks[1]}"
 pdadm sync nas
 [ "$(field .gear)" = 2 ]

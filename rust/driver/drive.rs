@@ -29,7 +29,7 @@ impl Drive {
             Refusal::Device(
                 device,
                 errno,
-                "it is in use, zoned, absent or named twice: free it, and name it once",
+                "it is in use, read-only, zoned, absent or named twice: free it, and name it once",
             )
         })?;
         if bdev.logical_block_bytes() as usize > BLOCK {

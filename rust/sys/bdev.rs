@@ -54,6 +54,10 @@ impl Bdev {
         if unsafe { paraid_bdev_is_zoned(bdev.raw) } {
             return Err(EINVAL);
         }
+        // SAFETY: `raw` is valid by the invariant.
+        if unsafe { paraid_bdev_is_read_only(bdev.raw) } {
+            return Err(EROFS);
+        }
         Ok(bdev)
     }
 

@@ -108,6 +108,11 @@ SHIM(bool paraid_bdev_is_zoned(struct block_device *bdev))
 	return bdev_is_zoned(bdev);
 }
 
+SHIM(bool paraid_bdev_is_read_only(struct block_device *bdev))
+{
+	return bdev_read_only(bdev);
+}
+
 SHIM(u64 paraid_bdev_busy_ms(struct block_device *bdev))
 {
 	return jiffies64_to_msecs(part_stat_read(bdev, io_ticks));

@@ -36,6 +36,7 @@ extern "C" {
     pub(super) fn paraid_bdev_bytes(bdev: *mut bindings::block_device) -> u64;
     pub(super) fn paraid_bdev_block_bytes(bdev: *mut bindings::block_device) -> u32;
     pub(super) fn paraid_bdev_is_zoned(bdev: *mut bindings::block_device) -> bool;
+    pub(super) fn paraid_bdev_is_read_only(bdev: *mut bindings::block_device) -> bool;
     pub(super) fn paraid_bdev_busy_ms(bdev: *mut bindings::block_device) -> u64;
     pub(super) fn paraid_bdev_is_scsi(bdev: *mut bindings::block_device) -> bool;
     pub(super) fn paraid_scsi_command(

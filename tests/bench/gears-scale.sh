@@ -1,0 +1,42 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# vm: --bus virtio --disks 1 --size 1M --memory 3G
+# timeout: 900
+# Twelve sparse disks of 20 TB: the time to assemble, and the kernel memory that the set takes.
+# shellcheck source=tests/lib.sh
+. /repo/tests/lib.sh
+udevadm control --stop-exec-queue
+
+# In guest memory, as ext4 on the host holds no file of this size.
+modprobe loop
+disks=()
+for slot in {0..11}; do
+	truncate -s 20TB "disk$slot"
+	disks+=("$(losetup --find --show "disk$slot")")
+done
+
+kernel_kib() { awk '/^(SUnreclaim|VmallocUsed):/ { sum += $2 } END { print sum }' /proc/meminfo; }
+
+# Usage: measure LABEL OPTION...
+measure() {
+	pdadm create nas --force --level 6 --gears 3,6,12 "${@:2}" "${disks[@]}" >/dev/null
+	pdadm set nas sync_kib_per_s=64
+	pdadm stop nas
+	idle_kib=$(kernel_kib)
+	local began=${EPOCHREALTIME/./}
+	pdadm assemble nas "${disks[@]}"
+	echo "$1: assembled in $(((${EPOCHREALTIME/./} - began) / 1000)) ms, with $((($(kernel_kib) - idle_kib) / 1024)) MiB"
+}
+
+measure "full replicas"
+pdadm stop nas
+measure "a hot zone of 1%" --replica-size 1%
+echo "its zone: $(field '.hot_bytes / 1073741824 | round') GiB"
+
+# Only a hot zone opens a low gear without first copying terabytes. The index is the same in both.
+pdadm shift nas 3 --wait
+before=$(kernel_kib)
+fio --name scatter --filename /dev/paraid/nas/11 --rw write:512 --bs 512 --number_ios 60000 --direct 1 \
+	--ioengine libaio --iodepth 64 --thread --eta never --output /dev/null
+echo "the index: $((($(kernel_kib) - before) * 1024 / $(field .journal_ranges))) bytes a range," \
+	"of at most $(field .journal_ranges_max)"
