@@ -106,6 +106,15 @@ pdadm status nas --check
 pdadm stop --all
 [ ! -e /dev/paraid/nas ]
 
+echo "== A compr device"
+pdadm compr create zip "$other" --force
+[[ $(pdadm examine --export /dev/compr/zip) == *PARAID_LINK=compr/zip ]]
+pdadm stop --all
+[[ $(pdadm examine --export "$other") == PARAID_TYPE=compr*zip ]]
+harmless "holds a signature (compr device zip)" "${create[@]}" "$other" "$a" "$b"
+pdadm assemble --incremental "$other"
+[ -b /dev/compr/zip ]
+
 echo "== Superblocks that are newer or damaged"
 harmless "holds a signature (paraid set nas)" "${create[@]}" "$a" "$b" "$c"
 poke "$c" 8 '\x63'

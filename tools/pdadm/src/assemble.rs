@@ -87,7 +87,13 @@ fn everything(degraded: bool) -> Result<ExitCode> {
         println!("Started {}.", name.as_str());
         Ok(())
     };
-    Ok(report(names.into_iter().map(start_set)))
+    let mut outcomes: Vec<_> = names.into_iter().map(start_set).collect();
+    outcomes.extend(
+        scan::free_devices(&Set::fetch_all(None)?)
+            .iter()
+            .map(open_compr),
+    );
+    Ok(report(outcomes))
 }
 
 fn incremental(device: &Device) -> Result<()> {
@@ -96,7 +102,7 @@ fn incremental(device: &Device) -> Result<()> {
         return Ok(());
     }
     let Some(label) = scan::label(device)? else {
-        return Ok(());
+        return open_compr(device);
     };
     for set in scan::sets(&running)
         .iter()
@@ -111,6 +117,13 @@ fn incremental(device: &Device) -> Result<()> {
             start(&turn, set.name, false, &set.devices())?;
             println!("Started {name}.");
         }
+    }
+    Ok(())
+}
+
+fn open_compr(device: &Device) -> Result<()> {
+    if paraid_compr::open_found(&device.path())? {
+        println!("Opened the compr device on {device}.");
     }
     Ok(())
 }

@@ -3,7 +3,7 @@
 //! Formats a new set. Every check comes before the first write.
 
 use crate::{assemble, block::Device, claim, units};
-use anyhow::{ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use indicatif::HumanBytes;
 use paraid_engine::layout::{superblock_offsets, Geometry, BLOCK, MAX_DISKS, NATIVE_OFFSET};
 use paraid_engine::superblock::{Name, Superblock};
@@ -91,7 +91,7 @@ impl<'a> Plan<'a> {
         for device in &devices {
             files.push(claim::open(device, !dry_run)?);
             if !force {
-                claim::ensure_blank(device, None)?;
+                ensure_blank(device, None)?;
             }
             claim::warn_of_sharing(device, &devices);
         }
@@ -142,6 +142,17 @@ impl<'a> Plan<'a> {
                 .collect();
             println!("Gear {gear} lets these sleep: {}", sleepers.join(" "));
         }
+    }
+}
+
+/// Refuses a disk that holds anything, other than a superblock of the set `own_uuid`.
+pub fn ensure_blank(device: &Device, own_uuid: Option<&str>) -> Result<()> {
+    claim::ensure_blank(device, own_uuid)?;
+    match paraid_compr::identify(&device.path()) {
+        Some(name) => {
+            bail!("{device} holds a signature (compr device {name}): use --force to overwrite it")
+        }
+        None => Ok(()),
     }
 }
 

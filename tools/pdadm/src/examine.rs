@@ -64,16 +64,26 @@ fn properties(device: &Device, running: &[Set]) -> Result<Option<String>> {
     if let Some((set, slot)) = place(device, running) {
         return Ok(Some(of_disk(set.name(), set.text("uuid"), slot)));
     }
+    let of_compr_disk = |name| format!("PARAID_TYPE=compr\nPARAID_NAME={name}");
+    for (name, node) in paraid_compr::open_devices().unwrap_or_default() {
+        if node == device.0 {
+            return Ok(Some(format!(
+                "PARAID_NAME={name}\nPARAID_LINK=compr/{name}"
+            )));
+        } else if device.holders().contains(&Device(node)) {
+            return Ok(Some(of_compr_disk(name)));
+        }
+    }
     if !scan::is_free(device, running) {
         return Ok(None);
     }
-    Ok(scan::label(device)?.map(|label| {
-        of_disk(
-            label.superblock.name.as_str(),
-            &label.uuid(),
-            label.superblock.slot,
-        )
-    }))
+    Ok(match scan::label(device)? {
+        Some(label) => {
+            let found = &label.superblock;
+            Some(of_disk(found.name.as_str(), &label.uuid(), found.slot))
+        }
+        None => paraid_compr::identify(&device.path()).map(of_compr_disk),
+    })
 }
 
 fn print_from_memory(set: &Set, slot: usize) {

@@ -4,7 +4,7 @@
 
 use crate::md::{mdadm, Array};
 use crate::set::{Fields, Set};
-use crate::{assemble, block::Device, claim, control};
+use crate::{assemble, block::Device, claim, control, create};
 use anyhow::{ensure, Context, Result};
 use std::{path::Path, thread, time::Duration};
 
@@ -60,7 +60,7 @@ pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<()> 
     if set.slot_of(&device) != Some(slot) {
         let _claim = claim::open(&device, false)?;
         if !force {
-            claim::ensure_blank(&device, Some(set.text("uuid")))?;
+            create::ensure_blank(&device, Some(set.text("uuid")))?;
         }
         let disks = set
             .disks()

@@ -49,6 +49,7 @@ pub fn is_free(device: &Device, running: &[Set]) -> bool {
         && device.size_bytes() > 0
         && sysfs::number(device.attribute("hidden")) == 0
         && sysfs::number(device.attribute("dm/suspended")) == 0
+        && device.usage().is_none()
         && unclaimed(device)
         && unclaimed(&device.whole())
 }

@@ -29,8 +29,11 @@ fn with_arrays(set: &Set) -> Result<()> {
     one(set.name())
 }
 
-/// Goes on past a set that is in use.
+/// Goes on past whatever is in use.
 pub fn all() -> Result<ExitCode> {
     let stop = |set: &Set| with_arrays(set).with_context(|| format!("cannot stop {}", set.name()));
-    Ok(report(Set::fetch_all(None)?.iter().map(stop)))
+    // One compr device may lie on another, which was then opened first.
+    let devices = paraid_compr::open_devices()?.into_iter().rev();
+    let closed = devices.map(|(name, _)| paraid_compr::close(&name));
+    Ok(report(closed.chain(Set::fetch_all(None)?.iter().map(stop))))
 }

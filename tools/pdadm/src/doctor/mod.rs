@@ -13,6 +13,8 @@ use console::style;
 use process::Process;
 use std::process::ExitCode;
 
+const TRUST_IN_DISCARD: &str = "/sys/module/raid456/parameters/devices_handle_discard_safely";
+
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Kind {
     Risk,
@@ -78,6 +80,14 @@ impl Visit<'_> {
                 Kind::Risk,
                 format!("{device} is degraded, and is not rebuilding."),
                 format!("Once its slot has a disk, run: mdadm {device} --add MEMBER"),
+            );
+        }
+        let has_parity = ["raid4", "raid5", "raid6"].contains(&&*array.read("level"));
+        if has_parity && sysfs::text(TRUST_IN_DISCARD) == "Y" {
+            self.find(
+                Kind::Risk,
+                format!("{device} trusts discards to zero data, but sleeping disks drop them."),
+                "Turn raid456.devices_handle_discard_safely off, and repair the array.",
             );
         }
         // One kernel thread serves every ext4 that has inode tables left to clear.

@@ -100,7 +100,7 @@ fn replicas(set: &Set) -> String {
             )
         }
         0 => format!("{}, up to date", HumanBytes(all)),
-        _ => format!("{} of {} stale", HumanBytes(stale), HumanBytes(all)),
+        _ => format!("{} of {} to refresh", HumanBytes(stale), HumanBytes(all)),
     };
     if set.flag("syncing") && stale > 0 {
         let rate = set["settings"].number("sync_kib_per_s").max(1);

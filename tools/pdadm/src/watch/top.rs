@@ -136,12 +136,17 @@ pub fn run(name: Option<&str>) -> Result<()> {
         if fds[0].any() == Some(true) {
             let mut keys = [0; 16];
             let len = nix::unistd::read(&stdin, &mut keys)?;
-            // The arrow keys' sequences end in A and B.
-            match keys[..len] {
-                [] | [.., b'q' | CONTROL_C] => return Ok(()),
-                [.., b'j' | b'B'] => first += 1,
-                [.., b'k' | b'A'] => first = first.saturating_sub(1),
-                _ => {}
+            if len == 0 {
+                return Ok(());
+            }
+            for key in &keys[..len] {
+                // The arrow keys' sequences end in A and B.
+                match *key {
+                    b'q' | CONTROL_C => return Ok(()),
+                    b'j' | b'B' => first += 1,
+                    b'k' | b'A' => first = first.saturating_sub(1),
+                    _ => {}
+                }
             }
         }
         lines = frame(name)?;
