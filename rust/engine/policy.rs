@@ -30,7 +30,6 @@ pub struct Outlook<'a> {
     pub idle_ms: u64,
     /// How long the last spin-up took.
     pub spin_up_ms: u64,
-    pub journal_used_bytes: u64,
     /// The fewest cycles left today among the disks that a shift to this gear would stop.
     pub cycles_left: &'a dyn Fn(usize) -> u32,
     /// What a shift down to this gear must copy first. It scans the stale maps, so ask rarely.

@@ -131,7 +131,6 @@ impl<P: Platform> Set<P> {
             in_gear_ms: now_ms.saturating_sub(self.course.shifted_ms),
             idle_ms: now_ms.saturating_sub(self.samples.used_ms),
             spin_up_ms: self.spindles.spin_up_ms,
-            journal_used_bytes: self.journal.tail,
             cycles_left: &|gear| self.cycles_left(leaving(gear)),
             stale_bytes: &stale_bytes,
         };

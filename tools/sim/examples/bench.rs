@@ -107,14 +107,15 @@ fn time(requests: u64, write_percent: u8) -> Result<()> {
     }
     out.flush()?;
     let (began, began_cpu_s) = (Instant::now(), cpu_s()?);
-    simulate([file.path().to_str().context("TMPDIR is not UTF-8")?])?;
+    let report = simulate([file.path().to_str().context("TMPDIR is not UTF-8")?])?;
     let status = fs::read_to_string("/proc/self/status")?;
+    let saved = |policy| 100.0 * number(&report["policies"][policy]["saved"]);
     let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
     println!(
-        "  {requests} requests, {write_percent}% writes: {:.0} a second, {:.0} a processor second, peak memory {}",
+        "  {requests} requests, {write_percent}% writes: {:.0} a second, {:.0} a processor second, peak memory {}; {:.1}% saved, optimal {:.1}%",
         requests as f64 / began.elapsed().as_secs_f64(),
         requests as f64 / (cpu_s()? - began_cpu_s),
-        peak.unwrap_or_default().trim()
+        peak.unwrap_or_default().trim(), saved("paraid"), saved("optimal")
     );
     Ok(())
 }

@@ -108,7 +108,6 @@ impl<T> Disk<T> {
         let profile = &self.profile;
         let elapsed_ns = now_ns - self.since_ns;
         let mut meter = self.meter;
-        // The energy of a transition is added whole when it begins.
         let watts = match self.state {
             State::Idle => profile.idle_w,
             State::Active => {
@@ -119,7 +118,8 @@ impl<T> Disk<T> {
                 meter.standby_ns += elapsed_ns;
                 profile.standby_w
             }
-            State::Stopping | State::Waking => 0.0,
+            State::Stopping => profile.spin_down_j / seconds(self.due_ns - self.since_ns),
+            State::Waking => profile.spin_up_j / seconds(self.due_ns - self.since_ns),
         };
         meter.joules += watts * seconds(elapsed_ns);
         meter
@@ -179,6 +179,7 @@ impl<T> Disk<T> {
         (self.state, self.since_ns, self.due_ns) = (state, now_ns, now_ns.saturating_add(for_ns));
     }
 
+    /// A change of speed takes at least a nanosecond, so that its energy has a time to be spread over.
     fn resume(&mut self, now_ns: u64) {
         match self.state {
             State::Idle if !self.queue.is_empty() => self.serve(now_ns),
@@ -186,19 +187,21 @@ impl<T> Disk<T> {
                 self.enter(
                     State::Stopping,
                     now_ns,
-                    nanoseconds(self.profile.spin_down_s),
+                    nanoseconds(self.profile.spin_down_s).max(1),
                 );
-                self.meter.joules += self.profile.spin_down_j;
             }
             State::Standby if self.wanted_awake => {
-                self.enter(State::Waking, now_ns, nanoseconds(self.profile.spin_up_s));
+                self.enter(
+                    State::Waking,
+                    now_ns,
+                    nanoseconds(self.profile.spin_up_s).max(1),
+                );
                 self.head = UNKNOWN;
                 if std::mem::replace(&mut self.day, now_ns / DAY) != self.day {
                     self.spin_ups_today = 0;
                 }
                 self.spin_ups_today += 1;
                 let meter = &mut self.meter;
-                meter.joules += self.profile.spin_up_j;
                 meter.spin_ups += 1;
                 meter.most_spin_ups_in_a_day =
                     meter.most_spin_ups_in_a_day.max(self.spin_ups_today);

@@ -8,7 +8,7 @@ use std::fmt::{self, Write};
 
 const WIDTH: f64 = 900.0;
 const LEFT: f64 = 64.0;
-const RIGHT: f64 = WIDTH - 24.0;
+const RIGHT: f64 = WIDTH - 40.0;
 const TOP: f64 = 84.0;
 const PANEL_HEIGHT: f64 = 130.0;
 const PANEL_PITCH: f64 = 170.0;

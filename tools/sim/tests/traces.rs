@@ -102,7 +102,16 @@ fn a_bad_line_is_named() {
             MSR.replace("Write", "Trim"),
             "line 2: the operation is \"Trim\"",
         ),
-        (MSR.replace("Read", "Raed"), "line 1: this is not"),
+        (MSR.replace("Read", "Raed"), "line 1: the operation"),
+        (
+            MSR.replace("128166372000000000", "#N/A"),
+            "line 1: the time is",
+        ),
+        (
+            format!("Time,Host,Disk,Type,Size,Offset\n{MSR}"),
+            "line 1: put the columns",
+        ),
+        ("1 2 3".into(), "line 1: this is not"),
         (
             MSR.replace(",512", ",99999999999"),
             "line 2: the size is over",

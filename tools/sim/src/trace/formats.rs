@@ -134,7 +134,8 @@ impl Parser {
     }
 
     fn detect(&mut self, line: &[u8]) -> Result<Option<Record>> {
-        let [_, second, _, op, _, sixth] = cells(line);
+        let [first, second, _, op, fifth, sixth] = cells(line);
+        let is_data = first.first().is_some_and(u8::is_ascii_digit) || direction(op).is_ok();
         self.format = Some(match words(line) {
             [b"fio", b"version", version, b"iolog"] => {
                 self.format = Some(match version {
@@ -148,13 +149,17 @@ impl Parser {
                 Format::Blkparse { in_summary: false }
             }
             _ if direction(op).is_ok() && op.len() == 1 && digits(second).is_some() => Format::Spc,
-            _ if direction(op).is_ok() && !sixth.is_empty() => Format::Msr,
+            _ if is_data && !sixth.is_empty() => Format::Msr,
+            _ if is_data && !fifth.is_empty() => Format::Spc,
             _ => {
                 self.header_lines += 1;
-                let is_data = line.first().is_some_and(u8::is_ascii_digit);
                 ensure!(
                     !is_data && self.header_lines <= MAX_HEADER_LINES,
                     "this is not {FORMATS}"
+                );
+                ensure!(
+                    !sixth.eq_ignore_ascii_case(b"offset"),
+                    "put the columns in MSR's order: Timestamp,Host,Disk,Type,Offset,Size"
                 );
                 return Ok(None);
             }

@@ -52,7 +52,9 @@ pub fn for_each(mut input: impl Read, mut each: impl FnMut(&[u8]) -> Result<()>)
             .strip_prefix(BYTE_ORDER_MARK)
             .unwrap_or(&line)
             .trim_ascii();
-        if !text.starts_with(b"#") && !text.iter().all(|byte| b",;\" \t".contains(byte)) {
+        // A spreadsheet's #N/A is a damaged request, not a comment.
+        let is_comment = text.starts_with(b"#") && !text.get(1).is_some_and(u8::is_ascii_uppercase);
+        if !is_comment && !text.iter().all(|byte| b",;\" \t".contains(byte)) {
             each(text).with_context(place)?;
         }
         if at_end {
