@@ -19,11 +19,10 @@
 
 use crate::set::Set;
 use anyhow::{bail, Context, Result};
+use paraid_engine::hint::WINDOWS;
 use std::time::{Duration, Instant};
 use std::{fmt, str::FromStr, thread};
 
-/// How many recurring windows a set stores.
-pub const WINDOWS: usize = 4;
 const POLL: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

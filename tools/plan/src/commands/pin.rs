@@ -2,10 +2,11 @@
 
 //! `pdadm pin`
 
-use crate::pin::{survey, Pin, Record, EXTENT_BYTES};
-use crate::stack::Stack;
+use crate::pin::{survey, Pin, Record};
+use crate::stack::{Span, Stack};
 use anyhow::{ensure, Context, Result};
 use clap::ArgGroup;
+use paraid_engine::zone::EXTENT;
 use serde::Serialize;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -82,6 +83,17 @@ pub fn run(args: &Args) -> Result<()> {
         .try_for_each(|(name, pins)| add(name, pins, !args.no_wait))
 }
 
+fn extents(pin: &Pin) -> impl Iterator<Item = Span> + '_ {
+    pin.spans.iter().flat_map(|&Span { slot, offset, len }| {
+        let offsets = (offset..offset + len).step_by(EXTENT as usize);
+        offsets.map(move |offset| Span {
+            slot,
+            offset,
+            len: EXTENT,
+        })
+    })
+}
+
 fn add(name: &str, new: &[Pin], wait: bool) -> Result<()> {
     let mut record = Record::open(name)?;
     let status = record.set.status()?;
@@ -95,7 +107,7 @@ fn add(name: &str, new: &[Pin], wait: bool) -> Result<()> {
         pins.push(pin.clone());
     }
     record.replace(pins)?;
-    let mut cold = record.spans(new.iter().flat_map(|pin| &pin.extents));
+    let mut cold = new.iter().flat_map(extents).collect::<Vec<_>>();
     let set = record.into_set();
     // Copying needs the disks, which may take this long to start.
     let patience = Duration::from_secs(2 * status.number("wake_timeout_s")?);
@@ -104,7 +116,7 @@ fn add(name: &str, new: &[Pin], wait: bool) -> Result<()> {
         ensure!(
             last_progress.elapsed() < patience,
             "the pins are stored, but {} KiB are not being copied: see `pdadm status {name}`",
-            (cold.len() as u64 * EXTENT_BYTES) >> 10
+            (cold.len() as u64 * EXTENT) >> 10
         );
         thread::sleep(Duration::from_millis(200));
         let left = set.cold(&cold)?;
@@ -163,14 +175,14 @@ fn list(json: bool) -> Result<()> {
             );
         }
         for pin in &record.pins {
-            let cold = record.set.cold(&record.spans(&pin.extents))?;
+            let cold = record.set.cold(&extents(pin).collect::<Vec<_>>())?;
             all.push(Listed {
                 set: name.clone(),
                 path: pin.path.to_string_lossy().into(),
                 files: pin.files,
                 bytes: pin.bytes,
-                extent_bytes: pin.extents.len() as u64 * EXTENT_BYTES,
-                cold_bytes: cold.len() as u64 * EXTENT_BYTES,
+                extent_bytes: pin.spans.iter().map(|span| span.len).sum(),
+                cold_bytes: cold.len() as u64 * EXTENT,
             });
         }
     }

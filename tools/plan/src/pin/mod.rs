@@ -11,13 +11,12 @@ pub use record::{Pin, Record};
 use crate::stack::{self, Access, FileMap, Span, Stack};
 use crate::sys;
 use anyhow::{bail, ensure, Context, Result};
+use paraid_engine::zone::EXTENT;
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::{ops::Range, path::Path, rc::Rc};
 use walkdir::WalkDir;
 
-/// The unit of the hot zone.
-pub const EXTENT_BYTES: u64 = 256 << 10;
 const EXT4_MAGIC: u32 = 0xEF53;
 const XFS_MAGIC: u32 = 0x5846_5342;
 
@@ -90,20 +89,37 @@ pub fn survey(stack: Rc<Stack>, path: &Path, with_metadata: bool) -> Result<Pin>
     }
     ranges.extend(file_system.finish()?);
 
-    let mut extents = record::Extents::new();
-    let mut add = |span: Span| {
-        let numbers = span.offset / EXTENT_BYTES..(span.offset + span.len).div_ceil(EXTENT_BYTES);
-        extents.extend(numbers.map(|number| (span.slot, number)));
+    let mut spans = Vec::new();
+    let mut add = |Span { slot, offset, len }| {
+        let (offset, end) = (
+            offset - offset % EXTENT,
+            (offset + len).next_multiple_of(EXTENT),
+        );
+        spans.push(Span {
+            slot,
+            offset,
+            len: end - offset,
+        });
     };
     stack.array.metadata.iter().copied().for_each(&mut add);
+    // Neighbours would otherwise each add the same rows.
+    ranges.sort_unstable_by_key(|range| range.start);
+    ranges.dedup_by(|next, kept| {
+        let touches = next.start <= kept.end;
+        if touches {
+            kept.end = kept.end.max(next.end);
+        }
+        touches
+    });
     for range in ranges {
         stack.map(range, Access::Write, |_, span| add(span));
     }
+    stack::coalesce(&mut spans);
     Ok(Pin {
         path: path.as_os_str().into(),
         with_metadata,
         files,
         bytes,
-        extents,
+        spans,
     })
 }

@@ -2,20 +2,15 @@
 
 //! Remembers which path each pin is for. The set stores only extents, and does not count them.
 
-use super::EXTENT_BYTES;
 use crate::stack::{coalesce, Span};
 use crate::{set::Set, sys};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::{ffi::OsString, path::Path, path::PathBuf};
 
 const FOLDER: &str = "/var/lib/paraid/pins";
-
-/// Slots, and numbers of extents in them.
-pub type Extents = BTreeSet<(usize, u64)>;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Pin {
@@ -24,7 +19,8 @@ pub struct Pin {
     pub with_metadata: bool,
     pub files: u64,
     pub bytes: u64,
-    pub extents: Extents,
+    /// Whole extents, sorted and joined.
+    pub spans: Vec<Span>,
 }
 
 /// The pins of one set. No other pdadm can change them while this exists.
@@ -32,12 +28,45 @@ pub struct Record {
     pub set: Set,
     pub pins: Vec<Pin>,
     file: PathBuf,
-    member_bytes: u64,
     _lock: File,
 }
 
-fn union(pins: &[Pin]) -> Extents {
-    pins.iter().flat_map(|pin| &pin.extents).copied().collect()
+fn union(pins: &[Pin]) -> Vec<Span> {
+    let mut spans = pins.iter().flat_map(|pin| &pin.spans).copied().collect();
+    coalesce(&mut spans);
+    spans
+}
+
+/// What is left of `spans` without `others`. Both are sorted and joined.
+fn difference(spans: &[Span], others: &[Span]) -> Vec<Span> {
+    let mut left = Vec::new();
+    for &Span {
+        slot,
+        mut offset,
+        len,
+    } in spans
+    {
+        let end = offset + len;
+        let first = others
+            .partition_point(|other| (other.slot, other.offset + other.len) <= (slot, offset));
+        let overlapping = others[first..]
+            .iter()
+            .take_while(|other| (other.slot, other.offset) < (slot, end));
+        for (from, to) in overlapping
+            .map(|other| (other.offset, other.offset + other.len))
+            .chain([(end, end)])
+        {
+            if offset < from {
+                left.push(Span {
+                    slot,
+                    offset,
+                    len: from - offset,
+                });
+            }
+            offset = to;
+        }
+    }
+    left
 }
 
 impl Record {
@@ -52,7 +81,6 @@ impl Record {
             set,
             pins: Vec::new(),
             file: Path::new(FOLDER).join(format!("{}.json", status.text("uuid"))),
-            member_bytes: status.number("member_bytes")?,
             _lock: lock,
         })
     }
@@ -74,25 +102,11 @@ impl Record {
         self.set
     }
 
-    /// One span for each extent.
-    pub fn spans<'a>(&self, extents: impl IntoIterator<Item = &'a (usize, u64)>) -> Vec<Span> {
-        let span = |&(slot, number): &(usize, u64)| {
-            let offset = number.checked_mul(EXTENT_BYTES)?;
-            let len = EXTENT_BYTES.min(self.member_bytes.checked_sub(offset)?);
-            (len > 0).then_some(Span { slot, offset, len })
-        };
-        extents.into_iter().filter_map(span).collect()
-    }
-
     /// Takes the set from one choice of extents to another, making room first.
-    fn switch(&self, from: &Extents, to: &Extents) -> Result<()> {
-        let send = |verb, mut spans| {
-            coalesce(&mut spans);
-            self.set.call_on(verb, &spans).map(drop)
-        };
-        send("unpin", self.spans(from.difference(to)))?;
+    fn switch(&self, from: &[Span], to: &[Span]) -> Result<()> {
+        self.set.call_on("unpin", &difference(from, to))?;
         // Even those that should be pinned already, in case the set has been regeared.
-        send("pin", self.spans(to))
+        self.set.call_on("pin", to).map(drop)
     }
 
     /// Makes `pins` the set's pins. If they do not fit, the old ones stay.
@@ -122,5 +136,25 @@ impl Record {
             fs::rename(&draft, &self.file)
         };
         write().with_context(|| format!("cannot write {:?}", self.file))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn undoing_a_pin_spares_what_others_share() {
+        let spans = |all: &[(usize, u64, u64)]| -> Vec<_> {
+            all.iter()
+                .map(|&(slot, offset, len)| Span { slot, offset, len })
+                .collect()
+        };
+        let undone = spans(&[(0, 2, 10), (1, 0, 4), (2, 0, 4)]);
+        let kept = spans(&[(0, 0, 3), (0, 5, 1), (0, 11, 9), (1, 0, 4), (2, 4, 1)]);
+        assert_eq!(
+            difference(&undone, &kept),
+            spans(&[(0, 3, 2), (0, 6, 5), (2, 0, 4)])
+        );
     }
 }

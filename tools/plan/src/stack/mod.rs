@@ -15,7 +15,9 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::{fmt, ops::Range, path::Path, rc::Rc};
 
 /// Bytes of one member.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
 pub struct Span {
     pub slot: usize,
     pub offset: u64,
