@@ -4,7 +4,7 @@
 
 use crate::stack::{coalesce, Span};
 use crate::{set::Set, sys};
-use anyhow::{Context, Result};
+use anyhow::{bail, Context, Result};
 use serde::{Deserialize, Serialize};
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
@@ -106,7 +106,14 @@ impl Record {
     fn switch(&self, from: &[Span], to: &[Span]) -> Result<()> {
         self.set.call_on("unpin", &difference(from, to))?;
         // Even those that should be pinned already, in case the set has been regeared.
-        self.set.call_on("pin", to).map(drop)
+        let Err(error) = self.set.call_on("pin", to) else {
+            return Ok(());
+        };
+        bail!(
+            "{error:#} (with parity and metadata, all the pins need {} KiB of {} KiB)",
+            to.iter().map(|span| span.len).sum::<u64>() >> 10,
+            self.set.status()?.number("hot_bytes")? >> 10
+        )
     }
 
     /// Makes `pins` the set's pins. If they do not fit, the old ones stay.
