@@ -38,7 +38,7 @@ impl platform::Memory for Memory {
 
     fn bytes(len: usize) -> Result<KVVec<u8>> {
         afford(len)?;
-        KVVec::zeroed(len, GFP_KERNEL | __GFP_NOWARN).or(Err(Error::NoMemory))
+        KVVec::from_elem(0, len, GFP_KERNEL | __GFP_NOWARN).or(Err(Error::NoMemory))
     }
 
     fn index(capacity: usize) -> Result<Index> {

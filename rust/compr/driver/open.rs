@@ -42,7 +42,9 @@ pub(super) struct Shared {
 impl Target for Shared {
     fn submit(this: &Arc<Self>, bio: Bio) {
         if matches!(bio.op(), Op::Other) {
-            return bio.complete(Err(EOPNOTSUPP));
+            // Linux 7.2 has no Rust name for this error.
+            let unsupported = -(kernel::bindings::EOPNOTSUPP as i32);
+            return bio.complete(Err(kernel::error::Error::from_errno(unsupported)));
         }
         this.inbox.push(bio);
         this.event.signal();

@@ -35,7 +35,7 @@ impl Codecs {
             ]
         };
         let bytes = sizes.into_iter().fold(0, usize::max);
-        Ok(Self(KVVec::zeroed(bytes.div_ceil(8), GFP_KERNEL)?))
+        Ok(Self(KVVec::from_elem(0, bytes.div_ceil(8), GFP_KERNEL)?))
     }
 
     fn workspace(&mut self) -> (*mut c_void, usize) {

@@ -85,7 +85,7 @@ impl Transfer {
         unsafe { super::shims::compr_init_completion(progress.done.get()) };
         Ok(Self {
             backing,
-            bytes: VVec::zeroed(len, GFP_KERNEL)?,
+            bytes: VVec::from_elem(0, len, GFP_KERNEL)?,
             progress,
             started: false,
         })
