@@ -37,7 +37,7 @@ echo "== a scan finds it, with a warm ccache"
 pdadm compr close z
 [ ! -e $z ]
 refused "compr" pdadm compr create z "$disk"
-pdadm compr open z "$disk"
+pdadm assemble --scan
 udevadm settle
 before=$(sectors read "$disk")
 same text 0

@@ -105,6 +105,8 @@ pub struct Device<P: Platform, R: Request> {
     /// When the last request was served.
     served_ms: u64,
     bursting: bool,
+    /// When the burst last had a cblock to store.
+    burst_ms: u64,
     counters: Counters,
     store: Store<P>,
 }
@@ -114,6 +116,21 @@ impl<P: Platform, R: Request> Device<P, R> {
     pub fn open(platform: P, salvage: bool) -> Result<Self> {
         let mut store = Store::load(platform)?;
         let geometry = *store.geometry();
+        let wave = (WAVE_BYTES / geometry.ublock_bytes()).min(MAX_WAVE_BLOCKS);
+        let ublock = || P::Memory::bytes(geometry.ublock_bytes());
+        let packing = || {
+            Ok(Packing {
+                slot: 0,
+                cblock: ublock()?,
+                outcome: Err(Error::Internal),
+            })
+        };
+        let requests = P::Memory::table(TURN_REQUESTS, || Ok(None))?;
+        let pieces = P::Memory::table(wave, || Ok(Piece::default()))?;
+        let tasks = P::Memory::table(wave, || ublock().map(Task::new))?;
+        let packings = P::Memory::table(wave, packing)?;
+        let loader = Loader::new(&store.platform, &geometry, wave)?;
+
         let caches = |settings: Settings| -> Result<_> {
             let ccache = Ccache::new(settings.ccache_bytes as usize, &geometry)?;
             Ok((
@@ -122,7 +139,7 @@ impl<P: Platform, R: Request> Device<P, R> {
                 ccache,
             ))
         };
-        // A disk that has moved to a smaller machine must still open.
+        // A disk that has moved to a smaller machine must still open, so the caches come last.
         let (settings, ucache, mut ccache) = caches(store.settings()).or_else(|_| {
             store
                 .platform
@@ -137,29 +154,21 @@ impl<P: Platform, R: Request> Device<P, R> {
             ccache.offer(block, label, cblock)
         })?;
 
-        let wave = (WAVE_BYTES / geometry.ublock_bytes()).min(MAX_WAVE_BLOCKS);
-        let ublock = || P::Memory::bytes(geometry.ublock_bytes());
-        let packing = || {
-            Ok(Packing {
-                slot: 0,
-                cblock: ublock()?,
-                outcome: Err(Error::Internal),
-            })
-        };
         let mut device = Self {
             geometry,
             settings,
             ucache,
             dirty_ublocks: 0,
             ccache,
-            requests: P::Memory::table(TURN_REQUESTS, || Ok(None))?,
-            pieces: P::Memory::table(wave, || Ok(Piece::default()))?,
-            tasks: P::Memory::table(wave, || ublock().map(Task::new))?,
-            packings: P::Memory::table(wave, packing)?,
-            loader: Loader::new(&store.platform, &geometry, wave)?,
+            requests,
+            pieces,
+            tasks,
+            packings,
+            loader,
             dirty_since_ms: None,
             served_ms: 0,
             bursting: false,
+            burst_ms: 0,
             counters: Counters::default(),
             store,
         };

@@ -59,7 +59,7 @@ pub(super) struct Task<B> {
     pub(super) dirty: bool,
     /// How much of it, from its start, the wave overwrites.
     covered: usize,
-    /// Whether the wave reads it.
+    /// Whether the wave reads it, and does not write it.
     read: bool,
     /// Whether what was written to it has been accepted.
     kept: Result,
@@ -228,7 +228,6 @@ impl<P: Platform, R: Request> Device<P, R> {
                 let (offset, reads) = (pending.left.start, pending.request.op() == Op::Read);
                 let (block, at) = (offset / ublock_bytes as u64, offset as usize % ublock_bytes);
                 let len = (pending.left.end - offset).min((ublock_bytes - at) as u64) as usize;
-                pending.left.start += len as u64;
 
                 let target = match self.ucache.find(block) {
                     Some(slot) if !write_through => {
@@ -237,9 +236,12 @@ impl<P: Platform, R: Request> Device<P, R> {
                         Target::Cached(slot)
                     }
                     _ => {
-                        let index = self.task_for(block, &mut tasks)?;
+                        let index = self.task_for(block, reads, &mut tasks)?;
                         let task = self.task(index)?;
-                        task.read |= reads;
+                        // It waits for the next wave, lest a failed read fail a write that needs nothing old.
+                        if task.read != reads {
+                            break;
+                        }
                         if !reads && at <= task.covered {
                             task.covered = task.covered.max(at + len);
                         }
@@ -255,6 +257,7 @@ impl<P: Platform, R: Request> Device<P, R> {
                     target,
                 };
                 pieces += 1;
+                self::pending(&mut self.requests, request)?.left.start += len as u64;
             }
         }
         let loads = self.tasks.iter().take(tasks).filter(|task| task.needs_load);
@@ -262,7 +265,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         Ok((pieces, tasks))
     }
 
-    fn task_for(&mut self, block: u64, tasks: &mut usize) -> Result<usize> {
+    fn task_for(&mut self, block: u64, reads: bool, tasks: &mut usize) -> Result<usize> {
         if let Some(index) = self
             .tasks
             .iter()
@@ -273,7 +276,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         }
         let task = self.task(*tasks)?;
         (task.block, task.covered, task.kept) = (block, 0, Ok(()));
-        (task.read, task.dirty) = (false, false);
+        (task.read, task.dirty) = (reads, false);
         *tasks += 1;
         Ok(*tasks - 1)
     }

@@ -14,6 +14,8 @@ use super::{Counters, Device, Packing, Request};
 
 /// How soon a burst looks again for a frame whose write has completed.
 const BURST_POLL_MS: u64 = 4;
+/// A burst goes on while cblocks keep coming this often, so that a stream keeps the disk busy.
+const BURST_LINGER_MS: u64 = 200;
 /// The pause after a request before the cleaner starts, in case more are coming.
 const CLEANING_DELAY_MS: u64 = 20;
 
@@ -192,7 +194,7 @@ impl<P: Platform, R: Request> Device<P, R> {
             self.sync()?;
         }
         self.bursting |= self.ccache.is_dirty_past(self.settings.dirty_percent);
-        if self.bursting && !self.burst()? {
+        if self.bursting && !self.burst(now_ms)? {
             return Ok(Some(BURST_POLL_MS));
         }
         if !idle {
@@ -210,8 +212,8 @@ impl<P: Platform, R: Request> Device<P, R> {
             .map(|since| (since + age_ms).saturating_sub(now_ms)))
     }
 
-    /// Stores dirty cblocks until it would have to wait, and says whether none are left.
-    fn burst(&mut self) -> Result<bool> {
+    /// Stores dirty cblocks until it would have to wait, and says whether the burst is over.
+    fn burst(&mut self, now_ms: u64) -> Result<bool> {
         while let Some(slot) = self.ccache.lru.oldest(List::Pinned) {
             if self
                 .store
@@ -220,6 +222,10 @@ impl<P: Platform, R: Request> Device<P, R> {
                 return Ok(false);
             }
             store_oldest(&mut self.ccache, &mut self.store)?;
+            self.burst_ms = now_ms;
+        }
+        if now_ms < self.burst_ms + BURST_LINGER_MS {
+            return Ok(false);
         }
         self.bursting = false;
         self.store.send().map(|()| true)

@@ -135,7 +135,7 @@ impl<P: Platform> Bat<P> {
         self.account(place, u32::saturating_add)
     }
 
-    fn account(&mut self, place: Option<Place>, change: fn(u32, u32) -> u32) -> Result {
+    pub(super) fn account(&mut self, place: Option<Place>, change: fn(u32, u32) -> u32) -> Result {
         let Some(Place { offset, label }) = place else {
             return Ok(());
         };

@@ -10,7 +10,7 @@ use super::super::bytes::span;
 use super::super::geometry::PAGE;
 use super::super::platform::{Direction, Platform, Transfer};
 use super::super::{Error, Result};
-use super::bat::Place;
+use super::bat::{page_end, Place};
 use super::frame::{Descriptor, Record};
 use super::segments::Head;
 use super::{covering, Store};
@@ -20,7 +20,7 @@ const WORKING_SEGMENTS: u32 = 2;
 
 impl<P: Platform> Store<P> {
     /// Writers wait below mark 1. Background cleaning starts below mark 2, and aims for mark 3.
-    pub(super) fn watermark(&self, mark: u32) -> u32 {
+    fn watermark(&self, mark: u32) -> u32 {
         WORKING_SEGMENTS + mark * self.superblock.geometry.spare_segments()
     }
 
@@ -31,7 +31,8 @@ impl<P: Platform> Store<P> {
 
     /// Takes one step of background cleaning.
     pub fn clean(&mut self) -> Result {
-        self.may_clean = self.writing(|store| store.step(store.watermark(3)))?;
+        let progressed = self.writing(|store| store.step(store.watermark(3)))?;
+        self.may_clean &= progressed;
         Ok(())
     }
 
@@ -50,6 +51,32 @@ impl<P: Platform> Store<P> {
             }
         }
         Ok(self.segments.free >= wanted)
+    }
+
+    /// Makes sure that a user's record leaves the cleaner room to work.
+    pub(super) fn make_room(&mut self) -> Result {
+        self.may_clean = true;
+        if self.free_up(self.watermark(1))? {
+            return Ok(());
+        }
+        // Only damage gets here: charges of lost entries, or segments that could not be read.
+        self.segments.retry_stuck();
+        self.recount()?;
+        let freed = self.free_up(self.watermark(1))?;
+        freed.then_some(()).ok_or(Error::NoSpace)
+    }
+
+    /// Takes every segment's live bytes anew from the BAT.
+    fn recount(&mut self) -> Result {
+        (0..self.geometry().segments()).try_for_each(|it| self.bat.ledger.set_live(it, 0))?;
+        let mut from = 0;
+        while let Some((block, entry)) = self.next_stored(from) {
+            from = block + 1;
+            if entry != Err(Error::Damaged) {
+                self.bat.account(Some(entry?), u32::saturating_add)?;
+            }
+        }
+        Ok(())
     }
 
     /// Empties a segment, or frees those that are empty. Says whether either was possible.
@@ -76,7 +103,12 @@ impl<P: Platform> Store<P> {
         });
         self.cleaner_buffer = Some(buffer);
         self.counters.cleaned_segments += 1;
-        outcome
+        outcome?;
+        // Replay would take a cblock that was already damaged for a tear, and drop what follows it.
+        if core::mem::take(&mut self.moved_damage) {
+            self.checkpoint()?;
+        }
+        Ok(())
     }
 
     /// Moves what the victim's own records lead to.
@@ -138,7 +170,7 @@ impl<P: Platform> Store<P> {
                     }
                 }
                 Ok(_) | Err(Error::Damaged) => {}
-                Err(_) => stuck = true,
+                Err(_) => (stuck, from) = (true, page_end(block)),
             }
         }
         if stuck {
@@ -147,6 +179,7 @@ impl<P: Platform> Store<P> {
                 "segment {victim} is unreadable and cannot be cleaned"
             ));
             self.segments.mark_stuck(victim);
+            self.may_clean = false;
             return Ok(());
         }
         // Whatever is left was charged to entries that have been lost.
@@ -157,6 +190,8 @@ impl<P: Platform> Store<P> {
         self.counters.moved_bytes += cblock.len() as u64;
         self.record(cblock, |offset| {
             Record::Block(block, Place { offset, ..place })
-        })
+        })?;
+        self.moved_damage |= P::crc32c(cblock) != place.label.crc;
+        Ok(())
     }
 }

@@ -93,6 +93,8 @@ pub struct Store<P: Platform> {
     cleaner_buffer: Option<P::Transfer>,
     /// Cleaning only follows writes, so that it never wakes an idle disk.
     may_clean: bool,
+    /// Whether the cleaner has moved a cblock of this victim that fails its checksum.
+    moved_damage: bool,
     failed: bool,
     recovery: Recovery,
     counters: Counters,
@@ -127,6 +129,7 @@ impl<P: Platform> Store<P> {
             segments,
             cleaner_buffer: Some(platform.transfer(geometry.max_frame_bytes())?),
             may_clean: false,
+            moved_damage: false,
             failed: true,
             recovery: Recovery {
                 closed: root.closed,
@@ -350,12 +353,6 @@ impl<P: Platform> Store<P> {
         if !core::mem::replace(&mut self.failed, true) {
             self.platform.log(format_args!("now read-only: {error}"));
         }
-    }
-
-    fn make_room(&mut self) -> Result {
-        self.may_clean = true;
-        let freed = self.free_up(self.watermark(1))?;
-        freed.then_some(()).ok_or(Error::NoSpace)
     }
 
     fn record(&mut self, cblock: &[u8], describe: impl FnOnce(u64) -> Record) -> Result {

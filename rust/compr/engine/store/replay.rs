@@ -41,23 +41,24 @@ impl<P: Platform> Reader<P> {
         Ok(whole)
     }
 
-    /// This session's descriptors in the first `len` bytes from `head`.
-    fn scan(&mut self, head: Head, len: usize) -> Result<impl Iterator<Item = Descriptor> + '_> {
-        self.read(head.offset(&self.geometry), len)?;
+    /// This session's descriptors in the first `len` bytes of the buffer.
+    fn scan(&self, len: usize) -> Result<impl Iterator<Item = Descriptor> + '_> {
         let nonce = self.nonce;
         let found = Descriptor::scan::<P>(span(&self.buffer, 0, len)?);
         Ok(found.filter(move |found| found.nonce == nonce))
     }
 
-    /// Either descriptor of the frame at `head`.
-    fn find(&mut self, head: Head) -> Result<Option<Descriptor>> {
+    /// Either descriptor of the frame at `head`, and whether its first page could be read.
+    fn find(&mut self, head: Head) -> Result<(Option<Descriptor>, bool)> {
         let (offset, room) = (head.offset(&self.geometry), head.room(&self.geometry));
         let is_due =
             |it: &Descriptor| it.sequence == head.sequence && it.offset == offset && it.len <= room;
-        if let Some(first) = self.scan(head, PAGE)?.find(is_due) {
-            return Ok(Some(first));
+        let readable = self.read(offset, PAGE)?;
+        if let Some(first) = self.scan(PAGE)?.find(is_due) {
+            return Ok((Some(first), readable));
         }
-        Ok(self.scan(head, room)?.find(is_due))
+        self.read(offset, room)?;
+        Ok((self.scan(room)?.find(is_due), readable))
     }
 
     /// Whether the frame in the buffer can be applied.
@@ -95,8 +96,9 @@ impl<P: Platform> Store<P> {
         let flushed = self.find_flushed(&mut reader)?;
         let (mut next, mut readable) = (self.root.head, true);
         while let Some(head) = self.segments.place(next) {
-            let Some(frame) = reader.find(head)? else {
-                readable = reader.read(head.offset(&geometry), PAGE)?;
+            let (found, first_page_read) = reader.find(head)?;
+            let Some(frame) = found else {
+                readable = first_page_read;
                 break;
             };
             let whole = reader.read(frame.offset, frame.len)?;
@@ -128,7 +130,7 @@ impl<P: Platform> Store<P> {
             return Ok(flushed);
         }
         while let Some(head) = self.segments.place(next) {
-            if let Some(frame) = reader.find(head)? {
+            if let (Some(frame), _) = reader.find(head)? {
                 flushed = frame.flushed.max(flushed);
                 next = head.after(frame.len);
                 continue;
@@ -142,7 +144,8 @@ impl<P: Platform> Store<P> {
             ];
             for place in near.into_iter().flatten() {
                 let room = place.room(&reader.geometry);
-                let later = reader.scan(place, room)?;
+                reader.read(place.offset(&reader.geometry), room)?;
+                let later = reader.scan(room)?;
                 flushed = later.fold(flushed, |most, frame| most.max(frame.flushed));
             }
             break;

@@ -121,6 +121,14 @@ impl<P: Platform> Segments<P> {
         self.set(segment, State::Stuck);
     }
 
+    pub(super) fn retry_stuck(&mut self) {
+        let stuck = self
+            .states
+            .iter_mut()
+            .filter(|state| **state == State::Stuck);
+        stuck.for_each(|state| *state = State::Taken);
+    }
+
     fn set(&mut self, segment: u32, to: State) {
         if let Some(state) = self.states.get_mut(segment as usize) {
             *state = to;

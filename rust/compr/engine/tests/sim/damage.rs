@@ -10,14 +10,19 @@ use paraid_compr_engine::{settings::Settings, Error};
 
 const UBLOCK: u64 = 4096;
 
-/// A disk that was left closed or crashed, with many frames after its last checkpoint.
-fn written(closed: bool) -> (Geometry, Pages, Vec<u8>) {
-    let shape = cramped(UBLOCK as u32, 12, None).shape();
-    let geometry = Geometry::new(Shape {
+/// A small layout whose BAT never forces a checkpoint.
+fn roomy_epochs(segments: u64) -> Geometry {
+    let shape = cramped(UBLOCK as u32, segments, None).shape();
+    Geometry::new(Shape {
         epoch_pages: 8,
         ..shape
     })
-    .unwrap();
+    .unwrap()
+}
+
+/// A disk that was left closed or crashed, with many frames after its last checkpoint.
+fn written(closed: bool) -> (Geometry, Pages, Vec<u8>) {
+    let geometry = roomy_epochs(12);
     let (machine, mut device) = create(geometry, small_caches(), 1);
     let bytes = 64 * UBLOCK;
     write_durably(&mut device, 0, &data(1, bytes, 50)).unwrap();
@@ -236,4 +241,100 @@ fn a_lack_of_memory_loses_nothing() {
     let mut device = open(&machine).unwrap();
     assert_eq!(device.settings(), small_caches());
     assert_eq!(read(&mut device, 0, 512), Ok(vec![7; 512]));
+}
+
+/// A device whose every block is noise, and has been written once, in order.
+fn filled(geometry: Geometry) -> (Machine, Compr) {
+    let (machine, mut device) = create(geometry, small_caches(), 1);
+    write_durably(&mut device, 0, &data(1, geometry.logical_bytes(), 100)).unwrap();
+    (machine, device)
+}
+
+#[test]
+fn moving_a_damaged_block_costs_no_later_write() {
+    let geometry = roomy_epochs(12);
+    let (machine, mut device) = filled(geometry);
+    let blocks = geometry.shape().blocks;
+    for segment in 0..geometry.segments() {
+        let offset = geometry.segment_offset(segment) + 8 * PAGE as u64;
+        machine
+            .disk()
+            .platter
+            .entry(offset)
+            .and_modify(|page| page[2000] ^= 1);
+    }
+    device.configure(small_caches()).unwrap();
+    for round in 0..200 {
+        let (offset, new) = (round * 37 % blocks * UBLOCK, data(round, UBLOCK, 100));
+        run(&mut device, Io::write(offset, new.clone())).unwrap();
+        // A burst of cleaning that ends short of its checkpoint leaves moved blocks in the log.
+        machine.disk().now_ms += 100;
+        device.turn(|| None);
+        run(&mut device, Io::flush()).unwrap();
+        let mut crashed = open(&machine_with(&geometry, &machine.disk().platter)).unwrap();
+        assert!(
+            read(&mut crashed, offset, UBLOCK) == Ok(new),
+            "round {round}"
+        );
+    }
+    assert!(device.store().counters().moved_bytes > 0);
+}
+
+#[test]
+fn a_full_device_outlives_the_loss_of_a_bat_page() {
+    let geometry = Geometry::plan(16 << 20, 16 << 10, None).unwrap();
+    let (machine, mut device) = filled(geometry);
+    device.close().unwrap();
+    for root in [
+        PAGE as u64,
+        geometry.shape().disk_bytes - geometry.segment_offset(0),
+    ] {
+        let homes = root + 3 * PAGE as u64..root + 5 * PAGE as u64;
+        machine
+            .disk()
+            .platter
+            .retain(|offset, _| !homes.contains(offset));
+    }
+    let (mut device, new) = (open(&machine).unwrap(), data(2, 341 << 14, 100));
+    assert_eq!(read(&mut device, 0, 512), Err(Error::Damaged));
+    write_durably(&mut device, 0, &new).unwrap();
+    assert!(read(&mut device, 0, 341 << 14) == Ok(new));
+}
+
+#[test]
+fn cleaning_resumes_after_reads_have_failed_for_a_while() {
+    let (machine, mut device) = filled(roomy_epochs(20));
+    let blocks = device.store().geometry().shape().blocks;
+    for round in 0..3 * blocks {
+        let offset = round * 37 % blocks * UBLOCK;
+        write_durably(&mut device, offset, &data(round, UBLOCK, 100)).unwrap();
+        machine.disk().outage = (0, u32::MAX);
+        rest(&mut device, &machine);
+        machine.disk().outage = (0, 0);
+    }
+}
+
+#[test]
+fn an_outage_during_replay_never_loses_writes_silently() {
+    let (geometry, platter, expected) = written(false);
+    for outage in (0..60).flat_map(|sound| [1, 2, 30, 34, 35].map(|failing| (sound, failing))) {
+        let machine = machine_with(&geometry, &platter);
+        machine.disk().outage = outage;
+        let opened = open(&machine);
+        machine.disk().outage = (0, 0);
+        let mut device = opened.or_else(|_| open(&machine)).unwrap();
+        assert_eq!(count_errors(&mut device, &expected), 0, "{outage:?}");
+    }
+}
+
+#[test]
+fn a_reader_does_not_keep_a_damaged_block_from_being_overwritten() {
+    let (machine, mut device) = filled(cramped(UBLOCK as u32, 12, None));
+    let first = device.store().geometry().segment_offset(0);
+    machine.disk().unreadable.insert(first);
+    let batch = vec![Io::new(Op::Read, 0, UBLOCK), Io::write(0, vec![1; PAGE])];
+    assert_eq!(
+        submit(&mut device, batch),
+        [Err(Error::Io), Ok(vec![1; PAGE])]
+    );
 }

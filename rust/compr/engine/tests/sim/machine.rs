@@ -33,6 +33,8 @@ pub struct Disk {
     pub fuse: Option<u32>,
     pub down: bool,
     pub unreadable: BTreeSet<u64>,
+    /// So many reads succeed, and then so many fail.
+    pub outage: (u32, u32),
     pub refuses_writes: bool,
     /// Drops each flush for which it is true of the offset that was last written.
     pub drops_flush: Option<Box<dyn Fn(Option<u64>) -> bool + Send>>,
@@ -92,6 +94,14 @@ impl Disk {
     }
 
     fn read(&mut self, extents: &[Extent], into: &mut [u8]) -> Result {
+        match &mut self.outage {
+            (0, 0) => {}
+            (0, failing) => {
+                *failing -= 1;
+                return Err(Error::Io);
+            }
+            (sound, _) => *sound -= 1,
+        }
         for (offset, page) in offsets(extents).zip(into.chunks_mut(PAGE)) {
             if self.down || self.unreadable.contains(&offset) {
                 return Err(Error::Io);

@@ -76,7 +76,9 @@ fn passing_the_threshold_starts_one_burst() {
     });
     // The ucache holds 4 MiB, and a quarter of the ccache is 8 more.
     assert_eq!(first, Some(10));
-    while device.turn(|| None) < Some(1000) {}
+    while device.turn(|| None) < Some(1000) {
+        machine.disk().now_ms += 4;
+    }
     assert!(traffic(&machine).1 >= 8 * MIB);
 }
 
