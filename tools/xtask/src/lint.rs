@@ -8,9 +8,10 @@ use crate::{build, host, Result};
 
 /// Runs every check, even after one fails, so that one run shows all there is to fix.
 pub fn run(root: &BuildRoot) -> Result<()> {
-    let checks: [(&str, &dyn Fn() -> Result<()>); 5] = [
+    let checks: [(&str, &dyn Fn() -> Result<()>); 6] = [
         ("host format", &host_format),
         ("host clippy", &host_clippy),
+        ("fuzz targets", &fuzz_targets),
         ("module format", &|| module_format(root)),
         ("module clippy", &|| {
             build::lint_module(&Kernel::ensure(root, false)?)
@@ -42,6 +43,16 @@ fn host_clippy() -> Result<()> {
     host::run("clippy", cargo.args(["--", "-D", "warnings"]))
 }
 
+fn fuzz_targets() -> Result<()> {
+    let manifest = ["--manifest-path", "tools/fuzz/Cargo.toml"];
+    host::run("rustfmt", host::cargo(&["fmt", "--check"]).args(manifest))?;
+    let mut cargo = host::cargo(&["clippy", "--quiet", "--target-dir", "target"]);
+    host::run(
+        "clippy",
+        cargo.args(manifest).args(["--", "-D", "warnings"]),
+    )
+}
+
 fn module_format(root: &BuildRoot) -> Result<()> {
     let mut command = root.command(&host::target_folder("module-lint")?);
     command.args(["rustfmt", "--check", "--edition", "2021", "rust/paraid.rs"]);
@@ -51,7 +62,15 @@ fn module_format(root: &BuildRoot) -> Result<()> {
 fn scripts(root: &BuildRoot) -> Result<()> {
     let mut command = root.command(&host::target_folder("module-lint")?);
     command.args(["shellcheck", "--external-sources", ".ci/run"]);
-    command.args(host::sources("qemu", "sh")?);
-    command.args(host::sources("tests", "sh")?);
+    for folder in ["qemu", "tests", "tools/packaging"] {
+        command.args(host::sources(folder, "sh")?);
+    }
+    for script in [
+        "pdadm/postinst",
+        "paraid-dkms/postinst",
+        "paraid-dkms/prerm",
+    ] {
+        command.arg(format!("tools/packaging/deb/{script}"));
+    }
     host::run("shellcheck", &mut command)
 }

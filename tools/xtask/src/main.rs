@@ -3,6 +3,8 @@
 //! Builds the module against a stock Debian kernel and runs it in QEMU guests.
 
 mod build;
+mod deb;
+mod fuzz;
 mod guest;
 mod host;
 mod kernel;
@@ -13,6 +15,7 @@ mod options;
 mod qemu;
 mod root;
 mod scenario;
+mod server;
 mod suite;
 
 use std::process::ExitCode;
@@ -33,6 +36,9 @@ Usage: cargo xtask COMMAND
   vm [OPTIONS]     build what changed, boot a guest and give a shell
   test [NAME...]   run every test, or only the scenarios tests/NAME.sh
                    (--debug-kernel: the scenarios, and those of tests/debug, on that kernel)
+  test-boot        install the packages on a Debian guest, and reboot it in five ways
+  fuzz [NAME...]   run every target of tools/fuzz, or those named, for ten minutes each
+  deb              build the Debian packages in target/deb
   bench [NAME...]  run every benchmark in tests/bench, or those named
   demo             show the gears shifting under md RAID-5
   lint             run rustfmt, clippy and shellcheck
@@ -77,6 +83,9 @@ fn dispatch(words: &[&str]) -> Result<ExitCode> {
         ["vm", options @ ..] => return vm(&VmOptions::parse(options)?),
         ["test", names @ ..] => return suite::test(names),
         ["bench", names @ ..] => return suite::bench(names),
+        ["test-boot"] => server::test()?,
+        ["fuzz", names @ ..] => fuzz::run(names)?,
+        ["deb"] => println!("{}", deb::build()?.display()),
         ["demo"] => suite::demo()?,
         ["lint"] => lint::run(&BuildRoot::ensure()?)?,
         _ => {

@@ -87,25 +87,27 @@ pub fn command(
 
 pub fn add_disks(qemu: &mut Command, options: &VmOptions, images: &[PathBuf]) {
     for (index, image) in images.iter().enumerate() {
+        // A disk keeps its serial number wherever it is plugged in.
+        let serial = image.file_stem().unwrap_or_default().to_string_lossy();
         // Only the guest crashes in a test, so the host need not honour flushes.
         qemu.arg("-drive").arg(format!(
-            "if=none,id=disk{index},format=raw,cache=unsafe,discard=unmap,\
+            "if=none,id={serial},format=raw,cache=unsafe,discard=unmap,\
              throttling.iops-total={},throttling.bps-total={},file={}",
             options.iops.of(index),
             options.mib_per_s.of(index) << 20,
             escape(image)
         ));
-        for device in disk_devices(options.bus, options.sectors.of(index), index) {
+        for device in disk_devices(options.bus, options.sectors.of(index), index, &serial) {
             qemu.args(["-device", &device]);
         }
     }
 }
 
 /// The device for one disk, after its controller if the disk is the first on it.
-fn disk_devices(bus: Bus, sectors: Sectors, index: usize) -> Vec<String> {
+fn disk_devices(bus: Bus, sectors: Sectors, index: usize, serial: &str) -> Vec<String> {
     let (logical, physical) = sectors.bytes();
     let drive = format!(
-        "drive=disk{index},serial=disk{index},\
+        "drive={serial},serial={serial},\
          logical_block_size={logical},physical_block_size={physical}"
     );
     let mut devices = Vec::new();

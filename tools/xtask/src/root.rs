@@ -140,7 +140,7 @@ fn initramfs_name() -> Result<String> {
     Ok(format!("boot/initramfs-{:016x}", hasher.finish()))
 }
 
-fn list_words(list: &str) -> Vec<&str> {
+pub fn list_words(list: &str) -> Vec<&str> {
     let lines = list.lines().filter(|line| !line.starts_with('#'));
     lines.flat_map(str::split_whitespace).collect()
 }

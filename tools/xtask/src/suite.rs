@@ -84,7 +84,7 @@ pub fn demo() -> Result<()> {
         .try_for_each(|scenario| scenario.run(&kernel, &products, &mut std::io::stdout()))
 }
 
-pub fn total(results: &[bool]) -> ExitCode {
+fn total(results: &[bool]) -> ExitCode {
     let passed = results.iter().filter(|&&passed| passed).count();
     let failed = results.len() - passed;
     println!("{passed} passed, {failed} failed");
@@ -122,7 +122,7 @@ fn run_logged(scenario: &Scenario, kernel: &Kernel, products: &Products) -> Resu
     Err(format!("{error}\n{output}\nlogs: target/logs/{name}.log and {name}.kernel.log").into())
 }
 
-pub fn report(name: &str, start: Instant, result: Result<()>) -> bool {
+fn report(name: &str, start: Instant, result: Result<()>) -> bool {
     let seconds = start.elapsed().as_secs();
     match &result {
         Ok(()) => println!("ok    {name} ({seconds} s)"),

@@ -1,0 +1,35 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs the targets of tools/fuzz, which need cargo-fuzz and a nightly toolchain.
+
+use std::process::Command;
+
+use crate::{host, Result};
+
+const FOLDER: &str = "tools/fuzz";
+const SECONDS_EACH: u32 = 600;
+
+pub fn run(names: &[&str]) -> Result<()> {
+    let files = host::sources(format!("{FOLDER}/targets"), "rs")?;
+    let all = files.iter().filter_map(|path| path.file_stem()?.to_str());
+    let names = if names.is_empty() {
+        all.collect()
+    } else {
+        names.to_vec()
+    };
+    for name in names {
+        let corpus = host::target_folder(&format!("fuzz/corpus/{name}"))?;
+        let mut fuzz = Command::new("cargo");
+        fuzz.current_dir(host::checkout());
+        // The parsers have no unsafe code, so a sanitizer would only cost time.
+        fuzz.args(["+nightly", "fuzz", "run", "--sanitizer", "none"]);
+        fuzz.args(["--fuzz-dir", FOLDER, "--target-dir", "target/fuzz", name]);
+        fuzz.arg(corpus).arg("--");
+        fuzz.arg(format!("-max_total_time={SECONDS_EACH}"));
+        fuzz.arg(format!("-dict={FOLDER}/words.dict"));
+        let advice = "it needs 'cargo install cargo-fuzz' and 'rustup toolchain install nightly'";
+        host::run(name, &mut fuzz)
+            .map_err(|error| format!("{error}; if it never ran, {advice}"))?;
+    }
+    Ok(())
+}
