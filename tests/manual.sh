@@ -1,0 +1,56 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# vm: --bus scsi --disks 7 --size 64M
+# timeout: 900
+# Runs the commands of Documentation/operating.md, as they are written there.
+# shellcheck source=tests/lib.sh
+. /repo/tests/lib.sh
+set -E
+
+sections=0
+follow() {
+	local commands
+	commands=$(sed -n "/^## $1\$/,/^## /{/^\`\`\`sh/,/^\`\`\`\$/{/^\`/!p}}" /repo/Documentation/operating.md)
+	echo "== $1"
+	[ -n "$commands" ]
+	eval "$commands"
+	((++sections))
+}
+# Usage: healthy ARRAY
+healthy() {
+	mdadm --wait "/dev/$1" || true
+	[ "$(<"/sys/block/$1/md/degraded")" = 0 ]
+}
+head -c 2M /dev/urandom >expected
+modprobe loop
+
+mdadm --create /dev/md1 --quiet --run --level 5 --raid-devices 3 --size 4M --bitmap none /dev/sd[b-d]
+dd if=expected of=/dev/md1 bs=1M conv=fsync status=none
+healthy md1
+follow "Moving an md array onto paraid"
+healthy md1
+[ "$(cd /sys/block/md1/slaves && echo *)" = "paraid0d0 paraid0d1 paraid0d2" ]
+cmp -n 2M expected <(dd if=/dev/md1 bs=1M count=2 iflag=direct status=none)
+udevadm settle
+pdadm stop --all
+[ ! -e /sys/block/md1/md/dev-paraid0d0 ]
+for disk in /dev/sd[b-g]; do
+	for mib in 0 63; do dd if=/dev/zero of="$disk" bs=1M seek=$mib count=1 oflag=direct status=none; done
+done
+
+follow "Choosing gears"
+[ "$(pdadm status --json)" = "[]" ]
+follow "Creating"
+cp expected /srv
+healthy md0
+follow "Replacing a disk"
+healthy md0
+[ "$(field '.disks[2].path')" = /dev/sde ]
+blocks=$(stat -f -c %b /srv)
+follow "Changing gears"
+[ "$(stat -f -c %b /srv)" -gt "$blocks" ]
+healthy md0
+follow "Leaving paraid"
+rmmod paraid
+cmp expected /srv/expected
+[ "$(grep -c '^```sh' /repo/Documentation/operating.md)" = $sections ]
