@@ -95,7 +95,7 @@ case ${BOOT:?} in
 	echo "== A reboot in a low gear leaves the members' own disks whole"
 	mdadm --quiet --stop "/dev/$md"
 	pdadm shift low 2 --wait
-	seq 100000 | dd of=/dev/paraid/low/4 bs=64K count=1 seek=64 iflag=fullblock oflag=direct status=none
+	dd if=<(seq 100000) of=/dev/paraid/low/4 bs=64K count=1 seek=64 iflag=fullblock oflag=direct status=none
 	holds '.journal_used_bytes > 0 and .disks[4].cycles_today == 2'
 	busybox reboot -nf
 	;;

@@ -134,7 +134,9 @@ impl Spindle {
             let _ = power.start();
         }
         if was.stopped {
-            sys::sleep_ms(crate::module_parameters::test_wake_ms.value().min(60_000));
+            // Linux 7.2 gives a reference, and 7.3 a copy.
+            let wake_ms = crate::module_parameters::test_wake_ms.value();
+            sys::sleep_ms(60_000.min(*core::borrow::Borrow::<u32>::borrow(&wake_ms)));
         }
         !power.is_some_and(|power| power.is_unready())
     }

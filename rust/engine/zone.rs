@@ -8,6 +8,7 @@
 
 use super::codec::{seal, unseal, Crc};
 use super::layout::{Geometry, Place, BLOCK, MAX_DISKS};
+use super::slots::{bit, has};
 use super::Error;
 use crate::heap::{table, Table};
 use core::ops::Range;
@@ -20,11 +21,13 @@ const TAG_BITS: u32 = 19;
 const FRESH: u32 = 1 << TAG_BITS;
 const PINNED: u32 = FRESH << 1;
 const HEAT_SHIFT: u32 = TAG_BITS + 2;
+/// The top bit of a tag: the extent lies in its second set. Only pins need one.
+const AWAY: u32 = FRESH >> 1;
 const MAX_HEAT: u32 = 7;
 /// A page holds the set's UUID, the layout's stamp, its own number, entries and a checksum.
 pub(crate) const PAGE_ENTRIES: usize = (BLOCK - 16 - 8 - 8 - 4) / ENTRY_BYTES;
 /// How many times larger than the zone the members may be, for their tags to fit.
-pub(crate) const MAX_RATIO: u64 = (1 << TAG_BITS) / (4 * WAYS as u64);
+pub(crate) const MAX_RATIO: u64 = AWAY as u64 / (4 * WAYS as u64);
 
 /// A member and an extent of it.
 pub(crate) type Extent = (usize, u64);
@@ -75,6 +78,8 @@ impl Entry {
 pub struct Zone {
     entries: Table<Entry>,
     dirty_pages: Table<bool>,
+    /// For each page, the members that may have an entry there that is not fresh.
+    unfilled_in: Table<u64>,
     /// For each member, how many of its entries are not fresh.
     unfilled: Table<u32>,
     sets: usize,
@@ -99,6 +104,7 @@ impl Zone {
         Ok(Self {
             entries: table(sets * ways, Entry::default).ok_or(Error::NoMemory)?,
             dirty_pages: table(pages, || false).ok_or(Error::NoMemory)?,
+            unfilled_in: table(pages, || 0).ok_or(Error::NoMemory)?,
             unfilled: table(MAX_DISKS, || 0).ok_or(Error::NoMemory)?,
             sets,
             ways,
@@ -111,7 +117,7 @@ impl Zone {
 
     /// The memory that the map takes.
     pub fn memory_bytes(&self) -> usize {
-        self.entries.len() * ENTRY_BYTES + self.dirty_pages.len() + self.unfilled.len() * 4
+        self.entries.len() * ENTRY_BYTES + self.pages() * 9 + self.unfilled.len() * 4
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -136,33 +142,62 @@ impl Zone {
         })
     }
 
+    /// How many sets further on the second set of a row's extents lies.
+    fn stride(&self, tag: u32) -> usize {
+        (u64::from(tag & !AWAY) * 0x9e37_79b9 % self.sets.max(1) as u64) as usize
+    }
+
+    /// As [`Self::home`], for both sets.
+    fn homes(&self, extent: Extent) -> Option<[(Range<usize>, u32); 2]> {
+        let (home, tag) = self.home(extent)?;
+        let away = (home.start + self.stride(tag) * self.ways).checked_rem(self.len())?;
+        Some([(home, tag), (away..away + self.ways, tag | AWAY)])
+    }
+
     pub(crate) fn entry(&self, at: usize) -> Entry {
         self.entries.get(at).copied().unwrap_or_default()
     }
 
     /// What an entry holds.
     pub(crate) fn extent(&self, at: usize) -> Option<Extent> {
-        let row = u64::from(self.entry(at).tag().checked_sub(1)?);
-        let number = row * self.sets as u64 + at.checked_div(self.ways)? as u64;
+        let (tag, mut set) = (self.entry(at).tag(), at.checked_div(self.ways)?);
+        let row = u64::from((tag & !AWAY).checked_sub(1)?);
+        if tag & AWAY != 0 {
+            set = (set + self.sets - self.stride(tag)).checked_rem(self.sets)?;
+        }
+        let number = row * self.sets as u64 + set as u64;
         let member = number.checked_div(self.member_extents)? as usize;
         (member < self.members).then_some((member, number % self.member_extents))
     }
 
     pub(crate) fn find(&self, extent: Extent) -> Option<usize> {
-        let (mut home, tag) = self.home(extent)?;
-        home.find(|&at| self.entry(at).tag() == tag)
+        let mut homes = self.homes(extent)?.into_iter();
+        homes.find_map(|(mut home, tag)| home.find(|&at| self.entry(at).tag() == tag))
+    }
+
+    /// An entry of these members that is not fresh. Taking the lowest way first keeps copies in order.
+    pub(crate) fn next_unfilled(&mut self, members: u64) -> Option<(usize, Extent)> {
+        for page in 0..self.pages() {
+            if self.unfilled_in.get(page)? & members == 0 {
+                continue;
+            }
+            let entries = page * PAGE_ENTRIES..(page + 1) * PAGE_ENTRIES;
+            let unfilled = entries
+                .filter(|&at| !self.entry(at).is_fresh())
+                .filter_map(|at| Some((at, self.extent(at)?)));
+            let own = unfilled.filter(|(_, extent)| has(members, extent.0));
+            match own.min_by_key(|(at, _)| at % self.ways.max(1)) {
+                None => *self.unfilled_in.get_mut(page)? &= !members,
+                found => return found,
+            }
+        }
+        None
     }
 
     /// Neighbouring extents that share a way are neighbours on the hosts too.
     pub(crate) fn place(&self, at: usize, geometry: &Geometry) -> Place {
         let ways = self.ways.max(1);
         geometry.hot_place((at % ways * self.sets + at / ways) as u64 * EXTENT)
-    }
-
-    /// The entry whose place is this many extents into the zone.
-    pub(crate) fn at_position(&self, position: usize) -> usize {
-        let sets = self.sets.max(1);
-        position % sets * self.ways + position / sets
     }
 
     /// Every change goes through here, which keeps the counts right.
@@ -191,6 +226,9 @@ impl Zone {
         }
         if let Some(unfilled) = self.unfilled.get_mut(member).filter(|_| !entry.is_fresh()) {
             *unfilled = unfilled.saturating_add_signed(change);
+            if let Some(members) = self.unfilled_in.get_mut(at / PAGE_ENTRIES) {
+                *members |= bit(member);
+            }
         }
     }
 
@@ -200,6 +238,10 @@ impl Zone {
             return Some(at);
         }
         let (home, tag) = self.home(extent)?;
+        self.replace_coldest(home, tag)
+    }
+
+    fn replace_coldest(&mut self, home: Range<usize>, tag: u32) -> Option<usize> {
         // Ties go by the tag, which neighbours share and which moves on as a scan does.
         let turn = |at: usize| (at + tag as usize) % self.ways.max(1);
         let at = home
@@ -234,36 +276,51 @@ impl Zone {
         }
     }
 
+    /// Pins an extent in whichever of its sets has fewer pins, which lets pins fill the zone.
+    fn pin(&mut self, extent: Extent) -> Option<usize> {
+        let pins = |home: &Range<usize>| {
+            home.clone()
+                .filter(|&at| self.entry(at).is_pinned())
+                .count()
+        };
+        let at = match self.find(extent) {
+            Some(at) => at,
+            None => {
+                let (home, tag) = self
+                    .homes(extent)?
+                    .into_iter()
+                    .min_by_key(|(home, _)| pins(home))?;
+                self.replace_coldest(home, tag)?
+            }
+        };
+        self.set_pinned(at, true);
+        Some(at)
+    }
+
     /// Pins every extent, or none if they do not fit.
     pub(crate) fn pin_all(
         &mut self,
         wanted: impl Iterator<Item = Extent> + Clone,
     ) -> Result<(), Error> {
-        // Counted first, set by set. Neighbouring ranges often name one extent in turn.
-        let mut last = None;
-        let mut needs = table(self.sets, || 0usize).ok_or(Error::NoMemory)?;
-        for extent in wanted.clone() {
-            if last.replace(extent) == Some(extent)
-                || self
-                    .find(extent)
-                    .is_some_and(|at| self.entry(at).is_pinned())
-            {
-                continue;
-            }
-            let (home, _) = self.home(extent).ok_or(Error::OutOfRange)?;
-            let need = needs
-                .get_mut(home.start / self.ways.max(1))
-                .ok_or(Error::OutOfRange)?;
-            *need += 1;
-            if home.filter(|&at| !self.entry(at).is_pinned()).count() < *need {
-                return Err(Error::ZoneFull);
-            }
+        let count = wanted.clone().take(2 * self.len() + 1).count();
+        if count > 2 * self.len() {
+            return Err(Error::ZoneFull);
         }
-        for extent in wanted {
-            let at = self.admit(extent).ok_or(Error::ZoneFull)?;
-            self.set_pinned(at, true);
+        let mut added = table(count, || None).ok_or(Error::NoMemory)?;
+        let fits = wanted.zip(added.iter_mut()).all(|(extent, added)| {
+            let pinned = self
+                .find(extent)
+                .is_some_and(|at| self.entry(at).is_pinned());
+            *added = if pinned { None } else { self.pin(extent) };
+            pinned || added.is_some()
+        });
+        if !fits {
+            added
+                .iter()
+                .flatten()
+                .for_each(|&at| self.set_pinned(at, false));
         }
-        Ok(())
+        fits.then_some(()).ok_or(Error::ZoneFull)
     }
 
     pub(crate) fn unpin(&mut self, member: usize, extents: Range<u64>) {
@@ -291,7 +348,7 @@ impl Zone {
     }
 
     /// Takes over the pins and heat of another layout. Fails if the pins do not fit.
-    pub(crate) fn inherit(&mut self, old: &Self) -> Result<(), Error> {
+    pub(crate) fn inherit(&mut self, old: &Self, hosts: u64) -> Result<(), Error> {
         if self.sets == 0 {
             return Ok(());
         }
@@ -299,11 +356,16 @@ impl Zone {
             let (entry, Some(extent)) = (old.entry(at), old.extent(at)) else {
                 continue;
             };
-            match self.admit(extent) {
-                Some(new) => {
-                    let kept = self.entry(new).with(PINNED, entry.is_pinned());
-                    self.store(new, kept.with_heat(entry.heat()));
-                }
+            if has(hosts, extent.0) {
+                continue;
+            }
+            let new = if entry.is_pinned() {
+                self.pin(extent)
+            } else {
+                self.admit(extent)
+            };
+            match new {
+                Some(new) => self.store(new, self.entry(new).with_heat(entry.heat())),
                 None if entry.is_pinned() => return Err(Error::ZoneFull),
                 None => {}
             }

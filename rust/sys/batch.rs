@@ -31,7 +31,7 @@ pub(crate) struct Batch<'a> {
 
 impl Batcher {
     pub(crate) fn new() -> Result<Self> {
-        BioSet::new(bindings::BIOSET_NEED_BVECS as u32).map(Self)
+        BioSet::new(bindings::BIOSET_NEED_BVECS).map(Self)
     }
 
     /// Waits for all that `submit` starts, and gives the union of the tags that failed.

@@ -90,7 +90,11 @@ pub(crate) fn sleep_ms(ms: u32) {
 }
 
 pub(crate) const fn this_module() -> *mut bindings::module {
-    kernel::module::this_module::<crate::Paraid>().as_ptr()
+    // Linux 7.2 and 7.3 wrap this symbol under different names.
+    extern "C" {
+        static mut __this_module: u8;
+    }
+    (&raw mut __this_module).cast()
 }
 
 /// Keeps the module loaded.

@@ -18,6 +18,7 @@ pub(crate) trait Sleeper {
     fn resume();
 }
 
+type Callback = extern "C" fn(*mut bindings::notifier_block, c_ulong, *mut c_void) -> c_int;
 type Block = KBox<Opaque<bindings::notifier_block>>;
 
 /// # Invariants
@@ -35,7 +36,7 @@ unsafe impl Sync for SystemWatch {}
 
 impl SystemWatch {
     pub(crate) fn register<S: Sleeper>() -> Result<Self> {
-        let block = |call| {
+        let block = |call: Callback| {
             let block = bindings::notifier_block {
                 notifier_call: Some(call),
                 ..Default::default()
@@ -55,7 +56,7 @@ impl SystemWatch {
     }
 }
 
-unsafe extern "C" fn on_suspend<S: Sleeper>(
+extern "C" fn on_suspend<S: Sleeper>(
     _: *mut bindings::notifier_block,
     event: c_ulong,
     _: *mut c_void,
@@ -73,7 +74,7 @@ unsafe extern "C" fn on_suspend<S: Sleeper>(
     0
 }
 
-unsafe extern "C" fn on_reboot<S: Sleeper>(
+extern "C" fn on_reboot<S: Sleeper>(
     _: *mut bindings::notifier_block,
     _: c_ulong,
     _: *mut c_void,

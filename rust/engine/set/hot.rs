@@ -22,7 +22,7 @@ const SCAN_BYTES: u64 = 8 << 20;
 const READ_AHEAD_EXTENTS: u64 = 16;
 /// How far past a miss a run of zeroes is followed.
 const SURVEY_BYTES: u64 = 256 << 20;
-const ENTRIES_PER_STEP: usize = 1 << 16;
+
 const COOL_MS: u64 = 24 * 3600 * 1000;
 
 /// What is known of how one member is used.
@@ -37,8 +37,6 @@ pub(super) struct Habits {
 
 #[derive(Default)]
 pub(super) struct Upkeep {
-    /// Where the search for entries to fill has got to, in the hosts' order.
-    cursor: usize,
     pub(super) cooled_ms: u64,
     pub(super) saved_ms: Option<u64>,
 }
@@ -157,8 +155,8 @@ impl<P: Platform> Set<P> {
             self.geometry().member_bytes(),
         );
         if let Some(known) = self.disks.get_mut(member) {
-            known.linger_ms =
-                self.platform.now_ms() + u64::from(self.state.settings.linger_s) * 1000;
+            known.linger_ms = self.platform.now_ms()
+                + ((u64::from(self.state.settings.linger_s) * 1000) << known.regrets);
             if known.habits.survey.is_empty() {
                 known.habits.survey = start..member_bytes.min(start + SURVEY_BYTES);
             }
@@ -298,31 +296,22 @@ impl<P: Platform> Set<P> {
         if self.unfilled_bytes(members) == 0 {
             return Ok(None);
         }
-        for _ in 0..ENTRIES_PER_STEP {
-            self.upkeep.cursor = (self.upkeep.cursor + 1) % self.zone.len().max(1);
-            let at = self.zone.at_position(self.upkeep.cursor);
-            let unfilled = (!self.zone.entry(at).is_fresh())
-                .then(|| self.zone.extent(at))
-                .flatten();
-            let Some((member, extent)) = unfilled.filter(|&(member, _)| has(members, member))
-            else {
-                continue;
-            };
-            if self
-                .read_own(native(member, extent * EXTENT), 0, EXTENT as usize)
-                .is_err()
-            {
-                // The next read of it goes to the bad sector, and md repairs that.
-                self.zone.evict(at);
-                continue;
-            }
-            // A forwarded read may still want what this place held before.
-            self.quiesce(self.all() & !self.awake());
-            let place = self.zone.place(at, self.geometry());
-            self.write_own(core::iter::once(place), 0, EXTENT as usize)?;
-            self.zone.set_fresh(at, true);
-            return Ok(Some(EXTENT as usize));
+        let Some((at, (member, extent))) = self.zone.next_unfilled(members) else {
+            return Ok(None);
+        };
+        if self
+            .read_own(native(member, extent * EXTENT), 0, EXTENT as usize)
+            .is_err()
+        {
+            // The next read of it goes to the bad sector, and md repairs that.
+            self.zone.evict(at);
+            return Ok(Some(0));
         }
-        Ok(Some(0))
+        // A forwarded read may still want what this place held before.
+        self.quiesce(self.all() & !self.awake());
+        let place = self.zone.place(at, self.geometry());
+        self.write_own(core::iter::once(place), 0, EXTENT as usize)?;
+        self.zone.set_fresh(at, true);
+        Ok(Some(EXTENT as usize))
     }
 }

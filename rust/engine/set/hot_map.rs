@@ -17,9 +17,12 @@ impl<P: Platform> Set<P> {
     /// Keeps ranges in the hot zone, all of them or none. Their disks wake to fill it.
     pub fn pin(&mut self, ranges: impl Iterator<Item = MemberRange> + Clone) -> Result<(), Error> {
         self.check_hot(ranges.clone())?;
-        let wanted = ranges.flat_map(|range| {
-            extents(range.offset, range.len).map(move |extent| (range.member, extent))
-        });
+        let sleepers = self.sleepers();
+        let wanted = ranges
+            .filter(move |range| has(sleepers, range.member))
+            .flat_map(|range| {
+                extents(range.offset, range.len).map(move |extent| (range.member, extent))
+            });
         self.zone.pin_all(wanted.clone())?;
         let members = wanted.fold(0, |members, (member, _)| members | bit(member));
         self.unpark("pin");

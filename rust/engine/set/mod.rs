@@ -57,6 +57,9 @@ struct Disk {
     started_ms: u64,
     /// A disk that woke for a read keeps spinning until then.
     linger_ms: u64,
+    stopped_ms: u64,
+    /// Each recent sleep that a read cut too short doubles the lingering.
+    regrets: u32,
     woke_for: Reason,
     habits: hot::Habits,
 }

@@ -10,6 +10,9 @@ use super::{on_each, part, Error, Platform, Reason, Set, SPARE};
 pub(super) const WAKE_POLL_MS: u32 = 50;
 /// What a spin-up is taken to need until one has been timed.
 pub(super) const ASSUMED_SPIN_UP_MS: u64 = 15_000;
+/// A sleep pays for itself if it lasts as long as this many spin-ups.
+const WORTHWHILE_SPIN_UPS: u64 = 8;
+const MAX_REGRETS: u32 = 4;
 
 #[derive(Default)]
 pub(super) struct Spindles {
@@ -53,6 +56,13 @@ impl<P: Platform> Set<P> {
             return;
         }
         if let Some(known) = self.disks.get_mut(disk) {
+            let slept_ms = self.platform.now_ms().saturating_sub(known.stopped_ms);
+            known.regrets = match reason == "read"
+                && slept_ms < WORTHWHILE_SPIN_UPS * self.spindles.spin_up_ms
+            {
+                true => (known.regrets + 1).min(MAX_REGRETS),
+                false => known.regrets.saturating_sub(1),
+            };
             known.woke_for = reason;
             self.spindles.called |= bit(disk);
         }
@@ -146,6 +156,7 @@ impl<P: Platform> Set<P> {
         for (disk, known) in self.disks.iter_mut().enumerate() {
             if has(idle, disk) {
                 known.ledger.charge_cycle(unix_s);
+                known.stopped_ms = now_ms;
             }
         }
         if self

@@ -138,7 +138,7 @@ impl<P: Platform> Set<P> {
 
     fn inherited_zone(&self, geometry: &Geometry) -> Result<Zone, Error> {
         let mut zone = Zone::new(geometry)?;
-        zone.inherit(&self.zone)?;
+        zone.inherit(&self.zone, geometry.host_slots())?;
         Ok(zone)
     }
 
