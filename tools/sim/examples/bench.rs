@@ -11,7 +11,7 @@ use std::io::{BufWriter, Write};
 use std::{fs, path::Path, time::Instant};
 
 /// A trace, and options. `TRACE` stands for its file.
-const RUNS: [(&str, &str); 12] = [
+const RUNS: [(&str, &str); 11] = [
     ("web-day", "--gears 2,4,8"),
     ("web-day", "--gears 2,3,4,5"),
     ("vm-bursts", "--gears 2,4,8"),
@@ -21,7 +21,6 @@ const RUNS: [(&str, &str); 12] = [
     ("msr-rsrch_1", "--replica-size 10%"),
     ("msr-rsrch_1", "--replica-size 10% --replica-devices 2"),
     ("web-day", "--replica-size 10% --pin-trace TRACE"),
-    ("web-day", "--replica-size 20% --pin-trace TRACE"),
     ("web-day", "--replica-size 10%"),
     ("vm-bursts", "--replica-size 10%"),
 ];
