@@ -1,0 +1,157 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# vm: --disks 6 --size 1G,1G,4G,128M,128M,128M --bandwidth 0,0,0,20M,20M,0 --memory 2048M
+# timeout: 3600
+# compr beside the raw disk and dm-vdo: medians of interleaved runs, on emulated disks.
+# shellcheck source=tests/compr-lib.sh
+. /repo/tests/compr-lib.sh
+hush_udev
+rounds=5
+
+head -c 64M < <(tar -C /usr/src/linux --sort name -c fs net kernel) >text
+head -c 64M /dev/urandom >noise
+head -c 64M /dev/zero >zeros
+
+declare -A top=([raw]=${disks[0]} [compr]=$z [vdo]=/dev/dm-0
+	[slow-raw]=${disks[3]} [slow-compr]=/dev/compr/slow [fine]=/dev/compr/fine)
+declare -A bottom=([compr]=${disks[1]} [vdo]=${disks[2]} [fine]=${disks[5]})
+declare -A results
+pdadm compr create z "${disks[1]}" >/dev/null
+pdadm compr create slow "${disks[4]}" >/dev/null
+pdadm compr create fine "${disks[5]}" --ublock 4K --set ucache_bytes=1M --set ccache_bytes=1M >/dev/null
+modprobe dm-vdo
+vdoformat --uds-memory-size 0.25 --slab-bits 15 --logical-size 1G "${disks[2]}" >/dev/null
+dmsetup create --noudevsync vdo --table \
+	"0 $((1 << 21)) vdo V4 ${disks[2]} $((1 << 20)) 4096 32768 16380 compression on deduplication off"
+
+now_us() { echo "${EPOCHREALTIME/./}"; }
+ratio() { awk "BEGIN { printf \"%.3f\", $1 / ($2) }"; }
+median() { tr ' ' '\n' <<<"${results[$1]# }" | sort -n | sed -n "$(((rounds + 1) / 2))p"; }
+
+# Usage: caches NAME UCACHE CCACHE
+# Shrinking them first leaves them all but empty.
+caches() {
+	pdadm compr set "$1" ucache_bytes=256K ccache_bytes=256K
+	pdadm compr set "$1" "ucache_bytes=$2" "ccache_bytes=$3"
+}
+
+# Usage: traffic PEER FILE MIB
+traffic() {
+	local before
+	before=$(sectors written "${bottom[$1]}")
+	put "$2" "$3" "${top[$1]}"
+	# Either call writes out the metadata that is still in memory.
+	if [ "$1" = vdo ]; then
+		dmsetup suspend --noudevsync vdo
+		dmsetup resume --noudevsync vdo
+	else
+		pdadm compr set "${top[$1]##*/}" dirty_percent=25
+	fi
+	ratio "($(sectors written "${bottom[$1]}") - $before)" 131072
+}
+
+echo "Bytes reaching the disk per byte written, metadata included"
+mib=128
+for file in text noise zeros; do
+	echo "  $file: compr $(traffic compr $file $mib), dm-vdo $(traffic vdo $file $mib)"
+	((mib += 64))
+done
+for algorithm in lz4 zstd deflate; do
+	pdadm compr set z algorithm=$algorithm
+	echo "  text with $algorithm: compr $(traffic compr text 128)"
+done
+pdadm compr set z algorithm=lzo
+echo "  text with ublocks of 4 KiB: compr $(traffic fine text 0)"
+
+# Usage: timed KEY COMMAND...
+# Records the MB/s of moving the corpus.
+timed() {
+	local start
+	start=$(now_us)
+	"${@:2}"
+	results[$1]+=" $(ratio $((64 << 20)) "$(now_us) - $start")"
+}
+
+# Usage: random PEER read|write
+random() {
+	local fields
+	IFS=';' read -ra fields < <(fio --name random --filename "${top[$1]}" --size 64M --io_size 16M \
+		--rw "rand$2" --bs 4k --direct 1 --ioengine libaio --iodepth 16 --end_fsync 1 \
+		--buffer_compress_percentage 60 --randseed "$round" --minimal)
+	results[$1 4k-$2]+=" $((fields[7] + fields[48]))"
+}
+
+for ((round = 1; round <= rounds; round++)); do
+	for peer in raw compr vdo slow-raw slow-compr; do
+		timed "$peer write" put text 0 "${top[$peer]}"
+		if [[ $peer == *compr ]]; then caches "${top[$peer]##*/}" 4M 32M; fi
+		timed "$peer read" dd if="${top[$peer]}" of=/dev/null bs=1M count=64 iflag=direct status=none
+	done
+	# The default ccache would hold the whole corpus.
+	caches z 1M 1M
+	for direction in read write; do
+		for peer in raw compr vdo fine; do random $peer $direction; done
+	done
+	caches z 4M 32M
+done
+
+echo "Speed: MB/s in sequence (1 MiB at a time), IOPS at random (16 at a time)"
+for job in write read 4k-read 4k-write; do
+	echo "  $job: raw $(median "raw $job"), compr $(median "compr $job"), dm-vdo $(median "vdo $job");" \
+		"compr/dm-vdo $(ratio "$(median "compr $job")" "$(median "vdo $job")")"
+done
+for job in 4k-read 4k-write; do
+	echo "  $job with ublocks of 4 KiB: compr $(median "fine $job");" \
+		"compr/dm-vdo $(ratio "$(median "fine $job")" "$(median "vdo $job")")"
+done
+pdadm compr close fine
+for job in write read; do
+	echo "  throttled $job: raw $(median "slow-raw $job"), compr $(median "slow-compr $job");" \
+		"compr/raw $(ratio "$(median "slow-compr $job")" "$(median "slow-raw $job")")"
+done
+
+reread() {
+	local before
+	before=$(sectors read "${disks[1]}")
+	same text 0
+	echo $((($(sectors read "${disks[1]}") - before) * 512))
+}
+put text 0
+caches z 256K 32M
+echo "Bytes read from the disk for 64 MiB of text, with a ccache of 32 MiB"
+echo "  cold $(reread), again $(reread)"
+pdadm compr close z
+pdadm compr open z "${disks[1]}"
+echo "  after close and open $(reread)"
+pdadm compr close z
+
+# Usage: overwrite SEED
+overwrite() {
+	fio --name overwrite --filename $z --size "$filled" --io_size $((2 * filled)) --rw randwrite \
+		--norandommap --bs 16k --direct 1 --ioengine libaio --iodepth 16 --end_fsync 1 \
+		--randseed "$1" --eta never --output /dev/null
+}
+pdadm compr create z "${disks[5]}" --force --set ucache_bytes=256K --set ccache_bytes=256K >/dev/null
+filled=$(($(blockdev --getsize64 $z) * 80 / 100 >> 14 << 14))
+dd if=<(cat noise noise) of=$z bs=1M count=$filled iflag=fullblock,count_bytes oflag=direct status=none
+overwrite 1
+before=$(sectors written "${disks[5]}")
+overwrite 2
+echo "Write amplification of random 16 KiB overwrites of noise, 80% full:" \
+	"$(ratio "($(sectors written "${disks[5]}") - $before) * 512" $((2 * filled)))"
+pdadm compr close z
+
+modprobe loop
+truncate --size 19T huge
+loop=$(losetup --find --show huge)
+free_kib() { awk '/^MemAvailable/ { print $2 }' /proc/meminfo; }
+pdadm compr create z "$loop" --size 16T >/dev/null
+fio --name scatter --filename $z --io_size 48M --rw randwrite --norandommap --random_generator tausworthe64 \
+	--bs 16k --direct 1 --end_fsync 1 --eta never --output /dev/null
+cp --sparse=always huge crashed
+pdadm compr close z
+loop=$(losetup --find --show crashed)
+before=$(free_kib) start=$(now_us)
+pdadm compr open z "$loop"
+echo "16 TiB, crashed after 3072 scattered writes: open takes $(ratio "($(now_us) - $start)" 1000000) s" \
+	"and $(((before - $(free_kib)) >> 10)) MiB, of which 36 are caches"
