@@ -96,8 +96,12 @@ impl Simulator {
     }
 
     /// A running set in top gear, on blank disks.
-    pub fn with_plain_set(&mut self, run: impl for<'a> FnOnce(&mut Running<'a>, &'a Machine<'a>)) {
-        let (geometry, disks) = &self.shapes[0];
+    pub fn with_set(
+        &mut self,
+        shape: usize,
+        run: impl for<'a> FnOnce(&mut Running<'a>, &'a Machine<'a>),
+    ) {
+        let (geometry, disks) = &self.shapes[shape];
         self.boot(
             &RefCell::new(World::new(disks.clone(), geometry.disks())),
             run,

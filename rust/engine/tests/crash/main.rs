@@ -4,6 +4,7 @@
 //!
 //! `PARAID_SEEDS=FIRST..END` picks other seeds. A single seed also prints the engine's log.
 
+mod cases;
 mod disk;
 mod life;
 mod machine;
@@ -12,8 +13,6 @@ mod world;
 
 use life::Simulator;
 use machine::Sabotage;
-use paraid_engine::layout::NATIVE_OFFSET;
-use paraid_engine::platform::{Platform, Route};
 use std::ops::Range;
 use std::panic::{catch_unwind, AssertUnwindSafe};
 
@@ -75,27 +74,4 @@ fn the_loss_of_a_safeguard_is_caught() {
             "{sabotage:?} gave no wrong data"
         );
     }
-}
-
-#[test]
-fn the_blocking_calls_serve_a_sleeping_member() {
-    fastrand::seed(1);
-    Simulator::new(None).with_plain_set(|set, machine| {
-        set.hold(Some(2)).unwrap();
-        while set.status().gear != 2 {
-            machine.sleep_ms(set.step());
-        }
-        set.write(4, 512, 512, |_, into| (into.fill(9), true).1)
-            .unwrap();
-        set.flush().unwrap();
-        let mut seen = Vec::new();
-        set.read(4, 0, 1024, |_, data| seen.extend(data)).unwrap();
-        assert_eq!(seen, [[0u8; 512], [9; 512]].concat());
-
-        set.direct_error(0, true);
-        assert_eq!((set.route(0), set.route(4)), (Route::Failed, Route::Direct));
-        seen.fill(1);
-        machine.read(4, NATIVE_OFFSET, &mut seen).unwrap();
-        assert_eq!(seen, [[0u8; 512], [9; 512]].concat());
-    });
 }

@@ -1,0 +1,159 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Single cases on the simulator's machine, which its random lives do not pin down.
+
+use crate::life::{Running, Simulator};
+use crate::machine::Machine;
+use paraid_engine::gate::Gate;
+use paraid_engine::layout::NATIVE_OFFSET;
+use paraid_engine::platform::{Platform, Route, BUFFER_BYTES};
+use paraid_engine::request::MemberRange;
+use paraid_engine::set::Set;
+use paraid_engine::zone::EXTENT;
+use paraid_engine::Error;
+
+const FULL: usize = 0;
+const HOT: usize = 4;
+
+fn in_gear_two(shape: usize, run: impl for<'a> FnOnce(&mut Running<'a>, &'a Machine<'a>)) {
+    fastrand::seed(1);
+    Simulator::new(None).with_set(shape, |set, machine| {
+        set.hold(Some(2)).unwrap();
+        while set.status().gear != 2 {
+            machine.sleep_ms(set.step());
+        }
+        run(set, machine);
+    });
+}
+
+fn write_nines(set: &mut Running<'_>, offset: u64) {
+    let nines = |_, into: &mut [u8]| {
+        into.fill(9);
+        true
+    };
+    set.write(4, offset, 512, nines).and(set.flush()).unwrap();
+}
+
+/// Cuts the power, and gives the stale bytes that recovery finds.
+fn recover(set: &Running<'_>, machine: &Machine<'_>) -> Result<u64, Error> {
+    machine.world.borrow_mut().reboot();
+    let gates = machine
+        .gates
+        .iter()
+        .map(|_| Gate::new(set.geometry()).unwrap());
+    let rebooted = Machine {
+        gates: gates.collect(),
+        ..*machine
+    };
+    let mut buffer = vec![0; BUFFER_BYTES];
+    let mut set = Set::new(&rebooted, &mut buffer[..], set.status().state.clone());
+    set.start().map(|()| set.status().stale_bytes)
+}
+
+#[test]
+fn the_blocking_calls_serve_a_sleeping_member() {
+    in_gear_two(FULL, |set, machine| {
+        write_nines(set, 512);
+        let mut seen = Vec::new();
+        set.read(4, 0, 1024, |_, data| seen.extend(data)).unwrap();
+        assert_eq!(seen, [[0u8; 512], [9; 512]].concat());
+
+        set.direct_error(0, true);
+        assert_eq!((set.route(0), set.route(4)), (Route::Failed, Route::Direct));
+        seen.fill(1);
+        machine.read(4, NATIVE_OFFSET, &mut seen).unwrap();
+        assert_eq!(seen, [[0u8; 512], [9; 512]].concat());
+    });
+}
+
+#[test]
+fn a_crash_makes_stale_only_the_region_that_was_written() {
+    in_gear_two(FULL, |set, machine| {
+        write_nines(set, 512);
+        assert_eq!(recover(set, machine), Ok(256 << 10));
+    });
+}
+
+#[test]
+fn a_flushed_record_that_every_mirror_has_lost_is_not_taken_for_the_end() {
+    in_gear_two(FULL, |set, machine| {
+        write_nines(set, 512);
+        write_nines(set, 8192);
+        for mirror in 0..2 {
+            machine
+                .write(mirror, set.geometry().journal_offset(), &[1; 512])
+                .unwrap();
+            machine.flush(mirror).unwrap();
+        }
+        assert_eq!(recover(set, machine), Err(Error::JournalDamaged));
+    });
+}
+
+#[test]
+fn a_slot_number_does_not_wrap() {
+    in_gear_two(FULL, |set, _| {
+        assert_eq!(set.retire(1 << 32), Err(Error::NoSuchSlot))
+    });
+}
+
+#[test]
+fn pins_that_do_not_fit_leave_none_behind() {
+    in_gear_two(HOT, |set, _| {
+        let hot_bytes = set.geometry().hot_bytes();
+        let mut pin = |len| {
+            set.pin(
+                [MemberRange {
+                    member: 3,
+                    offset: 0,
+                    len,
+                }]
+                .into_iter(),
+            )
+        };
+        assert_eq!(pin(EXTENT), Ok(()));
+        assert_eq!(pin(hot_bytes + EXTENT), Err(Error::ZoneFull));
+        assert_eq!(set.status().pinned_bytes, EXTENT);
+    });
+}
+
+#[test]
+fn a_scan_leaves_the_hot_extents_in_the_zone() {
+    in_gear_two(HOT, |set, machine| {
+        // Not zeroes, which would be known without a replica.
+        let data = vec![1; set.geometry().member_bytes() as usize];
+        {
+            let mut world = machine.world.borrow_mut();
+            world.disks[3].write(NATIVE_OFFSET, &data);
+            world.oracles[3] = crate::oracle::Oracle::unknown();
+        }
+        let read = |set: &mut _, extent: u64| {
+            let sectors = extent * 128..extent * 128 + 8;
+            machine.world.borrow_mut().submit(
+                3,
+                paraid_engine::queue::Op::Read,
+                sectors,
+                false,
+                &machine.gates,
+            );
+            crate::life::finish_requests(set, machine);
+        };
+        let hot = [300, 20, 340, 60];
+        hot.repeat(2)
+            .into_iter()
+            .for_each(|extent| read(set, extent));
+        // Backwards, so that it is not even seen as a stream.
+        (100..290).rev().for_each(|extent| read(set, extent));
+        assert_eq!(set.status().hot_used_bytes, set.geometry().hot_bytes());
+        while set.status().stale_bytes > 0 {
+            machine.sleep_ms(set.step());
+        }
+        for extent in hot {
+            let range = MemberRange {
+                member: 3,
+                offset: extent * EXTENT,
+                len: EXTENT,
+            };
+            assert_eq!(set.is_resident(range), Ok(true));
+        }
+    });
+}
