@@ -36,7 +36,7 @@ echo "its zone: $(field '.hot_bytes / 1073741824 | round') GiB"
 # Only a hot zone opens a low gear without first copying terabytes. The index is the same in both.
 pdadm shift nas 3 --wait
 before=$(kernel_kib)
-fio --name scatter --filename /dev/paraid/nas/11 --rw write:512 --bs 512 --number_ios 60000 --direct 1 \
+fio --name scatter --filename /dev/paraid/nas/11 --rw write:512 --bs 512 --number_ios 20000 --direct 1 \
 	--ioengine libaio --iodepth 64 --thread --eta never --output /dev/null
 echo "the index: $((($(kernel_kib) - before) * 1024 / $(field .journal_ranges))) bytes a range," \
 	"of at most $(field .journal_ranges_max)"

@@ -19,6 +19,8 @@ pub(super) struct Journal {
     open: Option<Record>,
     /// A write found no room.
     pub(super) full: bool,
+    /// The disks hold records of which `tail` knows nothing.
+    pub(super) recovering: bool,
     /// No mirror could give a record's header.
     pub(super) lost: bool,
 }

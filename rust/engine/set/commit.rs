@@ -81,7 +81,8 @@ impl<P: Platform> Set<P> {
         let mut rounds = if everywhere { 2 } else { 1 };
         while rounds > 0 && !self.is_frozen() {
             self.state.generation += 1;
-            self.state.drained = everywhere && self.state.failed != 0 && self.journal.tail == 0;
+            let empty = self.journal.tail == 0 && !self.journal.recovering;
+            self.state.drained = everywhere && self.state.failed != 0 && empty;
             // After an error the round is repeated, to record the disk that failed.
             if self.write_superblocks(disks).is_ok() {
                 rounds -= 1;

@@ -70,7 +70,13 @@ impl<P: Platform> Set<P> {
     /// Makes the native areas whole and durable.
     fn recover(&mut self) -> Result<(), Error> {
         let revivals = self.platform.revivals();
-        let mut position = (!self.state.clean && !self.state.drained).then_some(0);
+        self.journal.recovering = !self.state.clean && !self.state.drained;
+        if self.journal.recovering {
+            // An absent disk may have seen this epoch end. Were it to return and win, a replay that
+            // was cut short would leave older records over newer ones for good.
+            self.commit(self.all());
+        }
+        let mut position = (self.journal.recovering && !self.is_frozen()).then_some(0);
         while let Some(at) = position {
             position = self.replay(at, self.sleepers(), Reach::Recovery)?;
         }

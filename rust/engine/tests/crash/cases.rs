@@ -2,13 +2,14 @@
 
 //! Single cases on the simulator's machine, which its random lives do not pin down.
 
-use crate::life::{Running, Simulator};
+use crate::disk::Disk;
+use crate::life::{superblock, Running, Simulator};
 use crate::machine::Machine;
 use paraid_engine::gate::Gate;
-use paraid_engine::layout::NATIVE_OFFSET;
+use paraid_engine::layout::{BLOCK, NATIVE_OFFSET};
 use paraid_engine::platform::{Platform, Route, BUFFER_BYTES};
 use paraid_engine::request::MemberRange;
-use paraid_engine::set::Set;
+use paraid_engine::set::{elect, Set};
 use paraid_engine::zone::EXTENT;
 use paraid_engine::Error;
 
@@ -26,34 +27,42 @@ fn in_gear_two(shape: usize, run: impl for<'a> FnOnce(&mut Running<'a>, &'a Mach
     });
 }
 
-fn write_nines(set: &mut Running<'_>, offset: u64) {
-    let nines = |_, into: &mut [u8]| {
-        into.fill(9);
+fn write(set: &mut Running<'_>, offset: u64, value: u8) {
+    let fill = |_, into: &mut [u8]| {
+        into.fill(value);
         true
     };
-    set.write(4, offset, 512, nines).and(set.flush()).unwrap();
+    set.write(4, offset, 512, fill).and(set.flush()).unwrap();
 }
 
 /// Cuts the power, and gives the stale bytes that recovery finds.
-fn recover(set: &Running<'_>, machine: &Machine<'_>) -> Result<u64, Error> {
+fn recover(machine: &Machine<'_>, ios_until_cut: u32) -> Result<u64, Error> {
     machine.world.borrow_mut().reboot();
+    machine.world.borrow_mut().ios_until_cut = ios_until_cut;
+    let found: Vec<_> = machine
+        .world
+        .borrow()
+        .disks
+        .iter()
+        .flat_map(superblock)
+        .collect();
     let gates = machine
         .gates
         .iter()
-        .map(|_| Gate::new(set.geometry()).unwrap());
+        .map(|_| Gate::new(&machine.geometry).unwrap());
     let rebooted = Machine {
         gates: gates.collect(),
         ..*machine
     };
     let mut buffer = vec![0; BUFFER_BYTES];
-    let mut set = Set::new(&rebooted, &mut buffer[..], set.status().state.clone());
+    let mut set = Set::new(&rebooted, &mut buffer[..], elect(&found, true)?);
     set.start().map(|()| set.status().stale_bytes)
 }
 
 #[test]
 fn the_blocking_calls_serve_a_sleeping_member() {
     in_gear_two(FULL, |set, machine| {
-        write_nines(set, 512);
+        write(set, 512, 9);
         let mut seen = Vec::new();
         set.read(4, 0, 1024, |_, data| seen.extend(data)).unwrap();
         assert_eq!(seen, [[0u8; 512], [9; 512]].concat());
@@ -69,23 +78,55 @@ fn the_blocking_calls_serve_a_sleeping_member() {
 #[test]
 fn a_crash_makes_stale_only_the_region_that_was_written() {
     in_gear_two(FULL, |set, machine| {
-        write_nines(set, 512);
-        assert_eq!(recover(set, machine), Ok(256 << 10));
+        write(set, 512, 9);
+        assert_eq!(recover(machine, u32::MAX), Ok(256 << 10));
     });
 }
 
 #[test]
 fn a_flushed_record_that_every_mirror_has_lost_is_not_taken_for_the_end() {
     in_gear_two(FULL, |set, machine| {
-        write_nines(set, 512);
-        write_nines(set, 8192);
+        write(set, 512, 9);
+        write(set, 8192, 9);
         for mirror in 0..2 {
             machine
                 .write(mirror, set.geometry().journal_offset(), &[1; 512])
                 .unwrap();
             machine.flush(mirror).unwrap();
         }
-        assert_eq!(recover(set, machine), Err(Error::JournalDamaged));
+        assert_eq!(recover(machine, u32::MAX), Err(Error::JournalDamaged));
+    });
+}
+
+#[test]
+fn a_disk_that_saw_the_epoch_end_cannot_hide_a_replay_that_was_cut_short() {
+    in_gear_two(FULL, |set, machine| {
+        for value in [8, 9] {
+            write(set, 512, value);
+        }
+        let mut ended = set.status().state.clone();
+        (ended.slot, ended.generation, ended.epoch) = (2, ended.generation + 1, ended.epoch + 1);
+        let mut block = [0; BLOCK];
+        ended.encode(&mut block, crc32c::crc32c);
+        let mut world = machine.world.borrow_mut();
+        world.disks[2].write(0, &block);
+        world.disks[4].write(NATIVE_OFFSET + 512, &[9; 512]);
+        world.disks.iter_mut().for_each(Disk::flush);
+        world.disks[2].dead = true;
+        let crashed = world.disks.clone();
+        drop(world);
+
+        for cut in (1..80).flat_map(|cut| [cut; 4]) {
+            machine.world.borrow_mut().disks = crashed.clone();
+
+            let _ = recover(machine, cut);
+            machine.world.borrow_mut().disks[2].dead = false;
+            recover(machine, u32::MAX).unwrap();
+            machine
+                .read(4, NATIVE_OFFSET + 512, &mut block[..512])
+                .unwrap();
+            assert_eq!(block[0], 9, "cut after {cut} I/Os");
+        }
     });
 }
 

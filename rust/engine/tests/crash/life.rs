@@ -36,7 +36,7 @@ pub struct Simulator {
     pub verbose: bool,
 }
 
-fn superblock(disk: &Disk) -> Result<Superblock, Error> {
+pub fn superblock(disk: &Disk) -> Result<Superblock, Error> {
     read_superblock(DISK_BYTES, &mut [0; BLOCK], crc32c::crc32c, |at, into| {
         (!disk.dead && disk.read(at, into))
             .then_some(())
