@@ -109,10 +109,13 @@ impl Record {
         let Err(error) = self.set.call_on("pin", to) else {
             return Ok(());
         };
+        let status = self.set.status()?;
+        let sleepers = status.sleepers();
+        let stored = to.iter().filter(|span| sleepers.contains(span.slot));
         bail!(
             "{error:#} (with parity and metadata, all the pins need {} KiB of {} KiB)",
-            to.iter().map(|span| span.len).sum::<u64>() >> 10,
-            self.set.status()?.number("hot_bytes")? >> 10
+            stored.map(|span| span.len).sum::<u64>() >> 10,
+            status.number("hot_bytes")? >> 10
         )
     }
 
