@@ -73,7 +73,8 @@ refused "damaged: 16384 bytes" pdadm compr check "$disk"
 pdadm compr open z "$disk"
 refused "Input/output error" dd if=$z of=/dev/null bs=1M skip=11 count=1 iflag=direct
 dd if=$z of=found bs=16K count=768 iflag=direct conv=noerror,sync status=none 2>/dev/null
-[ "$(cmp -l -n 12M found plain | awk '{ print int(($1 - 1) / 16384) }' | uniq | wc -l)" = 1 ]
+cmp -l -n 12M found plain >differences || [ $? = 1 ]
+[ "$(awk '{ print int(($1 - 1) / 16384) }' differences | uniq | wc -l)" = 1 ]
 put part 11
 pdadm compr close z
 pdadm compr check "$disk"
