@@ -19,6 +19,10 @@ make_pair() {
 	pdadm create nas --level 5 "${@:4}"
 	pdadm set nas wake_timeout_s=77
 	for slot in 0 1 2 3; do first_round $slot /dev/paraid/nas/$slot; done
+	# Reading draws the data into a hot zone.
+	for slot in {0..3} {0..3}; do
+		dd if="/dev/paraid/nas/$slot" of=/dev/null bs=64K count=48 iflag=direct status=none
+	done
 	pdadm shift nas "$3" --wait
 	pdadm sync nas
 	detach
@@ -34,3 +38,5 @@ make_pair() {
 }
 
 make_pair gears 4 2 --gears 2,3,4 /dev/loop{0..3}
+make_pair hot 4 2 --gears 2,4 --replica-size 30% /dev/loop{0..3}
+make_pair devices 6 0 --gears 0,4 --replica-device /dev/loop4 --replica-device /dev/loop5 /dev/loop{0..3}
