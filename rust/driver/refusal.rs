@@ -30,6 +30,9 @@ impl fmt::Display for Refusal {
         match self {
             Self::Engine(error) => write!(f, "{error}"),
             Self::Disk((major, minor), error) => write!(f, "device {major}:{minor}: {error}"),
+            Self::Device(_, errno, _) | Self::Kernel(errno) if *errno == ENOMEM => {
+                f.write_str("out of memory")
+            }
             Self::Device((major, minor), _, reason) => {
                 write!(f, "device {major}:{minor}: {reason}")
             }

@@ -22,3 +22,18 @@ mod heap {
         Some(table)
     }
 }
+
+impl index::SpanMap for alloc::collections::BTreeMap<u64, index::Span> {
+    fn insert(&mut self, key: u64, span: index::Span) -> Result<(), Error> {
+        self.insert(key, span);
+        Ok(())
+    }
+
+    fn remove(&mut self, key: u64) {
+        self.remove(&key);
+    }
+
+    fn first_from(&mut self, key: u64) -> Option<(u64, index::Span)> {
+        self.range(key..).next().map(|(key, span)| (*key, *span))
+    }
+}

@@ -2,7 +2,7 @@
 
 //! Sparse disks in memory, as the engine's platform.
 
-use paraid_engine::index::{Span, SpanMap};
+use paraid_engine::index::Span;
 use paraid_engine::platform::{Platform, Route};
 use paraid_engine::{stale, Error};
 use std::cell::{Cell, RefCell};
@@ -45,26 +45,8 @@ impl Disks {
     }
 }
 
-#[derive(Default)]
-pub struct Map(BTreeMap<u64, Span>);
-
-impl SpanMap for Map {
-    fn insert(&mut self, key: u64, span: Span) -> Result<(), Error> {
-        self.0.insert(key, span);
-        Ok(())
-    }
-
-    fn remove(&mut self, key: u64) {
-        self.0.remove(&key);
-    }
-
-    fn first_from(&mut self, key: u64) -> Option<(u64, Span)> {
-        self.0.range(key..).next().map(|(&key, &span)| (key, span))
-    }
-}
-
 impl Platform for Disks {
-    type Map = Map;
+    type Map = BTreeMap<u64, Span>;
     type Buffer = Vec<u8>;
 
     fn crc32c(bytes: &[u8]) -> u32 {

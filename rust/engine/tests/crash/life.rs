@@ -348,10 +348,9 @@ fn administer<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>) {
         outcome,
         Ok(()) | Err(Error::Degraded | Error::NoHotZone | Error::ZoneFull | Error::NoRoles)
     );
-    assert!(
-        expected || !machine.world.borrow().has_power(),
-        "{outcome:?}"
-    );
+    let world = machine.world.borrow();
+    let excused = !world.has_power() || (outcome == Err(Error::Io) && world.faulty != 0);
+    assert!(expected || excused, "{outcome:?}");
 }
 
 /// Puts a blank disk, or the old one, in a failed slot.

@@ -7,7 +7,7 @@ use crate::md::Bio;
 use crate::trace::Op;
 use crate::units::{seconds, MILLISECOND, NEVER};
 use crate::world::Shift;
-use paraid_engine::index::{Span, SpanMap};
+use paraid_engine::index::Span;
 use paraid_engine::layout::{Geometry, Place};
 use paraid_engine::platform::{Notice, Platform, Route};
 use paraid_engine::queue::{Lane, Queues};
@@ -17,24 +17,6 @@ use std::{collections::BTreeMap, fmt, iter::once, sync::atomic::AtomicU64};
 
 /// How many shifts are listed.
 const MAX_SHIFTS: usize = 1000;
-
-#[derive(Default)]
-pub struct Tree(BTreeMap<u64, Span>);
-
-impl SpanMap for Tree {
-    fn insert(&mut self, key: u64, span: Span) -> Result<(), Error> {
-        self.0.insert(key, span);
-        Ok(())
-    }
-
-    fn remove(&mut self, key: u64) {
-        self.0.remove(&key);
-    }
-
-    fn first_from(&mut self, key: u64) -> Option<(u64, Span)> {
-        self.0.range(key..).next().map(|(key, span)| (*key, *span))
-    }
-}
 
 pub struct Simulated<'a> {
     pub machine: RefCell<Machine<'a>>,
@@ -56,7 +38,7 @@ impl Simulated<'_> {
 }
 
 impl Platform for &Simulated<'_> {
-    type Map = Tree;
+    type Map = BTreeMap<u64, Span>;
     type Buffer = Vec<u8>;
 
     fn crc32c(_bytes: &[u8]) -> u32 {
