@@ -34,6 +34,8 @@ cmp -i 8M:0 -n 1M /dev/md0 kept
 echo "== A cold read wakes only its own disk, and is then hot"
 pdadm set nas linger_s=0 cycles_per_day=1000
 udevadm settle
+# This also stops the disks that still linger.
+pdadm shift nas 2 --wait
 await '[.disks[].power] | indices("active") == [2, 3]'
 others=$(io_counts "${disks[0]}" "${disks[1]}")
 cycles=$(field '.disks[4].cycles')
