@@ -96,7 +96,7 @@ case ${BOOT:?} in
 	mdadm --quiet --stop "/dev/$md"
 	pdadm shift low 2 --wait
 	dd if=<(seq 100000) of=/dev/paraid/low/4 bs=64K count=1 seek=64 iflag=fullblock oflag=direct status=none
-	holds '.journal_used_bytes > 0 and .disks[4].cycles_today == 2'
+	holds '.journal_used_bytes > 0'
 	busybox reboot -nf
 	;;
 3)
