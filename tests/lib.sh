@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 # What the scenarios share. They work on the set $set, under the array $md.
 set -Eeuo pipefail
-trap 'echo "failed at line $LINENO: $BASH_COMMAND"' ERR
+trap 'echo "failed at line $LINENO: $BASH_COMMAND" >&2' ERR
 # shellcheck disable=SC2034 # The scenarios use it.
 read -ra disks <<<"${DISKS:?}"
 set=nas md=md0
