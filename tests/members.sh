@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 # vm: --bus scsi --disks 3 --size 48M
 # timeout: 400
-# The members on their own: a full journal, zeroing, a restart, and then mkraid.
+# The members on their own: a full journal, zeroing, a restart, rotation, and then mkraid.
 # shellcheck source=tests/lib.sh
 . /repo/tests/lib.sh
 sleeper=/dev/paraid/nas/2
@@ -25,6 +25,17 @@ pdadm assemble nas "${disks[2]}" "${disks[0]}" "${disks[1]}"
 pdadm sync nas
 [ "$(field .gear)" = 2 ]
 cmp -n 8M expected $sleeper
+
+echo "== Roles rotate by themselves once wear has drifted, and shifts raise uevents"
+udevadm monitor --kernel --property --subsystem-match module >events &
+eventually contains events "kernel uevent"
+pdadm shift nas top --wait
+pdadm set nas rotate_drift_cycles=2
+pdadm shift nas 2 --wait
+holds '[.disks[].role] == ["host", "sleeper", "host"]'
+cmp -n 8M expected $sleeper
+eventually contains events $'PARAID_EVENT=shift\nPARAID_NAME=nas\nPARAID_GEAR=2'
+kill $!
 pdadm stop nas
 
 printf '%s\n' "raiddev /dev/md0" "raid-level raid5" "nr-raid-disks 3" "chunk-size 64k" "gears 2,3" >raidtab

@@ -42,3 +42,10 @@ fn a_setting_is_checked_against_its_range() {
     assert_eq!(set("up_percent=0"), Err("up_percent must be in 1..=100"));
     assert!(set("speed=1").is_err());
 }
+
+#[test]
+fn rated_cycles_spread_over_a_life_give_the_budget() {
+    let rated = Settings::default().updated(["rated_cycles=50000"].into_iter());
+    assert_eq!(rated.unwrap().cycle_budget(), 27);
+    assert_eq!(Settings::default().cycle_budget(), 10);
+}
