@@ -30,6 +30,7 @@ pub(crate) use {
     limits::Limits,
     power::{Power, Probe},
     remapper::{Completion, Remapper},
+    shims::paraid_init_completion,
     system::{Sleeper, SystemWatch},
     thread::Thread,
 };

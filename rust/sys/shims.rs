@@ -16,7 +16,7 @@ extern "C" {
     pub(super) fn paraid_enter_noio() -> u32;
     pub(super) fn paraid_leave_noio(flags: u32);
     pub(super) fn paraid_yield();
-    pub(super) fn paraid_init_completion(done: *mut bindings::completion);
+    pub(crate) fn paraid_init_completion(done: *mut bindings::completion);
     pub(super) fn paraid_bio_op(bio: *mut bindings::bio) -> u32;
     pub(super) fn paraid_bio_is_durable(bio: *mut bindings::bio) -> bool;
     pub(super) fn paraid_status(errno: c_int) -> u8;

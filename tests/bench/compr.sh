@@ -12,7 +12,7 @@ head -c 64M < <(tar -C /usr/src/linux --sort name -c fs net kernel) >text
 head -c 64M /dev/urandom >noise
 head -c 64M /dev/zero >zeros
 
-declare -A top=([raw]=${disks[0]} [compr]=$z [vdo]=/dev/dm-0
+declare -A top=([raw]=${disks[0]} [compr]=$z [cached]=$z [vdo]=/dev/dm-0
 	[slow-raw]=${disks[3]} [slow-compr]=/dev/compr/slow [fine]=/dev/compr/fine)
 declare -A bottom=([compr]=${disks[1]} [vdo]=${disks[2]} [fine]=${disks[5]})
 declare -A results
@@ -63,13 +63,12 @@ done
 pdadm compr set z algorithm=lzo
 echo "  text with ublocks of 4 KiB: compr $(traffic fine text 0)"
 
-# Usage: timed KEY COMMAND...
-# Records the MB/s of moving the corpus.
+# Usage: timed KEY DD_OPERAND...
+# Records the MB/s of moving the corpus, by dd's clock, which leaves out the program's start.
 timed() {
-	local start
-	start=$(now_us)
-	"${@:2}"
-	results[$1]+=" $(ratio $((64 << 20)) "$(now_us) - $start")"
+	local seconds
+	seconds=$(dd bs=1M count=64 "${@:2}" 2>&1 | awk '/copied/ { print $(NF - 3) }')
+	results[$1]+=" $(ratio $((64 << 20)) "$seconds * 1e6")"
 }
 
 # Usage: random PEER read|write
@@ -83,11 +82,14 @@ random() {
 
 for ((round = 1; round <= rounds; round++)); do
 	for peer in raw compr vdo slow-raw slow-compr; do
-		timed "$peer write" put text 0 "${top[$peer]}"
+		timed "$peer write" if=text of="${top[$peer]}" oflag=direct conv=fsync,notrunc
 		if [[ $peer == *compr ]]; then caches "${top[$peer]##*/}" 4M 32M; fi
-		timed "$peer read" dd if="${top[$peer]}" of=/dev/null bs=1M count=64 iflag=direct status=none
+		timed "$peer read" if="${top[$peer]}" of=/dev/null iflag=direct
 	done
-	# The default ccache would hold the whole corpus.
+	# The default ccache now holds the whole corpus. It is then cut, so that requests need the disk.
+	for direction in read write; do random cached $direction; done
+	put text 0
+	put text 0 "${top[fine]}"
 	caches z 1M 1M
 	for direction in read write; do
 		for peer in raw compr vdo fine; do random $peer $direction; done
@@ -103,6 +105,8 @@ done
 for job in 4k-read 4k-write; do
 	echo "  $job with ublocks of 4 KiB: compr $(median "fine $job");" \
 		"compr/dm-vdo $(ratio "$(median "fine $job")" "$(median "vdo $job")")"
+	echo "  $job with the default caches: compr $(median "cached $job");" \
+		"compr/dm-vdo $(ratio "$(median "cached $job")" "$(median "vdo $job")")"
 done
 pdadm compr close fine
 for job in write read; do

@@ -5,6 +5,7 @@
 use super::super::engine::{self, superblock::Name};
 use super::super::DEVICES;
 use super::Open;
+use crate::engine::request;
 use crate::sys::Bdev;
 use core::fmt::{self, Write};
 use core::str::SplitAsciiWhitespace;
@@ -110,15 +111,7 @@ fn open(
     name: Name,
     mut words: SplitAsciiWhitespace<'_>,
 ) -> Result<usize, Refusal> {
-    let (major, minor) = words
-        .next()
-        .and_then(|word| word.split_once(':'))
-        .ok_or(MALFORMED)?;
-    let (major, minor) = major
-        .parse()
-        .ok()
-        .zip(minor.parse().ok())
-        .ok_or(MALFORMED)?;
+    let (major, minor) = request::device(words.next().ok_or(MALFORMED)?).or(Err(MALFORMED))?;
     let salvage = match words.next() {
         Some("strict") => false,
         Some("salvage") => true,

@@ -12,7 +12,7 @@ use super::super::sys::Backing;
 use super::commands::Refusal;
 use super::platform::Platform;
 use crate::sys::{
-    self, Bdev, Bio, BioInbox, BioQueue, Disk, Event, Limits, ModuleRef, Op, Target, Thread,
+    self, Bdev, Bio, BioInbox, BioQueue, Disk, Limits, ModuleRef, Op, Target, Thread,
 };
 use core::fmt::{self, Write};
 use core::sync::atomic::{AtomicBool, Ordering::*};
@@ -33,7 +33,6 @@ type Engine = Device<Platform, Bio>;
 pub(super) struct Shared {
     backing: Arc<Backing>,
     inbox: BioInbox,
-    event: Event,
     stopping: AtomicBool,
     #[pin]
     engine: Mutex<KBox<Engine>>,
@@ -47,7 +46,7 @@ impl Target for Shared {
             return bio.complete(Err(kernel::error::Error::from_errno(unsupported)));
         }
         this.inbox.push(bio);
-        this.event.signal();
+        this.backing.event.signal();
     }
 
     fn below(&self) -> Option<&Bdev> {
@@ -66,7 +65,8 @@ impl Shared {
         // The engine asks for another turn at once until one finds no request.
         let wait_ms = self.engine.lock().turn(next);
         if wait_ms != Some(0) && !self.stopping.load(SeqCst) {
-            self.event
+            self.backing
+                .event
                 .wait_ms(wait_ms.map_or(IDLE_MS, |ms| ms.min(IDLE_MS.into()) as u32));
         }
     }
@@ -95,7 +95,7 @@ impl Shared {
             let settings = engine.settings().updated(words)?;
             engine.configure(settings)
         })
-        .inspect(|()| self.event.signal())
+        .inspect(|()| self.backing.event.signal())
     }
 }
 
@@ -108,7 +108,7 @@ struct Worker {
 impl Drop for Worker {
     fn drop(&mut self) {
         self.shared.stopping.store(true, SeqCst);
-        self.shared.event.signal();
+        self.shared.backing.event.signal();
     }
 }
 
@@ -152,12 +152,11 @@ impl Open {
         let backing = Arc::new(Backing::new(bdev)?, GFP_KERNEL)?;
         let engine = start_engine(Platform::new(name, backing.clone())?, salvage)?;
         let geometry = *engine.store().geometry();
-        let event = Event::new()?;
+
         let shared = Arc::pin_init(
             pin_init!(Shared {
                 backing,
                 inbox: BioInbox::default(),
-                event,
                 stopping: AtomicBool::new(false),
                 engine <- new_mutex!(engine),
             }),

@@ -30,6 +30,12 @@ impl platform::Platform for Platform {
     type Transfer = Transfer;
     type Codecs = Codecs;
 
+    const TURNS_AFTER_TRANSFERS: bool = true;
+
+    fn batched(start: impl FnOnce()) {
+        crate::sys::plugged(start);
+    }
+
     fn crc32c(bytes: &[u8]) -> u32 {
         crate::sys::crc32c(bytes)
     }

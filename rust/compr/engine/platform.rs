@@ -87,6 +87,14 @@ pub trait Platform {
     /// What `each` lends to its workers.
     type Codecs: Codecs;
 
+    /// Whether the device is given a turn whenever a transfer ends. If so, a turn may return while
+    /// requests that it took still wait for the disk.
+    const TURNS_AFTER_TRANSFERS: bool = false;
+
+    /// Calls `start`, whose transfers may then go to the disk together.
+    fn batched(start: impl FnOnce()) {
+        start();
+    }
     /// The standard CRC32C.
     fn crc32c(bytes: &[u8]) -> u32;
     /// The size of the disk.

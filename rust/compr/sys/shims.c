@@ -32,11 +32,6 @@ SHIM(size_t compr_zstd_compress(zstd_cctx *context, int level, const void *from,
 	return zstd_compress_cctx(context, into, room, from, len, ZSTD_PARAMETERS(level, len));
 }
 
-SHIM(void compr_init_completion(struct completion *done))
-{
-	init_completion(done);
-}
-
 SHIM(void compr_invalidate_vmap(void *start, size_t len))
 {
 	invalidate_kernel_vmap_range(start, len);

@@ -32,7 +32,7 @@ extern "C" {
         into: *mut u8,
         room: usize,
     ) -> usize;
-    pub(super) fn compr_init_completion(done: *mut bindings::completion);
+
     pub(super) fn compr_invalidate_vmap(start: *mut u8, len: usize);
     pub(super) fn compr_init_work(
         work: *mut bindings::work_struct,

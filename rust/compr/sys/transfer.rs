@@ -5,7 +5,7 @@
 use super::super::engine::platform::{self, Direction, Extent};
 use super::super::engine::{Error, Result as Outcome};
 use crate::sys::bio_set::{BioSet, NOIO};
-use crate::sys::{self, Bdev};
+use crate::sys::{self, Bdev, Event};
 use core::ops::{Deref, DerefMut};
 use core::ptr;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};
@@ -17,6 +17,8 @@ const BIO_BYTES: usize = 128 * PAGE_SIZE;
 /// The disk below a device, with a reserve of bios so that it progresses when memory is short.
 pub(crate) struct Backing {
     pub(crate) bdev: Bdev,
+    /// Wakes the device's thread. The end of every transfer signals it.
+    pub(crate) event: Event,
     bios: BioSet<()>,
     pub(crate) read_bytes: AtomicU64,
     pub(crate) written_bytes: AtomicU64,
@@ -26,6 +28,7 @@ impl Backing {
     pub(crate) fn new(bdev: Bdev) -> Result<Self> {
         Ok(Self {
             bdev,
+            event: Event::new()?,
             bios: BioSet::new(bindings::BIOSET_NEED_BVECS)?,
             read_bytes: AtomicU64::new(0),
             written_bytes: AtomicU64::new(0),
@@ -39,6 +42,7 @@ impl Backing {
 }
 
 struct Progress {
+    backing: Arc<Backing>,
     /// The bios in flight, and one more while they are being submitted.
     pending: AtomicU64,
     failed: AtomicBool,
@@ -53,6 +57,8 @@ impl Progress {
         // SAFETY: The owner frees nothing until `done` is completed.
         unsafe {
             if (*this).pending.fetch_sub(1, AcqRel) == 1 {
+                let backing: &Arc<Backing> = &(*this).backing;
+                backing.event.signal();
                 bindings::complete((*this).done.get());
             }
         }
@@ -64,7 +70,6 @@ impl Progress {
 /// `progress.done` is initialised. Bios refer to `bytes` and `progress` only while `started`, and
 /// then `done` is completed exactly once, after the last of them.
 pub(crate) struct Transfer {
-    backing: Arc<Backing>,
     bytes: VVec<u8>,
     progress: KBox<Progress>,
     started: bool,
@@ -76,15 +81,15 @@ unsafe impl Send for Transfer {}
 impl Transfer {
     pub(crate) fn new(backing: Arc<Backing>, len: usize) -> Result<Self> {
         let progress = Progress {
+            backing,
             pending: AtomicU64::new(0),
             failed: AtomicBool::new(false),
             done: Opaque::zeroed(),
         };
         let progress = KBox::new(progress, GFP_KERNEL)?;
         // SAFETY: The memory is ours.
-        unsafe { super::shims::compr_init_completion(progress.done.get()) };
+        unsafe { sys::paraid_init_completion(progress.done.get()) };
         Ok(Self {
-            backing,
             bytes: VVec::from_elem(0, len, GFP_KERNEL)?,
             progress,
             started: false,
@@ -96,7 +101,8 @@ impl Transfer {
         if at.saturating_add(len) > self.bytes.len() {
             return false;
         }
-        let (bdev, bios) = (self.backing.bdev.raw(), self.backing.bios.raw());
+        let backing = &self.progress.backing;
+        let (bdev, bios) = (backing.bdev.raw(), backing.bios.raw());
         let flags = op | (1 << bindings::req_flag_bits___REQ_SYNC);
         let pages = (len / PAGE_SIZE + 2) as u16;
         // SAFETY: The device and the set are valid by their invariants.
@@ -150,9 +156,10 @@ impl platform::Transfer for Transfer {
         if extents.is_empty() {
             return;
         }
+        let backing = &self.progress.backing;
         let (op, counter) = match direction {
-            Direction::Read => (bindings::req_op_REQ_OP_READ, &self.backing.read_bytes),
-            Direction::Write => (bindings::req_op_REQ_OP_WRITE, &self.backing.written_bytes),
+            Direction::Read => (bindings::req_op_REQ_OP_READ, &backing.read_bytes),
+            Direction::Write => (bindings::req_op_REQ_OP_WRITE, &backing.written_bytes),
         };
         counter.fetch_add(
             extents.iter().map(|extent| extent.len as u64).sum(),

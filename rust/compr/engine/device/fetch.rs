@@ -3,9 +3,10 @@
 //! Reads many cblocks at once, merging those that are near each other.
 
 use super::super::bytes::span;
+use super::super::ccache::Ccache;
 use super::super::geometry::{Geometry, PAGE};
 use super::super::platform::{Direction, Extent, Memory, Platform, Table, Transfer};
-use super::super::store::{covering, Place};
+use super::super::store::{covering, Place, Store};
 use super::super::{Error, Result};
 
 #[derive(Clone, Copy, Default)]
@@ -43,6 +44,14 @@ impl<P: Platform> Fetch<P> {
 
     pub(super) fn wanted(&self) -> &[Wanted] {
         self.wanted.get(..self.wanted_count).unwrap_or_default()
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.filled
+    }
+
+    pub(super) fn wants(&self, block: u64) -> bool {
+        self.wanted().iter().any(|it| it.block == block)
     }
 
     /// Adds a cblock, and gives the offset that it will have in the buffer.
@@ -84,7 +93,22 @@ impl<P: Platform> Fetch<P> {
         self.buffer.start(Direction::Read, extents);
     }
 
-    pub(super) fn cblock(&self, wanted: &Wanted) -> Result<&[u8]> {
-        span(&self.buffer, wanted.at, wanted.place.label.len as usize)
+    /// Waits for the read, and offers its cblocks to the ccache. They are verified when used.
+    pub(super) fn land(&mut self, ccache: &mut Ccache<P::Memory>, store: &mut Store<P>) -> Result {
+        let read = self.buffer.wait();
+        let count = core::mem::take(&mut self.wanted_count);
+        self.clear();
+        for &Wanted { block, place, at } in self.wanted.iter().take(count).filter(|_| read.is_ok())
+        {
+            // The block may have been written, discarded or moved since the read began.
+            if ccache.lru.find(block).is_none() && store.lookup(block) == Ok(Some(place)) {
+                let cblock = span(&self.buffer, at, place.label.len as usize)?;
+                ccache.offer(block, place.label, cblock)?;
+                if let Some(slot) = ccache.lru.find(block) {
+                    ccache.lru.value_mut(slot)?.unasked = true;
+                }
+            }
+        }
+        Ok(())
     }
 }

@@ -18,6 +18,8 @@ const STREAK_BYTES: u64 = 256 << 10;
 const WINDOWS: usize = 3;
 /// Each window takes at most this fraction of the ccache, counted before compression.
 const CCACHE_SHARE: usize = 16;
+/// What is unpacked ahead takes at most this fraction of the ucache.
+const UCACHE_SHARE: usize = 4;
 
 /// Where a task's cblock is, and at what offset.
 #[derive(Clone, Copy)]
@@ -36,6 +38,8 @@ pub(super) struct Loader<P: Platform> {
     streak: Range<u64>,
     /// The first block that no window has looked at.
     ahead: u64,
+    /// The length of the latest read, until what follows it has been unpacked.
+    stride: u64,
 }
 
 impl<P: Platform> Loader<P> {
@@ -46,6 +50,7 @@ impl<P: Platform> Loader<P> {
             windows: P::Memory::table(WINDOWS, fetch)?,
             streak: 0..0,
             ahead: 0,
+            stride: 0,
         })
     }
 
@@ -53,7 +58,15 @@ impl<P: Platform> Loader<P> {
         if bytes.start != self.streak.end {
             self.streak.start = bytes.start;
         }
-        self.streak.end = bytes.end;
+        (self.streak.end, self.stride) = (bytes.end, bytes.end - bytes.start);
+    }
+
+    pub(super) fn is_streaming(&self) -> bool {
+        self.streak.end - self.streak.start >= STREAK_BYTES
+    }
+
+    pub(super) fn is_reading_ahead(&self, block: u64) -> bool {
+        self.windows.iter().any(|window| window.wants(block))
     }
 }
 
@@ -94,6 +107,42 @@ impl<P: Platform, R: Request> Device<P, R> {
         Ok(())
     }
 
+    /// Unpacks a stream's next request while its reader is busy with the last. It waits for no disk.
+    pub(super) fn unpack_ahead(&mut self) -> Result {
+        let stride = core::mem::take(&mut self.loader.stride);
+        if !self.loader.is_streaming() {
+            return Ok(());
+        }
+        let ublock_bytes = self.geometry.ublock_bytes() as u64;
+        let most = self
+            .tasks
+            .len()
+            .min(self.ucache.nodes().len() / UCACHE_SHARE);
+        let next = self.loader.streak.end.div_ceil(ublock_bytes);
+        let mut count = 0;
+        for block in (next..next + stride / ublock_bytes).take(most) {
+            let mut windows = self.loader.windows.iter().filter(|it| it.wants(block));
+            let at_hand = match windows.next() {
+                Some(window) => !window.buffer.is_busy(),
+                None => self.ccache.lru.find(block).is_some(),
+            };
+            if at_hand && self.ucache.find(block).is_none() {
+                let index = self.task_for(block, true, &mut count)?;
+                self.task(index)?.needs_load = true;
+            }
+        }
+        self.load_together(0..count, true)?;
+        for index in 0..count {
+            if self.task(index)?.outcome.is_ok() {
+                self.keep(index, false)?;
+                let block = self.task(index)?.block;
+                let slot = self.ucache.find(block).ok_or(Error::Internal)?;
+                self.ucache.value_mut(slot)?.unasked = true;
+            }
+        }
+        Ok(())
+    }
+
     fn load_together(&mut self, range: Range<usize>, use_windows: bool) -> Result {
         // Windows land first, because they evict from the arena that the tasks will point into.
         let mut landed = false;
@@ -101,8 +150,7 @@ impl<P: Platform, R: Request> Device<P, R> {
             let task = self.task(index)?;
             if task.needs_load {
                 let block = task.block;
-                landed |=
-                    self.land_windows(|window| window.wanted().iter().any(|it| it.block == block))?;
+                landed |= self.land_windows(block)?;
             }
         }
         self.loader.demand.clear();
@@ -120,7 +168,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         let missed = !self.loader.demand.wanted().is_empty();
         self.loader.demand.start();
         // Only a reader that needs the disk anyway is read ahead of, so that a hit never wakes it.
-        let started = match use_windows && (landed || missed) {
+        let started = match use_windows && (landed || missed) && self.loader.is_streaming() {
             true => self.read_ahead(landed),
             false => Ok(()),
         };
@@ -178,30 +226,12 @@ impl<P: Platform, R: Request> Device<P, R> {
         ))
     }
 
-    /// Moves the chosen windows into the ccache, and says whether there were any.
-    pub(super) fn land_windows(&mut self, chosen: impl Fn(&Fetch<P>) -> bool) -> Result<bool> {
+    /// Moves the windows that hold a block into the ccache, and says whether there were any.
+    fn land_windows(&mut self, block: u64) -> Result<bool> {
         let mut any = false;
-        for window in self
-            .loader
-            .windows
-            .iter_mut()
-            .filter(|window| chosen(window))
-        {
+        for window in self.loader.windows.iter_mut().filter(|it| it.wants(block)) {
             any = true;
-            let read = window.buffer.wait();
-            for wanted in window.wanted().iter().filter(|_| read.is_ok()) {
-                // The block may have been written, discarded or moved since the read began.
-                if self.ccache.lru.find(wanted.block).is_none()
-                    && self.store.lookup(wanted.block) == Ok(Some(wanted.place))
-                {
-                    self.ccache
-                        .offer(wanted.block, wanted.place.label, window.cblock(wanted)?)?;
-                    if let Some(slot) = self.ccache.lru.find(wanted.block) {
-                        self.ccache.lru.value_mut(slot)?.unasked = true;
-                    }
-                }
-            }
-            window.clear();
+            window.land(&mut self.ccache, &mut self.store)?;
         }
         Ok(any)
     }
@@ -216,9 +246,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         } = &mut self.loader;
         let ublock_bytes = self.geometry.ublock_bytes() as u64;
         let streak_bytes = streak.end - streak.start;
-        if streak_bytes < STREAK_BYTES {
-            return Ok(());
-        }
+
         let next = streak.end.div_ceil(ublock_bytes);
         let bytes = streak_bytes.min((self.ccache.tlsf.arena().len() / CCACHE_SHARE) as u64);
         let blocks = (bytes / ublock_bytes).min(self.tasks.len() as u64);

@@ -10,6 +10,7 @@
 
 mod fetch;
 mod load;
+mod park;
 mod status;
 mod wave;
 mod writeback;
@@ -23,6 +24,7 @@ use super::settings::{Settings, MIN_CACHE_BYTES};
 use super::store::Store;
 use super::{Error, Result};
 use load::Loader;
+use park::Bays;
 pub use status::{Counters, Status};
 use wave::{Pending, Piece, Task};
 
@@ -66,6 +68,8 @@ pub trait Request {
 struct Ublock<B> {
     bytes: B,
     dirty: bool,
+    /// It was unpacked ahead, so its first use is no hit.
+    unasked: bool,
 }
 
 type Ucache<P> = Lru<<P as Platform>::Memory, Ublock<Bytes<P>>>;
@@ -76,6 +80,7 @@ fn new_ucache<P: Platform>(bytes: u32, geometry: &Geometry) -> Result<Ucache<P>>
         Ok(Ublock {
             bytes,
             dirty: false,
+            unasked: false,
         })
     })
 }
@@ -100,10 +105,13 @@ pub struct Device<P: Platform, R: Request> {
     tasks: Table<P, Task<Bytes<P>>>,
     packings: Table<P, Packing<Bytes<P>>>,
     loader: Loader<P>,
+    bays: Bays<P, R>,
     /// When the oldest write that is not yet durable came.
     dirty_since_ms: Option<u64>,
     /// When the last request was served.
     served_ms: u64,
+    /// When records were last flushed.
+    flushed_ms: u64,
     bursting: bool,
     /// When the burst last had a cblock to store.
     burst_ms: u64,
@@ -130,6 +138,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         let tasks = P::Memory::table(wave, || ublock().map(Task::new))?;
         let packings = P::Memory::table(wave, packing)?;
         let loader = Loader::new(&store.platform, &geometry, wave)?;
+        let bays = Bays::new(&store.platform, &geometry)?;
 
         let caches = |settings: Settings| -> Result<_> {
             let ccache = Ccache::new(settings.ccache_bytes as usize, &geometry)?;
@@ -165,8 +174,10 @@ impl<P: Platform, R: Request> Device<P, R> {
             tasks,
             packings,
             loader,
+            bays,
             dirty_since_ms: None,
             served_ms: 0,
+            flushed_ms: 0,
             bursting: false,
             burst_ms: 0,
             counters: Counters::default(),
@@ -194,7 +205,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         if taken > 0 {
             self.serve(taken);
         }
-        match self.background(taken == 0) {
+        match self.background(taken == 0 && self.bays.are_empty()) {
             Ok(_) if taken > 0 => Some(0),
             Ok(wait_ms) => wait_ms,
             Err(error) => {
@@ -231,7 +242,7 @@ impl<P: Platform, R: Request> Device<P, R> {
 
     /// Makes everything durable, and does no more I/O until the next request.
     pub fn quiesce(&mut self) -> Result {
-        self.sync().map(|()| self.store.stop_cleaning())
+        self.sync().and_then(|()| self.store.rest())
     }
 
     /// Makes everything durable, and appends the ccache to the log. It must then be dropped.
@@ -249,6 +260,6 @@ impl<P: Platform, R: Request> Device<P, R> {
             }
             left -= u64::from(charge(label.len));
         }
-        self.store.flush()
+        self.store.flush().map(|_| ())
     }
 }

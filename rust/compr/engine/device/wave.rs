@@ -15,9 +15,9 @@ use core::ops::Range;
 
 /// A request that is being served.
 pub(super) struct Pending<R> {
-    request: R,
+    pub(super) request: R,
     /// The bytes that no wave has taken yet.
-    left: Range<u64>,
+    pub(super) left: Range<u64>,
     /// The whole ublocks among them that have already been zeroed.
     zeroed: Range<u64>,
     outcome: Result,
@@ -86,10 +86,11 @@ impl<P: Platform, R: Request> Device<P, R> {
         self.tasks.get_mut(index).ok_or(Error::Internal)
     }
 
-    /// Takes about a wave's worth of requests, and says how many.
+    /// Takes about a wave's worth of requests, and says how many. The parked ones leave gaps.
     pub(super) fn take_requests(&mut self, mut next: impl FnMut() -> Option<R>) -> usize {
         let ublock_bytes = self.geometry.ublock_bytes() as u64;
-        let (mut taken, mut blocks) = (0, 0);
+        let unparked = self.unpark();
+        let (mut taken, mut blocks) = (unparked, unparked as u64);
         while taken < self.requests.len() && blocks < self.pieces.len() as u64 {
             let Some(request) = next() else { break };
             let (start, bytes) = (request.offset(), request.bytes());
@@ -102,17 +103,29 @@ impl<P: Platform, R: Request> Device<P, R> {
                 }
             };
             blocks += bytes.div_ceil(ublock_bytes);
-            let mut pending = Pending {
+            if request.op() == Op::Read && bytes > 0 {
+                self.loader.note_read(left.clone());
+            }
+            let pending = Pending {
                 request,
                 left,
                 zeroed: 0..0,
                 outcome: Ok(()),
             };
-            pending.outcome = self.prepare(&mut pending);
             if let Some(slot) = self.requests.get_mut(taken) {
                 *slot = Some(pending);
             }
             taken += 1;
+        }
+        self.park(unparked..taken);
+        for index in 0..taken {
+            let mut pending = self.requests.get_mut(index).and_then(Option::take);
+            if let Some(pending) = &mut pending {
+                pending.outcome = self.prepare(pending);
+            }
+            if let Some(slot) = self.requests.get_mut(index) {
+                *slot = pending;
+            }
         }
         taken
     }
@@ -126,7 +139,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         }
         if op == Op::Read {
             self.counters.read_bytes += end - start;
-            self.loader.note_read(start..end);
+
             return Ok(());
         }
         if self.store.is_read_only() {
@@ -231,7 +244,10 @@ impl<P: Platform, R: Request> Device<P, R> {
 
                 let target = match self.ucache.find(block) {
                     Some(slot) if !write_through => {
-                        self.counters.ucache_hits += 1;
+                        match core::mem::take(&mut self.ucache.value_mut(slot)?.unasked) && reads {
+                            true => self.counters.ucache_misses += 1,
+                            false => self.counters.ucache_hits += 1,
+                        }
                         self.ucache.touch(slot)?;
                         Target::Cached(slot)
                     }
@@ -265,7 +281,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         Ok((pieces, tasks))
     }
 
-    fn task_for(&mut self, block: u64, reads: bool, tasks: &mut usize) -> Result<usize> {
+    pub(super) fn task_for(&mut self, block: u64, reads: bool, tasks: &mut usize) -> Result<usize> {
         if let Some(index) = self
             .tasks
             .iter()

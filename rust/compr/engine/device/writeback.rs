@@ -18,6 +18,8 @@ const BURST_POLL_MS: u64 = 4;
 const BURST_LINGER_MS: u64 = 200;
 /// The pause after a request before the cleaner starts, in case more are coming.
 const CLEANING_DELAY_MS: u64 = 20;
+/// The pause before a receipt, which any other frame makes needless.
+const RECEIPT_DELAY_MS: u64 = 1000;
 
 impl Counters {
     fn note_packed(&mut self, label: Label) {
@@ -84,7 +86,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         let cached = self.ucache.value_mut(slot)?;
         let task = self.tasks.get_mut(index).ok_or(Error::Internal)?;
         core::mem::swap(&mut cached.bytes, &mut task.bytes);
-        cached.dirty = dirty;
+        (cached.dirty, cached.unasked) = (dirty, false);
         self.dirty_ublocks += usize::from(dirty);
         Ok(())
     }
@@ -175,7 +177,9 @@ impl<P: Platform, R: Request> Device<P, R> {
     /// Makes every completed write durable.
     pub(super) fn sync(&mut self) -> Result {
         self.write_back()?;
-        self.store.flush()?;
+        if self.store.flush()? {
+            self.flushed_ms = self.store.platform.now_ms();
+        }
         (self.dirty_since_ms, self.bursting) = (None, false);
         Ok(())
     }
@@ -185,6 +189,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         if self.store.is_read_only() {
             return Ok(None);
         }
+        self.unpack_ahead()?;
         let now_ms = self.store.platform.now_ms();
         let age_ms = u64::from(self.settings.dirty_age_s) * 1000;
         if self
@@ -200,6 +205,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         if !idle {
             self.served_ms = now_ms;
         }
+        let receipt_ms = self.receipt(now_ms)?;
         if self.store.wants_cleaning() {
             let wait_ms = (self.served_ms + CLEANING_DELAY_MS).saturating_sub(now_ms);
             if wait_ms == 0 {
@@ -207,9 +213,21 @@ impl<P: Platform, R: Request> Device<P, R> {
             }
             return Ok(Some(wait_ms));
         }
-        Ok(self
-            .dirty_since_ms
-            .map(|since| (since + age_ms).saturating_sub(now_ms)))
+        let sync_ms = self.dirty_since_ms.map(|since| since + age_ms);
+        let due_ms = sync_ms.into_iter().chain(receipt_ms).min();
+        Ok(due_ms.map(|due_ms| due_ms.saturating_sub(now_ms)))
+    }
+
+    /// Sends a receipt that is due, or gives the time at which one will be.
+    fn receipt(&mut self, now_ms: u64) -> Result<Option<u64>> {
+        if !self.store.owes_receipt() {
+            return Ok(None);
+        }
+        let due_ms = self.flushed_ms + RECEIPT_DELAY_MS;
+        if now_ms < due_ms {
+            return Ok(Some(due_ms));
+        }
+        self.store.send_receipt().map(|()| None)
     }
 
     /// Stores dirty cblocks until it would have to wait, and says whether the burst is over.

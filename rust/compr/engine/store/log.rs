@@ -31,6 +31,10 @@ pub(super) struct Log<P: Platform> {
     pub(super) nonce: u64,
     /// Every frame before this one is durable.
     flushed: u64,
+    /// Every frame from this one on is a receipt.
+    receipts_from: u64,
+    /// Whether records have been flushed, and nothing on the disk says so.
+    pub(super) owes_receipt: bool,
     epoch_bytes: u64,
     epoch_frames: u64,
 }
@@ -52,6 +56,8 @@ impl<P: Platform> Log<P> {
             head,
             nonce,
             flushed: head.sequence,
+            receipts_from: head.sequence,
+            owes_receipt: false,
             epoch_bytes: 0,
             epoch_frames: 0,
         })
@@ -62,11 +68,11 @@ impl<P: Platform> Log<P> {
     }
 
     pub(super) fn begin_epoch(&mut self) {
-        (self.epoch_bytes, self.epoch_frames) = (0, 0);
+        (self.epoch_bytes, self.epoch_frames, self.owes_receipt) = (0, 0, false);
     }
 
     pub(super) fn is_durable(&self) -> bool {
-        self.records == 0 && self.flushed == self.head.sequence
+        self.records == 0 && self.flushed >= self.receipts_from
     }
 
     /// Whether appending a cblock of this length would wait for the disk.
@@ -92,8 +98,7 @@ impl<P: Platform> Log<P> {
             self.send()?;
         }
         if self.records == 0 {
-            current(&mut self.frames, self.head)?.buffer.wait()?;
-            self.head = segments.take(self.head)?;
+            self.begin_frame(segments)?;
         }
         let at = self.front_bytes + RECORD_BYTES;
         let record = describe(self.head.offset(&self.geometry) + at as u64);
@@ -109,13 +114,40 @@ impl<P: Platform> Log<P> {
         Ok(record)
     }
 
+    fn begin_frame(&mut self, segments: &mut Segments<P>) -> Result {
+        current(&mut self.frames, self.head)?.buffer.wait()?;
+        segments.take(self.head).map(|head| self.head = head)
+    }
+
     /// Ends the frame that is being filled, and starts its write.
     pub(super) fn send(&mut self) -> Result {
         if self.records == 0 {
             return Ok(());
         }
+        self.receipts_from = self.head.sequence + 1;
+        self.end_frame()
+    }
+
+    /// Sends a frame, if need be an empty one, for what its descriptor says of earlier ones.
+    pub(super) fn send_receipt(&mut self, segments: &mut Segments<P>) -> Result {
+        if self.records > 0 {
+            return self.send();
+        }
+        self.owes_receipt = false;
+        if segments.place(self.head).is_none() {
+            return Ok(());
+        }
+        self.begin_frame(segments)?;
+        self.end_frame()
+    }
+
+    fn end_frame(&mut self) -> Result {
         let table = span(&self.table, 0, self.records * RECORD_BYTES)?;
-        let len = (self.front_bytes + trailer_bytes(self.records)).next_multiple_of(PAGE);
+        let len = match self.records {
+            // A page for each descriptor, lest one bad sector that holds no data break the log.
+            0 => 2 * PAGE,
+            records => (self.front_bytes + trailer_bytes(records)).next_multiple_of(PAGE),
+        };
         let offset = self.head.offset(&self.geometry);
         let descriptor = Descriptor {
             nonce: self.nonce,
@@ -145,6 +177,7 @@ impl<P: Platform> Log<P> {
         (self.records, self.front_bytes) = (0, DESCRIPTOR_BYTES);
         self.epoch_bytes += len as u64;
         self.epoch_frames += 1;
+        self.owes_receipt = false;
         Ok(())
     }
 
@@ -174,6 +207,7 @@ impl<P: Platform> Log<P> {
     pub(super) fn flush(&mut self, platform: &P) -> Result {
         self.drain()?;
         platform.flush()?;
+        self.owes_receipt |= !self.is_durable();
         self.flushed = self.head.sequence;
         Ok(())
     }

@@ -300,11 +300,30 @@ impl<P: Platform> Store<P> {
         self.writing(|store| store.log.send())
     }
 
-    /// Makes whatever has been put durable.
-    pub(super) fn flush(&mut self) -> Result {
+    /// Makes whatever has been put durable, and says whether there was any.
+    pub(super) fn flush(&mut self) -> Result<bool> {
         self.writing(|store| match store.log.is_durable() {
-            true => Ok(()),
-            false => store.log.flush(&store.platform),
+            true => Ok(false),
+            false => store.log.flush(&store.platform).map(|()| true),
+        })
+    }
+
+    /// Whether replay would take damage to some flushed block for a torn write.
+    pub(super) fn owes_receipt(&self) -> bool {
+        self.log.owes_receipt
+    }
+
+    /// Starts the write that pays what is owed. Nothing need wait for it.
+    pub(super) fn send_receipt(&mut self) -> Result {
+        self.writing(|store| store.log.send_receipt(&mut store.segments))
+    }
+
+    /// Follows a flush. Leaves nothing in flight, and nothing to do until the next write.
+    pub(super) fn rest(&mut self) -> Result {
+        self.stop_cleaning();
+        self.writing(|store| match store.owes_receipt() {
+            true => (store.send_receipt()).and_then(|()| store.log.flush(&store.platform)),
+            false => store.log.drain(),
         })
     }
 
@@ -321,7 +340,7 @@ impl<P: Platform> Store<P> {
         let geometry = self.superblock.geometry;
         let per_segment = u64::from(geometry.shape().segment_bytes / 8 * 7);
         let unused = geometry.capacity_bytes().saturating_sub(self.live_bytes());
-        let wanted = warm_bytes.min(unused).div_ceil(per_segment) as u32;
+        let wanted = warm_bytes.min(unused).div_ceil(per_segment.max(1)) as u32;
         self.writing(|store| {
             store.free_up(wanted)?;
             store.root.closed = true;

@@ -116,6 +116,48 @@ fn any_one_bad_page_costs_only_the_blocks_in_it() {
 }
 
 #[test]
+fn damage_to_the_last_flushed_frame_is_an_error_and_not_older_data() {
+    let pauses: [fn(&mut Compr, &Machine); 2] = [
+        |device, machine| {
+            rest(device, machine);
+            machine.disk().write_out();
+        },
+        |device, _| device.quiesce().unwrap(),
+    ];
+    for pause in pauses {
+        let geometry = roomy_epochs(12);
+        let (machine, mut device) = create(geometry, small_caches(), 1);
+        write_durably(&mut device, 0, &data(1, 8 * UBLOCK, 100)).unwrap();
+        let expected = data(2, 8 * UBLOCK, 100);
+        write_durably(&mut device, 0, &expected).unwrap();
+        let frame = *machine.disk().writes.last().unwrap();
+        pause(&mut device, &machine);
+
+        let mut platter = machine.disk().platter.clone();
+        platter.get_mut(&(frame.offset + 3 * UBLOCK)).unwrap()[2000] ^= 1;
+        let mut device = open(&machine_with(&geometry, &platter)).unwrap();
+        assert_eq!(count_errors(&mut device, &expected), 1);
+    }
+}
+
+#[test]
+fn a_bad_page_in_a_receipt_costs_nothing() {
+    let geometry = roomy_epochs(12);
+    let (machine, mut device) = create(geometry, small_caches(), 1);
+    write_durably(&mut device, 0, &data(1, UBLOCK, 100)).unwrap();
+    rest(&mut device, &machine);
+    let receipt = *machine.disk().writes.last().unwrap();
+    let expected = data(2, UBLOCK, 100);
+    write_durably(&mut device, 0, &expected).unwrap();
+    device.quiesce().unwrap();
+    for offset in (receipt.offset..receipt.offset + receipt.len as u64).step_by(PAGE) {
+        let damaged = machine_with(&geometry, &machine.disk().platter);
+        damaged.disk().unreadable.insert(offset);
+        assert_eq!(count_errors(&mut open(&damaged).unwrap(), &expected), 0);
+    }
+}
+
+#[test]
 fn a_destroyed_frame_is_refused_until_salvaged() {
     let (geometry, platter, _) = written(false);
     let frames: Vec<u64> = (platter.iter())
@@ -332,7 +374,11 @@ fn a_reader_does_not_keep_a_damaged_block_from_being_overwritten() {
     let (machine, mut device) = filled(cramped(UBLOCK as u32, 12, None));
     let first = device.store().geometry().segment_offset(0);
     machine.disk().unreadable.insert(first);
-    let batch = vec![Io::new(Op::Read, 0, UBLOCK), Io::write(0, vec![1; PAGE])];
+    // The read is too long to be parked, so the two share a wave.
+    let batch = vec![
+        Io::new(Op::Read, 0, 32 * UBLOCK),
+        Io::write(0, vec![1; PAGE]),
+    ];
     assert_eq!(
         submit(&mut device, batch),
         [Err(Error::Io), Ok(vec![1; PAGE])]

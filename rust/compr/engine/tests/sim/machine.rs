@@ -35,6 +35,8 @@ pub struct Disk {
     pub unreadable: BTreeSet<u64>,
     /// So many reads succeed, and then so many fail.
     pub outage: (u32, u32),
+    /// A read of these pages does not end until it is waited for.
+    pub stalled: BTreeSet<u64>,
     pub refuses_writes: bool,
     /// Drops each flush for which it is true of the offset that was last written.
     pub drops_flush: Option<Box<dyn Fn(Option<u64>) -> bool + Send>>,
@@ -76,6 +78,24 @@ impl Disk {
             }
         }
         (self.down, self.fuse, self.last_written) = (false, None, None);
+    }
+
+    /// What an idle disk does unasked.
+    pub fn write_out(&mut self) {
+        while let Some((&ticket, _)) = self.in_flight.first_key_value() {
+            self.land(ticket);
+        }
+        self.empty_cache();
+    }
+
+    fn empty_cache(&mut self) {
+        for (offset, mut versions) in std::mem::take(&mut self.cache) {
+            self.platter.insert(offset, versions.pop().unwrap());
+        }
+    }
+
+    fn is_stalled(&self, extents: &[Extent]) -> bool {
+        offsets(extents).any(|offset| self.stalled.contains(&offset))
     }
 
     fn burn_fuse(&mut self) -> Result {
@@ -176,7 +196,9 @@ impl Transfer for Buffer {
         }
         self.started = Some(match direction {
             _ if extents.is_empty() => return,
-            Direction::Read if disk.rng.bool() => Started::Read(extents.to_vec()),
+            Direction::Read if disk.is_stalled(extents) || disk.rng.bool() => {
+                Started::Read(extents.to_vec())
+            }
             Direction::Read => Started::Done(disk.read(extents, &mut self.bytes)),
             Direction::Write if disk.burn_fuse().is_err() => Started::Done(Err(Error::Io)),
             Direction::Write => {
@@ -201,7 +223,7 @@ impl Transfer for Buffer {
                 }
                 disk.in_flight.contains_key(&ticket) && !disk.down
             }
-            Some(Started::Read(_)) => true,
+            Some(Started::Read(ref extents)) => disk.is_stalled(extents) || disk.rng.u8(..4) > 0,
             _ => false,
         }
     }
@@ -292,6 +314,8 @@ impl Platform for Machine {
     type Transfer = Buffer;
     type Codecs = Trimmer;
 
+    const TURNS_AFTER_TRANSFERS: bool = true;
+
     fn crc32c(bytes: &[u8]) -> u32 {
         crate::checksum(bytes)
     }
@@ -313,9 +337,7 @@ impl Platform for Machine {
         disk.burn_fuse()?;
         disk.flushes += 1;
         if !(disk.drops_flush.as_ref()).is_some_and(|drops| drops(disk.last_written)) {
-            for (offset, mut versions) in std::mem::take(&mut disk.cache) {
-                disk.platter.insert(offset, versions.pop().unwrap());
-            }
+            disk.empty_cache();
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use paraid_compr_engine::geometry::{Geometry, Shape};
 use paraid_compr_engine::settings::{Settings, MIN_CACHE_BYTES};
 use paraid_compr_engine::superblock::{Name, Superblock};
 use paraid_compr_engine::{store, Result};
-use std::sync::mpsc::{channel, Sender};
+use std::sync::mpsc::{channel, Receiver, Sender};
 
 pub type Compr = Device<Machine, Sent>;
 
@@ -86,7 +86,23 @@ impl Request for Sent {
 
 /// Submits the requests together, and gives their outcomes in the same order.
 pub fn submit(device: &mut Compr, batch: Vec<Io>) -> Vec<Result<Vec<u8>>> {
-    let (count, (sender, receiver)) = (batch.len(), channel());
+    let (count, receiver) = (batch.len(), start(device, batch));
+    let mut outcomes: Vec<_> = receiver.try_iter().collect();
+    for turn in 0.. {
+        if outcomes.len() == count {
+            break;
+        }
+        assert!(turn < 1000, "a request never completed");
+        device.turn(|| None);
+        outcomes.extend(receiver.try_iter());
+    }
+    outcomes.sort_by_key(|&(at, _)| at);
+    outcomes.into_iter().map(|(_, outcome)| outcome).collect()
+}
+
+/// Hands the device the requests. Each outcome comes with its request's place in the batch.
+pub fn start(device: &mut Compr, batch: Vec<Io>) -> Receiver<(usize, Result<Vec<u8>>)> {
+    let (sender, receiver) = channel();
     let mut queue = (0..)
         .zip(batch)
         .map(|(at, io)| Sent(at, io, sender.clone()))
@@ -94,10 +110,7 @@ pub fn submit(device: &mut Compr, batch: Vec<Io>) -> Vec<Result<Vec<u8>>> {
     while queue.peek().is_some() {
         device.turn(|| queue.next());
     }
-    let mut outcomes: Vec<_> = receiver.try_iter().collect();
-    assert_eq!(outcomes.len(), count, "a request never completed");
-    outcomes.sort_by_key(|&(at, _)| at);
-    outcomes.into_iter().map(|(_, outcome)| outcome).collect()
+    receiver
 }
 
 pub fn run(device: &mut Compr, io: Io) -> Result<Vec<u8>> {

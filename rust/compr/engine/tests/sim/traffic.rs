@@ -144,6 +144,87 @@ fn twice_the_ccache_is_reread_without_the_disk_even_after_a_close() {
 }
 
 #[test]
+fn a_stream_is_unpacked_one_request_ahead_which_counts_as_no_hit() {
+    let (machine, mut device) = planned(64 * MIB, None, Settings::default());
+    let written = data(1, 8 * MIB, 40);
+    write_durably(&mut device, 0, &written).unwrap();
+    forget_traffic(&machine);
+    for (mib, expected) in (0..2).zip(written.chunks(1 << 20)) {
+        assert!(read(&mut device, mib * MIB, MIB).unwrap() == expected);
+    }
+    let counters = device.counters();
+    assert_eq!(counters.ccache_hits, 3 * MIB / UBLOCK);
+    assert_eq!(
+        (counters.ucache_hits, counters.ucache_misses),
+        (0, 2 * MIB / UBLOCK)
+    );
+    assert_eq!(traffic(&machine).0, 0);
+}
+
+/// A device with cold caches, whose first block the disk is slow to read.
+fn stalled() -> (Machine, Compr, Vec<u8>) {
+    let (machine, mut device) = planned(64 * MIB, None, small_caches());
+    let written = data(1, 2 * MIB, 100);
+    write_durably(&mut device, 0, &written).unwrap();
+    let first = device.store().geometry().segment_offset(0);
+    machine.disk().stalled.insert(first);
+    (machine, device, written)
+}
+
+#[test]
+fn a_slow_read_holds_up_no_other_request() {
+    let (machine, mut device, written) = stalled();
+    let slow = start(&mut device, vec![Io::new(Op::Read, 0, 4096)]);
+    assert!(read(&mut device, MIB, 4096).unwrap() == written[1 << 20..][..4096]);
+    write_durably(&mut device, 3 * MIB, &written).unwrap();
+    assert!(slow.try_recv().is_err());
+    machine.disk().stalled.clear();
+    (0..100).for_each(|_| _ = device.turn(|| None));
+    assert!(slow.try_recv().unwrap().1.unwrap() == written[..4096]);
+}
+
+#[test]
+fn a_write_that_waited_for_the_disk_keeps_later_ones_and_ages() {
+    let (machine, mut device, _) = stalled();
+    let slow = start(&mut device, vec![Io::write(0, vec![7; 512])]);
+    let mut expected = data(2, 2 * MIB, 100);
+    write_durably(&mut device, 0, &expected).unwrap();
+    assert!(slow.try_recv().is_err());
+    machine.disk().stalled.clear();
+    (0..100).for_each(|_| _ = device.turn(|| None));
+    slow.try_recv().unwrap().1.unwrap();
+    rest(&mut device, &machine);
+    machine.disk().reboot(true);
+    expected[..512].fill(7);
+    assert!(read(&mut open(&machine).unwrap(), 0, 2 * MIB) == Ok(expected));
+}
+
+#[test]
+fn requests_that_come_while_their_ublock_is_read_share_that_read() {
+    let (machine, mut device, written) = stalled();
+    forget_traffic(&machine);
+    let reads =
+        [0, 4096, 8192].map(|at| (at, start(&mut device, vec![Io::new(Op::Read, at, 4096)])));
+    machine.disk().stalled.clear();
+    (0..100).for_each(|_| _ = device.turn(|| None));
+    for (at, read) in reads {
+        assert!(read.try_recv().unwrap().1.unwrap() == written[at as usize..][..4096]);
+    }
+    assert_eq!(traffic(&machine).0, UBLOCK + 4096);
+}
+
+#[test]
+fn small_writes_that_together_cover_a_ublock_read_nothing() {
+    let (machine, mut device, _) = stalled();
+    forget_traffic(&machine);
+    let pages = (0..4).map(|page| Io::write(MIB + page * 4096, vec![7; 4096]));
+    assert!(submit(&mut device, pages.collect())
+        .iter()
+        .all(Result::is_ok));
+    assert_eq!(traffic(&machine).0, 0);
+}
+
+#[test]
 fn the_default_size_never_fills() {
     for (ublock, disk) in [
         (4 << 10, 16 * MIB),
