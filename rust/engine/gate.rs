@@ -25,7 +25,9 @@ pub struct Gate {
     stale: Table<AtomicU64>,
     /// The regions that the disk itself says may differ from their replicas.
     intent: Table<AtomicU64>,
-    member_bytes: AtomicU64,
+    /// What a bit of each map covers, worked out once and not for every write.
+    stale_region_bytes: AtomicU64,
+    intent_region_bytes: AtomicU64,
     tracing: AtomicBool,
     trail: Table<AtomicU64>,
     steps: AtomicUsize,
@@ -35,18 +37,28 @@ fn words(len: usize) -> Result<Table<AtomicU64>, Error> {
     table(len, || AtomicU64::new(0)).ok_or(Error::NoMemory)
 }
 
+fn map<'a>(words: &'a [AtomicU64], region_bytes: &AtomicU64) -> StaleMap<'a> {
+    StaleMap {
+        words,
+        region_bytes: region_bytes.load(Relaxed),
+    }
+}
+
 impl Gate {
     /// A gate for one slot of a set.
     pub fn new(geometry: &Geometry) -> Result<Self, Error> {
         let wanted = geometry.disk_bytes().div_ceil(64 * PIECE as u64);
-        Ok(Self {
+        let gate = Self {
             stale: words(wanted.clamp(stale::WORDS as u64, MAX_STALE_WORDS) as usize)?,
             intent: words(INTENT_WORDS)?,
-            member_bytes: AtomicU64::new(geometry.member_bytes()),
+            stale_region_bytes: AtomicU64::new(0),
+            intent_region_bytes: AtomicU64::new(0),
             tracing: AtomicBool::new(false),
             trail: words(TRAIL_LEN)?,
             steps: AtomicUsize::new(0),
-        })
+        };
+        gate.reshape(geometry.member_bytes());
+        Ok(gate)
     }
 
     /// Whether a request on the direct route may go ahead. If not, it joins `Lane::Incoming`.
@@ -57,7 +69,7 @@ impl Gate {
     /// Notes the end of a direct or forwarded request, good or bad, before anyone is told.
     pub fn completed(&self, op: Op, offset: u64, len: u64) {
         if op != Op::Read {
-            StaleMap::over(&self.stale, self.member_bytes.load(Relaxed)).mark(offset, len);
+            map(&self.stale, &self.stale_region_bytes).mark(offset, len);
         }
         if matches!(op, Op::Read | Op::Write) && len > 0 && self.tracing.load(Relaxed) {
             let sectors = (len >> 9).min((1 << TRAIL_COUNT_BITS) - 1);
@@ -77,19 +89,19 @@ impl Gate {
     }
 
     pub(crate) fn intent(&self) -> StaleMap<'_> {
-        let member_bytes = self.member_bytes.load(Relaxed);
-        let mut map = StaleMap::over(&self.intent, member_bytes);
-        // Each new mark costs a flush, so small members get few regions.
-        let least = (member_bytes / 64)
-            .next_power_of_two()
-            .clamp(4 << 20, 256 << 20);
-        map.region_bytes = map.region_bytes.max(least);
-        map
+        map(&self.intent, &self.intent_region_bytes)
     }
 
     /// No request may be in flight.
     pub(crate) fn reshape(&self, member_bytes: u64) {
-        self.member_bytes.store(member_bytes, SeqCst);
+        let finest = |words| StaleMap::over(words, member_bytes).region_bytes;
+        self.stale_region_bytes.store(finest(&self.stale), SeqCst);
+        // Each new mark costs a flush, so small members get few regions.
+        let least = (member_bytes / 64)
+            .next_power_of_two()
+            .clamp(4 << 20, 256 << 20);
+        self.intent_region_bytes
+            .store(finest(&self.intent).max(least), SeqCst);
     }
 
     pub(crate) fn trace(&self, on: bool) {

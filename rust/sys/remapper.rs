@@ -21,7 +21,7 @@ pub(crate) struct Remapper<T>(BioSet<Pending<T>>);
 
 impl<T: Completion> Remapper<T> {
     pub(crate) fn new() -> Result<Self> {
-        BioSet::new(bindings::BIOSET_NEED_RESCUER).map(Self)
+        BioSet::new(bindings::BIOSET_NEED_RESCUER | bindings::BIOSET_PERCPU_CACHE).map(Self)
     }
 
     pub(crate) fn remap(&self, original: Bio, to: &Bdev, offset: u64, owner: Arc<T>) {

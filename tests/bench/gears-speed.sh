@@ -5,7 +5,7 @@
 # RAID-5 in top gear against RAID-5 over dm-linear: the median ratio of interleaved runs.
 # shellcheck source=tests/lib.sh
 . /repo/tests/lib.sh
-rounds=7
+rounds=15
 
 pdadm create nas --level 5 --gears 2,5 "${disks[@]:0:5}" >/dev/null
 pdadm shift nas top --wait
@@ -21,6 +21,11 @@ udevadm control --stop-exec-queue
 # Sums the sectors that these devices have read and written.
 moved() { for disk; do cat "/sys/block/${disk##*/}/stat"; done | awk '{ sum += $3 + $7 } END { print sum }'; }
 
+# The first write to a place costs the host an allocation, and the set a write-intent mark.
+for array in 0 1; do
+	fio --name fill --filename "/dev/md$array" --rw write --bs 2m --direct 1 --eta never --output /dev/null
+done
+
 members=$(moved /dev/paraid0d?) own=$(moved "${disks[@]:0:5}")
 for load in randread:4k:16 randwrite:4k:16 read:1m:4 write:1m:4; do
 	IFS=: read -r rw size depth <<<"$load"
@@ -32,7 +37,7 @@ for load in randread:4k:16 randwrite:4k:16 read:1m:4 write:1m:4; do
 		done
 	done
 	fio --rw "$rw" --bs "$size" --iodepth "$depth" --ioengine libaio --direct 1 --thread --norandommap \
-		--time_based --runtime 2 --eta never --output-format json "${jobs[@]}" |
+		--time_based --runtime 1 --eta never --output-format json "${jobs[@]}" |
 		jq -r --arg load "$rw $size" '
 			def speeds($name): [.jobs[] | select(.jobname == $name) | .read.bw + .write.bw];
 			[speeds("md0"), speeds("md1")] | transpose | map(100 * .[0] / .[1] | round / 100) | sort |
