@@ -178,7 +178,7 @@ impl Geometry {
         let journal_mib = (spare_mib / 4).clamp(MIN_HOT_JOURNAL_MIB, MAX_JOURNAL_MIB);
         let rest_mib = spare_mib
             .saturating_sub(ENDS_MIB + journal_mib)
-            .min(MAX_HOT_MIB / hosts);
+            .min(MAX_HOT_MIB / hosts.max(1));
         let map_pages = (rest_mib * hosts * MIB / zone::EXTENT).div_ceil(zone::PAGE_ENTRIES as u64);
         let map_mib = (map_pages * BLOCK as u64).div_ceil(MIB);
         self.journal_bytes = journal_mib * MIB;
@@ -279,7 +279,7 @@ impl Geometry {
     /// Where a byte of the hot zone lies.
     pub(crate) fn hot_place(&self, offset: u64) -> Place {
         let hosts = self.host_slots();
-        let (extent, width) = (offset / EXTENT, u64::from(hosts.count_ones()));
+        let (extent, width) = (offset / EXTENT, u64::from(hosts.count_ones().max(1)));
         Place {
             disk: each(hosts).nth((extent % width) as usize).unwrap_or(0),
             offset: self.replica_offset() + extent / width * EXTENT + offset % EXTENT,

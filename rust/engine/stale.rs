@@ -33,6 +33,11 @@ impl<'a> StaleMap<'a> {
         self.region_bytes.trailing_zeros().min(63)
     }
 
+    /// The start of the region that holds `offset`.
+    pub(crate) fn region_start(&self, offset: u64) -> u64 {
+        offset >> self.shift() << self.shift()
+    }
+
     /// Whether a region starts at `offset`.
     pub(crate) fn is_boundary(&self, offset: u64) -> bool {
         offset.trailing_zeros() >= self.shift()

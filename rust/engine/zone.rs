@@ -11,7 +11,7 @@ use super::layout::{Geometry, Place, BLOCK, MAX_DISKS};
 use super::slots::{bit, has};
 use super::Error;
 use crate::heap::{table, Table};
-use core::ops::Range;
+use core::{num::NonZero, ops::Range};
 
 /// The unit that the hot zone keeps.
 pub const EXTENT: u64 = 64 << 10;
@@ -196,7 +196,7 @@ impl Zone {
 
     /// Neighbouring extents that share a way are neighbours on the hosts too.
     pub(crate) fn place(&self, at: usize, geometry: &Geometry) -> Place {
-        let ways = self.ways.max(1);
+        let ways = NonZero::new(self.ways).unwrap_or(NonZero::<usize>::MIN);
         geometry.hot_place((at % ways * self.sets + at / ways) as u64 * EXTENT)
     }
 

@@ -123,8 +123,7 @@ impl<P: Platform> Set<P> {
         if yields && began_ms < rise.due_ms {
             return (rise.due_ms - began_ms).min(WAKE_POLL_MS.into()) as u32;
         }
-        let load = each(self.all()).map(|disk| self.policy.monitor().percent(disk)[0]);
-        let crowded = yields && load.sum::<u32>() > 100;
+        let crowded = yields && self.policy.monitor().load_percent(self.all()) > 100;
         let members = self.rising();
         if rise.position == 0 && !self.blocked {
             self.declare_journalled(members);

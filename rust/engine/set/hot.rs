@@ -72,7 +72,7 @@ impl<P: Platform> Set<P> {
         if let Some(zeroes) = self.zeroes(member).filter(|zeroes| zeroes.any(offset, 1)) {
             return (
                 Whence::Zeroes,
-                len.min(zeroes.region_bytes - offset % zeroes.region_bytes),
+                len.min(zeroes.region_start(offset) + zeroes.region_bytes - offset),
             );
         }
         let first = offset / EXTENT;
@@ -149,9 +149,8 @@ impl<P: Platform> Set<P> {
         if !self.geometry().is_hot() || has(self.copier.unsettled | self.rising(), member) {
             return;
         }
-        let region_bytes = self.stale(member).region_bytes;
         let (start, member_bytes) = (
-            offset - offset % region_bytes,
+            self.stale(member).region_start(offset),
             self.geometry().member_bytes(),
         );
         if let Some(known) = self.disks.get_mut(member) {
@@ -281,7 +280,7 @@ impl<P: Platform> Set<P> {
         let next = start + len as u64;
         if let Some(zeroes) = self
             .zeroes(member)
-            .filter(|zeroes| blank && next % zeroes.region_bytes == 0)
+            .filter(|zeroes| blank && zeroes.is_boundary(next))
         {
             zeroes.mark(start, 1);
         }

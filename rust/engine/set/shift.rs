@@ -98,18 +98,12 @@ impl<P: Platform> Set<P> {
             (self.journal_is_filling(), "journal"),
             (self.gear < self.top() && now_ms >= drain_ms, "drain"),
         ];
-        match (needs_top.iter().find(|need| need.0), self.state.held) {
-            (Some(&(_, reason)), _) => (self.top(), reason),
-            (None, Some(held)) => (held, "held"),
-            (None, None)
-                if self
-                    .hints
-                    .gear
-                    .is_some_and(|gear| gear >= self.course.wanted) =>
-            {
-                (self.hints.gear.unwrap_or(self.gear), "hint")
-            }
-            (None, None) => (self.course.wanted, "load"),
+        let need = needs_top.iter().find(|need| need.0);
+        match (need, self.state.held, self.hints.gear) {
+            (Some(&(_, reason)), ..) => (self.top(), reason),
+            (None, Some(held), _) => (held, "held"),
+            (None, None, Some(hinted)) if hinted >= self.course.wanted => (hinted, "hint"),
+            (None, None, _) => (self.course.wanted, "load"),
         }
     }
 
