@@ -10,7 +10,6 @@ md=/sys/block/md127/md
 # Usage: await FILE VALUE
 await() { until [[ $(<"$1") == "$2"* ]]; do sleep 0.2; done; }
 holds_top() { until [ "$(field .md_hold)" = "$1" ]; do sleep 0.2; done; }
-io_of() { awk '{ print $1, $5, $12, $16 }' "/sys/block/${1##*/}/stat"; }
 
 echo "== A raidtab whose failed disk joins later"
 printf '%s\n' "raiddev /dev/md/nas" "raid-level 5" "nr-raid-disks 3" "nr-spare-disks 1" "chunk-size 64" "gears 2,3" \
@@ -64,7 +63,7 @@ echo '{"ata_smart_attributes": {"table": [{"id": 4, "raw": {"value": 45000}}]}}'
 END
 chmod +x mocks/*
 mkfifo mocks/fifo
-before=$(io_of "${disks[2]}")
+before=$(io_counts "${disks[2]}")
 pdadm doctor
 echo DEVICESCAN >smartd.conf
 mocks/smartd -c smartd.conf 3<"${disks[2]}" &
@@ -87,7 +86,7 @@ pdadm top | tee -a view
 [ "$(wc -L <view)" -le 80 ]
 [[ $(script -qec "pdadm top" /dev/null <<<q) == *"gear 2 of 2,3,4"*"q quits"* ]]
 [[ $(pdadm metrics) == *'paraid_gear{set="nas"} 2'* ]]
-[ "$(io_of "${disks[2]}")" = "$before" ]
+[ "$(io_counts "${disks[2]}")" = "$before" ]
 
 echo "== An idle array hears of a dead disk, and holds top gear until it is whole"
 mdadm --quiet /dev/md127 --remove /dev/paraid/nas/1

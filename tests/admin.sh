@@ -62,7 +62,7 @@ harmless "$other holds a signature (dos)" "${create[@]}" "$a" "$b" "$other"
 [[ $("${create[@]}" --dry-run "$a" "$b" "${other}2" 2>&1) == *"shared with ${other}1"* ]]
 mkfs.ext2 -q "${other}2"
 harmless "holds a signature (ext2)" "${create[@]}" "$a" "$b" "${other}2"
-mount -o ro "${other}2" /mnt
+mount -t ext4 -o ro "${other}2" /mnt
 harmless "${other}2 is mounted on /mnt" "${create[@]}" --force "$a" "$b" "${other}2"
 harmless "${other}2 is mounted on /mnt" "${create[@]}" --force "$a" "$b" "$other"
 umount /mnt

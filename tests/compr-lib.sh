@@ -30,7 +30,7 @@ sectors() {
 }
 
 # Usage: numbers FIRST MIB
-numbers() { head -c "$2M" < <(seq -f 'line %g of some text' "$1" 999999); }
+numbers() { head -c "$2M" < <(seq -f 'line %g of some text' "$1" 999999 || true); }
 
 # Keeps udev from probing disks and opening devices behind the scenario's back.
 hush_udev() { udevadm control --stop-exec-queue; }

@@ -32,3 +32,13 @@ cmp -n 1M expected $sleeper
 pdadm shift nas top --wait
 [ "$(field '.disks[2].power')" = active ]
 dd if="${disks[2]}" bs=1M skip=1 count=1 iflag=direct status=none | cmp - expected
+
+echo "== The ata method, which USB bridges need, passes its own commands through"
+pdadm power nas 2 ata
+commands >/dev/null
+pdadm shift nas 2 --wait
+[[ $(commands) == *ATA_CMD_STANDBYNOW1* ]]
+holds '.disks[2].control == "ata"'
+pdadm shift nas top --wait
+[[ $(commands) == *ATA_CMD_IDLEIMMEDIATE* ]]
+cmp -n 1M expected $sleeper

@@ -30,8 +30,8 @@ for disk in "${disks[@]:2}"; do is_stopped "$disk"; done
 echo "== Files were read and written, and the stopped disks saw no I/O"
 
 echo "== Under load it shifts up"
-# At 10 ms a request the disks, and not the emulated CPU, are what is busy.
-echo 10000000 >/sys/bus/pseudo/drivers/scsi_debug/ndelay
+# At 50 ms a request the disks, and not the emulated CPU, are what is busy.
+echo 50000000 >/sys/bus/pseudo/drivers/scsi_debug/ndelay
 fio --name load --filename /dev/md0 --readonly --rw randread --direct 1 --thread \
 	--ioengine libaio --iodepth 32 --time_based --runtime 1h --eta never --output /dev/null &
 await '.gear > 2'

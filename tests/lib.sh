@@ -28,7 +28,7 @@ eventually() {
 
 await() { eventually holds "$1" >/dev/null || holds "$1"; }
 
-contains() { [[ $(<"$1") == *"$2"* ]]; }
+contains() { [[ -e $1 && $(<"$1") == *"$2"* ]]; }
 
 logged() { [[ $(dmesg) == *"$1"* ]]; }
 

@@ -9,7 +9,16 @@ sleeper=/dev/paraid/nas/2
 
 pdadm create nas --level 5 --gears 2,3 "${disks[@]}"
 [ -e "/sys/block/${disks[2]##*/}/holders/paraid0d2" ]
+
+echo "== A disk that takes the standby condition, from which it wakes by itself, is not stopped"
+trace=/sys/kernel/tracing
+mount -t tracefs tracefs $trace
+echo 1 >$trace/events/scsi/scsi_dispatch_cmd_start/enable
 pdadm shift nas 2 --wait
+echo 0 >$trace/events/scsi/scsi_dispatch_cmd_start/enable
+[ "$(grep -o 'raw=1b[ 0-9a-f]*' $trace/trace)" = "raw=1b 00 00 00 30 00" ]
+
+echo "== A full journal, zeroing and a restart"
 head -c 8M /dev/urandom >expected
 dd if=expected of=$sleeper bs=1M oflag=direct status=none
 [ "$(field .shifts)" -gt 1 ]

@@ -4,17 +4,9 @@
 # shellcheck source=tests/lib.sh
 . /repo/tests/lib.sh
 
-await() { until [ "$(field "$1")" = true ]; do sleep 0.5; done; }
 asleep() { await '.gear == 2 and ([.disks[2:][].power] | unique) == ["standby"]'; }
 
-# How many reads, writes, discards and flushes each sleeper has had.
-sleeper_counts() {
-	local disk stat
-	for disk in "${disks[@]:2}"; do
-		read -ra stat <"/sys/block/${disk##*/}/stat"
-		echo "${stat[0]} ${stat[4]} ${stat[11]} ${stat[15]}"
-	done
-}
+sleeper_counts() { io_counts "${disks[@]:2}"; }
 
 # Usage: pinned_stays_asleep SECONDS
 # Pins a directory on a set at 10%, then reads and overwrites it for at least that long.
