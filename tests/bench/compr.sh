@@ -8,7 +8,7 @@
 hush_udev
 rounds=5
 
-head -c 64M < <(tar -C /usr/src/linux --sort name -c fs net kernel) >text
+head -c 64M < <(tar -C /usr/src/linux --sort name -c fs net kernel || true) >text
 head -c 64M /dev/urandom >noise
 head -c 64M /dev/zero >zeros
 
@@ -137,7 +137,7 @@ overwrite() {
 }
 pdadm compr create z "${disks[5]}" --force --set ucache_bytes=256K --set ccache_bytes=256K >/dev/null
 filled=$(($(blockdev --getsize64 $z) * 80 / 100 >> 14 << 14))
-dd if=<(cat noise noise) of=$z bs=1M count=$filled iflag=fullblock,count_bytes oflag=direct status=none
+dd if=<(cat noise noise || true) of=$z bs=1M count=$filled iflag=fullblock,count_bytes oflag=direct status=none
 overwrite 1
 before=$(sectors written "${disks[5]}")
 overwrite 2
