@@ -2,44 +2,17 @@
 
 //! One guest: its disk images, its job folder and its boots.
 
-use std::fmt;
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::build::Products;
 use crate::host::{self, Scratch};
 use crate::kernel::Kernel;
 use crate::options::{Bus, VmOptions};
-use crate::{kernel_log, qemu, Result};
-
-const POLL_INTERVAL: Duration = Duration::from_millis(50);
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Ending {
-    Exited(u8),
-    Reset,
-    Crashed,
-    TimedOut,
-}
-
-impl fmt::Display for Ending {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Exited(status) => write!(out, "the script exited with status {status}"),
-            Self::Reset => write!(out, "the guest reset itself"),
-            Self::Crashed => write!(out, "the guest crashed"),
-            Self::TimedOut => write!(out, "the guest ran out of time"),
-        }
-    }
-}
-
-pub struct Outcome {
-    pub ending: Ending,
-    pub kernel_log: String,
-}
+use crate::supervisor::{self, Limits, Outcome};
+use crate::{qemu, Result};
 
 pub struct Guest<'a> {
     kernel: &'a Kernel<'a>,
@@ -88,61 +61,12 @@ impl<'a> Guest<'a> {
             job.join("machine"),
             format!("{bus} {disks} {mib} {sectors} {number}\n"),
         )?;
-        for name in ["status", qemu::OUTPUT, qemu::KERNEL_LOG] {
-            File::create(job.join(name))?;
-        }
-
         let mut qemu = qemu::command(self.kernel, options, job, self.products, &self.images)?;
-        let finished = supervise(&mut qemu, timeout, &job.join(qemu::OUTPUT), output)?;
-
-        let kernel_log = host::read_text(&job.join(qemu::KERNEL_LOG))?.replace('\r', "");
-        let ending = if !finished {
-            Ending::TimedOut
-        } else if kernel_log::panicked(&kernel_log) {
-            Ending::Crashed
-        } else if let Ok(status) = host::read_text(&job.join("status"))?.trim().parse() {
-            Ending::Exited(status)
-        } else if kernel_log::booted(&kernel_log) {
-            Ending::Reset
-        } else {
-            Ending::Crashed
+        let limits = Limits {
+            boot: self.kernel.boot_limit(),
+            total: timeout,
         };
-        Ok(Outcome { ending, kernel_log })
-    }
-}
-
-/// Runs QEMU and relays the file `printed`, until QEMU ends (true) or the time is up (false).
-pub fn supervise(
-    qemu: &mut Command,
-    timeout: Option<Duration>,
-    printed: &Path,
-    output: &mut dyn Write,
-) -> Result<bool> {
-    let mut printed = File::open(printed)?;
-    let mut child = qemu.spawn()?;
-    let finished = watch(&mut child, timeout, &mut printed, output);
-    child.kill()?;
-    child.wait()?;
-    finished
-}
-
-fn watch(
-    qemu: &mut Child,
-    timeout: Option<Duration>,
-    printed: &mut File,
-    output: &mut dyn Write,
-) -> Result<bool> {
-    let start = Instant::now();
-    loop {
-        let status = qemu.try_wait()?;
-        io::copy(printed, output)?;
-        output.flush()?;
-        match status {
-            Some(status) if status.success() => return Ok(true),
-            Some(status) => return Err(format!("QEMU failed ({status})").into()),
-            None if timeout.is_some_and(|limit| start.elapsed() > limit) => return Ok(false),
-            None => std::thread::sleep(POLL_INTERVAL),
-        }
+        supervisor::run_guest(&mut qemu, job, limits, output)
     }
 }
 

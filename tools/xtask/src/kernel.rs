@@ -5,6 +5,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use crate::root::{self, BuildRoot};
 use crate::{host, Result};
@@ -64,6 +65,11 @@ impl<'a> Kernel<'a> {
     /// The factor on a scenario's time-out.
     pub fn slowness(&self) -> u32 {
         self.debug.as_ref().map_or(1, |_| 6)
+    }
+
+    /// About eight times what a boot takes on an idle host.
+    pub fn boot_limit(&self) -> Duration {
+        Duration::from_secs(self.debug.as_ref().map_or(45, |_| 90))
     }
 
     /// The memory that leaves a guest about `usable_mib`, after the checks have taken theirs.

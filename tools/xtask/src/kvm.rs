@@ -11,7 +11,7 @@ use std::time::Duration;
 use crate::host::{self, Scratch};
 use crate::kernel::Kernel;
 use crate::root::BuildRoot;
-use crate::{guest, qemu, Result};
+use crate::{qemu, supervisor, Result};
 
 const TRIAL_LIMIT: Duration = Duration::from_secs(10);
 
@@ -49,6 +49,7 @@ fn trial(root: &BuildRoot) -> Result<bool> {
     qemu::add_serial_file(&mut qemu, job.path(), qemu::KERNEL_LOG);
     qemu.stdin(Stdio::null()).stderr(Stdio::null());
 
-    let ended = guest::supervise(&mut qemu, Some(TRIAL_LIMIT), &log, &mut io::sink());
+    let is_late = |elapsed| elapsed > TRIAL_LIMIT;
+    let ended = supervisor::supervise(&mut qemu, is_late, &log, &mut io::sink());
     Ok(matches!(ended, Ok(true)) && host::read_text(&log)?.contains("reboot: Power down"))
 }

@@ -17,14 +17,16 @@ mod root;
 mod scenario;
 mod server;
 mod suite;
+mod supervisor;
 
 use std::process::ExitCode;
 
 use build::{Products, Profile};
-use guest::{Ending, Guest};
+use guest::Guest;
 use kernel::Kernel;
 use options::VmOptions;
 use root::BuildRoot;
+use supervisor::Ending;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 

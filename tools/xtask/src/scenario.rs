@@ -8,9 +8,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::build::Products;
-use crate::guest::{Ending, Guest};
+use crate::guest::Guest;
 use crate::kernel::Kernel;
 use crate::options::VmOptions;
+use crate::supervisor::Ending;
 use crate::{host, kernel_log, Result};
 
 const DEFAULT_TIMEOUT_S: u64 = 300;
@@ -93,13 +94,7 @@ impl Scenario {
         let log_path = host::target_folder("logs")?.join(format!("{}.kernel.log", self.name));
         let mut log = fs::File::create(log_path)?;
         for boot in 1..=self.boots {
-            let mut outcome = guest.boot(boot, timeout, output)?;
-            // Under multi-threaded emulation the kernel sometimes dies while it patches its own
-            // text at boot. That is before the module is loaded or a disk is written.
-            if !kernel_log::booted(&outcome.kernel_log) {
-                writeln!(output, "the guest did not boot; trying once more")?;
-                outcome = guest.boot(boot, timeout, output)?;
-            }
+            let outcome = guest.boot(boot, timeout, output)?;
             log.write_all(outcome.kernel_log.as_bytes())?;
             let complaint = kernel_log::trouble(&outcome.kernel_log)
                 .or_else(|| self.wrong_ending(boot, outcome.ending));

@@ -11,7 +11,7 @@ use std::time::Duration;
 use crate::host::{self, Scratch};
 use crate::options::VmOptions;
 use crate::root::{self, BuildRoot};
-use crate::{deb, guest, kernel_log, kvm, qemu, Result};
+use crate::{deb, guest, kernel_log, kvm, qemu, supervisor, Result};
 
 const BOOT_LIMIT: Duration = Duration::from_secs(1500);
 /// Where a superblock says that its set was stopped cleanly.
@@ -172,7 +172,8 @@ impl Server {
         qemu::add_disks(qemu.stdin(Stdio::null()), &self.options, &plugged);
 
         let printed = job.join(qemu::OUTPUT);
-        let finished = guest::supervise(&mut qemu, Some(BOOT_LIMIT), &printed, &mut io::stdout())?;
+        let is_late = |elapsed| elapsed > BOOT_LIMIT;
+        let finished = supervisor::supervise(&mut qemu, is_late, &printed, &mut io::stdout())?;
         let log = host::read_text(&job.join(qemu::KERNEL_LOG))?;
         let kept = format!("boot-{}.kernel.log", step.name);
         fs::write(host::target_folder("logs")?.join(&kept), &log)?;
