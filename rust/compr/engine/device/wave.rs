@@ -215,7 +215,9 @@ impl<P: Platform, R: Request> Device<P, R> {
             let pending = pending(&mut self.requests, piece.request)?;
             let outcome = match (pending.request.op(), task.outcome.and(task.kept)) {
                 (Op::Read, _) => task.outcome,
+                // A discard may leave as it is a ublock that it covers only in part.
                 (Op::Discard, Err(Error::NoSpace | Error::Damaged)) => Ok(()),
+                (Op::Discard, _) if task.outcome == Err(Error::Io) => Ok(()),
                 (_, outcome) => outcome,
             };
             pending.outcome = pending.outcome.and(outcome);

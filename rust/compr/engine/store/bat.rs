@@ -1,8 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The block allocation table, which says where each cblock is, behind a cache of its pages.
+//!
+//! A page with no good copy is cached with every entry lost, and takes new entries like any other.
+//! A later read may yet succeed, and fill in the rest. The loss is final only when the page has to
+//! be stored, or the cleaner needs the space of its blocks.
 
-use super::super::bytes::{put, put_all, u32_at, u64_at};
+use super::super::bytes::{array_at, put, put_all, u32_at, u64_at};
 use super::super::cblock::{Algorithm, Label};
 use super::super::geometry::{charge, Area, Geometry, ENTRIES_PER_PAGE, ENTRY_BYTES, GRAIN, PAGE};
 use super::super::lru::{List, Lru, Slot};
@@ -13,6 +17,9 @@ use super::pages::{Pages, Seal};
 
 const ALGORITHM_BITS: u32 = 3;
 const LEN_BITS: u32 = 17;
+const PADDING_BYTES: usize = PAGE % ENTRY_BYTES;
+/// This entry does not decode, so its block is an error until it is written again.
+const LOST: [u8; ENTRY_BYTES] = [0xff; ENTRY_BYTES];
 
 /// A cblock on the disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -70,10 +77,16 @@ pub(super) fn page_end(block: u64) -> u64 {
     (block + 1).next_multiple_of(ENTRIES_PER_PAGE)
 }
 
+struct Page<B> {
+    bytes: B,
+    /// Why the stored page could not be read, while it still might be.
+    fault: Option<Error>,
+}
+
 /// Pages that have changed stay pinned until the next checkpoint.
 pub(super) struct Bat<P: Platform> {
     geometry: Geometry,
-    cache: Lru<P::Memory, Bytes<P>>,
+    cache: Lru<P::Memory, Page<Bytes<P>>>,
     pages: Pages<P>,
     /// The number of entries that are not zero.
     pub(super) stored_blocks: u64,
@@ -89,9 +102,10 @@ impl<P: Platform> Bat<P> {
     ) -> Result<Self> {
         let mut pages = Pages::new(platform, geometry)?;
         let slots = (geometry.bat_pages()).min(4 * geometry.shape().epoch_pages as usize);
+        let page = || P::Memory::bytes(PAGE).map(|bytes| Page { bytes, fault: None });
         Ok(Self {
             geometry,
-            cache: Lru::new(slots, || P::Memory::bytes(PAGE))?,
+            cache: Lru::new(slots, page)?,
             ledger: Ledger::load(&geometry, ledger_seals, &mut pages)?,
             pages,
             stored_blocks,
@@ -113,26 +127,67 @@ impl<P: Platform> Bat<P> {
             return Ok(None);
         }
         let (page, at) = locate(block);
+        let was_cached = self.cache.find(page as u64).is_some();
         let slot = self.fetch(page)?;
-        Place::decode(&self.cache.node(slot)?.value, at, &self.geometry)
+        if was_cached && self.fault_at(slot, at)? == Some(Error::Io) {
+            self.read_again(slot)?;
+        }
+        match self.fault_at(slot, at)? {
+            Some(fault) => Err(fault),
+            None => Place::decode(&self.cache.node(slot)?.value.bytes, at, &self.geometry),
+        }
+    }
+
+    /// Why an entry is not known, if its page is the reason.
+    fn fault_at(&self, slot: Slot, at: usize) -> Result<Option<Error>> {
+        let page = &self.cache.node(slot)?.value;
+        Ok(page.fault.filter(|_| array_at(&page.bytes, at) == LOST))
+    }
+
+    /// Whether the page of a block that was just looked up is neither read nor given up.
+    pub(super) fn is_unread(&self, block: u64) -> bool {
+        let slot = self.cache.find(locate(block).0 as u64);
+        slot.is_some_and(|slot| {
+            self.cache
+                .node(slot)
+                .is_ok_and(|it| it.value.fault.is_some())
+        })
     }
 
     /// Changes an entry, and moves its charge between segments.
     pub(super) fn set(&mut self, block: u64, place: Option<Place>) -> Result {
+        self.replace(
+            block,
+            place.map_or(Ok([0; ENTRY_BYTES]), |new| new.encode())?,
+        )?;
+        self.stored_blocks += u64::from(place.is_some());
+        self.account(place, u32::saturating_add)
+    }
+
+    /// Gives up a block that `get` has just found. It needs no record in the log, as its space is
+    /// not reused before the next checkpoint.
+    pub(super) fn lose(&mut self, block: u64) -> Result {
+        self.replace(block, LOST)?;
+        self.stored_blocks += 1;
+        Ok(())
+    }
+
+    fn replace(&mut self, block: u64, new: [u8; ENTRY_BYTES]) -> Result {
         let (page, at) = locate(block);
         let slot = self.fetch(page)?;
         self.cache.move_to(slot, List::Pinned)?;
-        let bytes = self.cache.value_mut(slot)?;
-        let old = Place::decode(bytes, at, &self.geometry);
-        let others = self.stored_blocks.saturating_sub((old != Ok(None)).into());
-        self.stored_blocks = others + u64::from(place.is_some());
-        put(
-            bytes,
-            at,
-            &place.map_or(Ok([0; ENTRY_BYTES]), |new| new.encode())?,
-        )?;
-        self.account(old.unwrap_or(None), u32::saturating_sub)?;
-        self.account(place, u32::saturating_add)
+        // An entry that is not known yet is released when it is.
+        if self.fault_at(slot, at)?.is_none() {
+            self.release(array_at(&self.cache.node(slot)?.value.bytes, at))?;
+        }
+        put(&mut self.cache.value_mut(slot)?.bytes, at, &new)
+    }
+
+    /// Takes an entry that has been replaced out of the counts.
+    fn release(&mut self, entry: [u8; ENTRY_BYTES]) -> Result {
+        let old = Place::decode(&entry, 0, &self.geometry);
+        self.stored_blocks = self.stored_blocks.saturating_sub((old != Ok(None)).into());
+        self.account(old.unwrap_or(None), u32::saturating_sub)
     }
 
     pub(super) fn account(&mut self, place: Option<Place>, change: fn(u32, u32) -> u32) -> Result {
@@ -154,33 +209,82 @@ impl<P: Platform> Bat<P> {
             let oldest = self.cache.oldest(List::Loose);
             self.cache.vacate(oldest.ok_or(Error::DamagedMetadata)?)?;
         }
-        let bytes = match self.pages.read(Area::Bat, page, self.ledger.bat_seal(page)) {
-            // No entry of all ones decodes, so each block is an error until it is written again.
-            Err(Error::Damaged) => &[0xff; PAGE],
-            bytes => bytes?,
-        };
+        let read = self.pages.read(Area::Bat, page, self.ledger.bat_seal(page));
         let slot = self.cache.occupy(page as u64, List::Loose)?;
-        put(self.cache.value_mut(slot)?, 0, bytes).map(|()| slot)
+        let cached = self.cache.value_mut(slot)?;
+        cached.fault = read.err();
+        put(&mut cached.bytes, 0, read.unwrap_or(&[0xff; PAGE])).map(|()| slot)
+    }
+
+    /// Tries again to read a page that has a fault, and says whether it could.
+    fn read_again(&mut self, slot: Slot) -> Result<bool> {
+        let page = self.cache.node(slot)?.key as usize;
+        let read = self.pages.read(Area::Bat, page, self.ledger.bat_seal(page));
+        if let Err(fault) = read {
+            self.cache.value_mut(slot)?.fault = Some(fault);
+            return Ok(false);
+        }
+        self.merge(slot, |pages, at| array_at(pages.last_read(), at))?;
+        Ok(true)
+    }
+
+    /// Ends a page's fault. The `stored` entries stand where no new one has been set.
+    fn merge(&mut self, slot: Slot, stored: fn(&Pages<P>, usize) -> [u8; ENTRY_BYTES]) -> Result {
+        for at in (0..ENTRIES_PER_PAGE as usize).map(|index| index * ENTRY_BYTES) {
+            let entry = stored(&self.pages, at);
+            match self.fault_at(slot, at)? {
+                Some(_) => put(&mut self.cache.value_mut(slot)?.bytes, at, &entry)?,
+                None => self.release(entry)?,
+            }
+        }
+        let page = self.cache.value_mut(slot)?;
+        page.fault = None;
+        // Only a page that is all zeros takes no space.
+        put(&mut page.bytes, PAGE - PADDING_BYTES, &[0; PADDING_BYTES])
+    }
+
+    /// As `get`, but a page that still cannot be read is given up.
+    pub(super) fn get_or_give_up(&mut self, block: u64) -> Result<Option<Place>> {
+        let slot = self.fetch(locate(block).0)?;
+        self.read_or_give_up(slot)?;
+        self.get(block)
+    }
+
+    fn read_or_give_up(&mut self, slot: Slot) -> Result {
+        if self.cache.node(slot)?.value.fault.is_none() {
+            return Ok(());
+        }
+        self.check_disk()?;
+        if self.read_again(slot)? {
+            return Ok(());
+        }
+        // The loss must be stored, or old entries could come back after their space is reused.
+        self.cache.move_to(slot, List::Pinned)?;
+        self.merge(slot, |_, _| LOST)
+    }
+
+    /// Fails if the disk reads nothing at all. Then a failed read is no reason to give anything up.
+    pub(super) fn check_disk(&mut self) -> Result {
+        self.pages.read_either_root()
     }
 
     /// Writes every changed page, and the ledger's, to its other home.
     pub(super) fn save(&mut self) -> Result {
+        let mut from = 0;
+        while let Some(slot) = self.next_changed(&mut from)? {
+            self.read_or_give_up(slot)?;
+        }
         for mirror in 0..2 {
             let mut from = 0;
-            while let Some(slot) = self.cache.first_in(from, u64::MAX) {
+            while let Some(slot) = self.next_changed(&mut from)? {
                 let node = self.cache.node(slot)?;
-                let page = node.key as usize;
-                from = node.key + 1;
-                if node.list != List::Pinned {
-                    continue;
-                }
+                let (page, bytes) = (node.key as usize, &node.value.bytes);
                 let mut seal = self.ledger.bat_seal(page);
                 if mirror == 0 {
-                    seal = seal.next::<P>(&node.value);
+                    seal = seal.next::<P>(bytes);
                     self.ledger.set_bat_seal(page, seal)?;
                 }
-                self.pages
-                    .write(mirror, Area::Bat, page, seal, &node.value)?;
+                self.pages.write(mirror, Area::Bat, page, seal, bytes)?;
             }
         }
         self.ledger.save(&mut self.pages)?;
@@ -189,6 +293,18 @@ impl<P: Platform> Bat<P> {
             self.cache.move_to(slot, List::Loose)?;
         }
         Ok(())
+    }
+
+    /// The first changed page from `from` on, which then moves past it.
+    fn next_changed(&self, from: &mut u64) -> Result<Option<Slot>> {
+        while let Some(slot) = self.cache.first_in(*from, u64::MAX) {
+            let node = self.cache.node(slot)?;
+            *from = node.key + 1;
+            if node.list == List::Pinned {
+                return Ok(Some(slot));
+            }
+        }
+        Ok(None)
     }
 
     /// Reads both copies of every stored page, and counts those that are not sound.

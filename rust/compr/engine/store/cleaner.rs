@@ -18,6 +18,15 @@ use super::{covering, Store};
 /// What the cleaner may need to move one victim.
 const WORKING_SEGMENTS: u32 = 2;
 
+/// What the cleaner may give up to empty a segment, if the disk will not read it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum GiveUp {
+    Nothing,
+    Blocks,
+    /// Pages of the BAT as well.
+    Pages,
+}
+
 impl<P: Platform> Store<P> {
     /// Writers wait below mark 1. Background cleaning starts below mark 2, and aims for mark 3.
     fn watermark(&self, mark: u32) -> u32 {
@@ -56,24 +65,32 @@ impl<P: Platform> Store<P> {
     /// Makes sure that a user's record leaves the cleaner room to work.
     pub(super) fn make_room(&mut self) -> Result {
         self.may_clean = true;
-        if self.free_up(self.watermark(1))? {
-            return Ok(());
+        let mut recounted = false;
+        // Only damage needs a second round, and each round frees a segment of it.
+        for _ in 0..=self.geometry().segments() {
+            if self.free_up(self.watermark(1))? {
+                return Ok(());
+            }
+            match self.segments.survey(&self.bat.ledger, self.log.head).stuck {
+                Some(victim) => self.evacuate(victim, &[GiveUp::Blocks, GiveUp::Pages])?,
+                None if recounted => break,
+                None => self.recount().map(|()| recounted = true)?,
+            }
         }
-        // Only damage gets here: charges of lost entries, or segments that could not be read.
-        self.segments.retry_stuck();
-        self.recount()?;
-        let freed = self.free_up(self.watermark(1))?;
-        freed.then_some(()).ok_or(Error::NoSpace)
+        Err(Error::NoSpace)
     }
 
-    /// Takes every segment's live bytes anew from the BAT.
+    /// Takes every segment's live bytes anew from the BAT, to drop the charges of lost entries.
     fn recount(&mut self) -> Result {
+        // After this no page has charges left to release, and the cache has room for lost pages.
+        self.checkpoint()?;
         (0..self.geometry().segments()).try_for_each(|it| self.bat.ledger.set_live(it, 0))?;
         let mut from = 0;
         while let Some((block, entry)) = self.next_stored(from) {
             from = block + 1;
-            if entry != Err(Error::Damaged) {
-                self.bat.account(Some(entry?), u32::saturating_add)?;
+            match entry.map(Some).or_else(|_| self.bat.get_or_give_up(block)) {
+                Err(Error::Damaged) => {}
+                place => self.bat.account(place?, u32::saturating_add)?,
             }
         }
         Ok(())
@@ -84,26 +101,39 @@ impl<P: Platform> Store<P> {
         let survey = self.segments.survey(&self.bat.ledger, self.log.head);
         let free = self.segments.free;
         let enough = free + survey.emptied >= goal || free < WORKING_SEGMENTS;
+        // A victim that gets stuck takes room and frees none, so the last room is kept to finish it.
+        let has_room = free >= WORKING_SEGMENTS || survey.stuck.is_none();
         match survey.victim {
-            Some(victim) if !enough || survey.emptied == 0 => self.evacuate(victim)?,
+            Some(victim) if has_room && (!enough || survey.emptied == 0) => {
+                self.evacuate(victim, &[GiveUp::Nothing])?
+            }
             _ if survey.emptied > 0 => self.checkpoint()?,
             _ => return Ok(false),
         }
         Ok(true)
     }
 
-    fn evacuate(&mut self, victim: u32) -> Result {
+    /// Moves a victim's blocks. While any are left, it sweeps with each of `sweeps` in turn.
+    fn evacuate(&mut self, victim: u32, sweeps: &[GiveUp]) -> Result {
         self.log.drain()?;
         let mut buffer = self.cleaner_buffer.take().ok_or(Error::Internal)?;
         let outcome = self.move_frames(victim, &mut buffer).and_then(|()| {
-            match self.bat.ledger.live(victim) {
+            (sweeps.iter()).try_for_each(|&give_up| match self.bat.ledger.live(victim) {
                 0 => Ok(()),
-                _ => self.sweep(victim, &mut buffer),
-            }
+                _ => self.sweep(victim, &mut buffer, give_up),
+            })
         });
         self.cleaner_buffer = Some(buffer);
         self.counters.cleaned_segments += 1;
         outcome?;
+        if self.bat.ledger.live(victim) > 0 {
+            // The read may succeed another day, so the block stays where it is.
+            self.platform.log(format_args!(
+                "segment {victim} is unreadable and cannot be cleaned"
+            ));
+            self.segments.mark_stuck(victim);
+            self.may_clean = false;
+        }
         // Replay would take a cblock that was already damaged for a tear, and drop what follows it.
         if core::mem::take(&mut self.moved_damage) {
             self.checkpoint()?;
@@ -152,38 +182,59 @@ impl<P: Platform> Store<P> {
     }
 
     /// Searches the whole BAT for what a damaged victim still holds.
-    fn sweep(&mut self, victim: u32, buffer: &mut P::Transfer) -> Result {
+    fn sweep(&mut self, victim: u32, buffer: &mut P::Transfer, give_up: GiveUp) -> Result {
         let geometry = self.superblock.geometry;
         let (mut from, mut stuck) = (0, false);
         while let Some((block, entry)) = self.next_stored(from) {
             from = block + 1;
+            let entry = match entry {
+                Err(_) if give_up == GiveUp::Pages && self.bat.is_unread(block) => {
+                    self.checkpoint_if_due()?;
+                    self.bat.get_or_give_up(block)
+                }
+                Err(_) if self.bat.is_unread(block) => {
+                    (stuck, from) = (true, page_end(block));
+                    continue;
+                }
+                entry => entry.map(Some),
+            };
             match entry {
-                Ok(place) if geometry.segment_of(place.offset, 0) == Some(victim) => {
-                    let (extent, at) = covering(place);
-                    if buffer
-                        .run(Direction::Read, extent.offset, extent.len)
-                        .is_ok()
-                    {
-                        self.relocate(block, place, span(buffer, at, place.label.len as usize)?)?;
-                    } else {
-                        stuck = true;
-                    }
+                Ok(Some(place)) if geometry.segment_of(place.offset, 0) == Some(victim) => {
+                    stuck |= !self.move_block(block, place, buffer, give_up)?;
                 }
                 Ok(_) | Err(Error::Damaged) => {}
-                Err(_) => (stuck, from) = (true, page_end(block)),
+                Err(error) => return Err(error),
             }
         }
-        if stuck {
-            // The read may succeed another day, so the block stays where it is.
-            self.platform.log(format_args!(
-                "segment {victim} is unreadable and cannot be cleaned"
-            ));
-            self.segments.mark_stuck(victim);
-            self.may_clean = false;
-            return Ok(());
+        match stuck {
+            true => Ok(()),
+            // Whatever is left was charged to entries that have been lost.
+            false => self.bat.ledger.set_live(victim, 0),
         }
-        // Whatever is left was charged to entries that have been lost.
-        self.bat.ledger.set_live(victim, 0)
+    }
+
+    /// Reads one cblock and moves it, or gives it up. Says whether it has left its segment.
+    fn move_block(
+        &mut self,
+        block: u64,
+        place: Place,
+        buffer: &mut P::Transfer,
+        give_up: GiveUp,
+    ) -> Result<bool> {
+        let (extent, at) = covering(place);
+        let mut read = || buffer.run(Direction::Read, extent.offset, extent.len);
+        if read().is_err() {
+            if give_up == GiveUp::Nothing {
+                return Ok(false);
+            }
+            self.bat.check_disk()?;
+            if read().is_err() {
+                self.checkpoint_if_due()?;
+                return self.bat.lose(block).map(|()| true);
+            }
+        }
+        self.relocate(block, place, span(buffer, at, place.label.len as usize)?)?;
+        Ok(true)
     }
 
     fn relocate(&mut self, block: u64, place: Place, cblock: &[u8]) -> Result {

@@ -375,9 +375,7 @@ impl<P: Platform> Store<P> {
     }
 
     fn record(&mut self, cblock: &[u8], describe: impl FnOnce(u64) -> Record) -> Result {
-        if self.bat.needs_checkpoint() || self.log.needs_checkpoint() {
-            self.checkpoint()?;
-        }
+        self.checkpoint_if_due()?;
         let record = self.log.append(&mut self.segments, cblock, describe)?;
         self.apply(record)
     }
@@ -389,6 +387,14 @@ impl<P: Platform> Store<P> {
                 (start..end).try_for_each(|block| self.bat.set(block, None))
             }
             Record::Warm(..) => Ok(()),
+        }
+    }
+
+    /// Comes before each change to the BAT.
+    fn checkpoint_if_due(&mut self) -> Result {
+        match self.bat.needs_checkpoint() || self.log.needs_checkpoint() {
+            true => self.checkpoint(),
+            false => Ok(()),
         }
     }
 

@@ -77,6 +77,17 @@ impl<P: Platform> Pages<P> {
         span(&self.buffer, 0, PAGE)
     }
 
+    /// Starts with the page that `read` has just given.
+    pub(super) fn last_read(&self) -> &[u8] {
+        &self.buffer
+    }
+
+    pub(super) fn read_either_root(&mut self) -> Result {
+        let mut read =
+            |mirror| (self.buffer).run(Direction::Read, self.geometry.root_offset(mirror), PAGE);
+        read(0).or_else(|_| read(1))
+    }
+
     /// Writes a page by the time that `drain` returns. Nothing may be read until then.
     pub(super) fn write(
         &mut self,

@@ -5,11 +5,11 @@
 use super::super::bytes::{put, span, span_mut};
 use super::super::cblock::Label;
 use super::super::geometry::{Geometry, PAGE};
-use super::super::platform::{Direction, Platform, Transfer};
+use super::super::platform::{Direction, Memory, Platform, Table, Transfer};
 use super::super::{Error, Result};
 use super::frame::{Descriptor, Record};
 use super::segments::Head;
-use super::Store;
+use super::{covering, Place, Store};
 
 /// Reads frames, and goes on past sectors that the disk will not read.
 struct Reader<P: Platform> {
@@ -17,28 +17,33 @@ struct Reader<P: Platform> {
     nonce: u64,
     buffer: P::Transfer,
     page: P::Transfer,
+    /// For each page of `buffer`, whether the disk would not read it.
+    unreadable: Table<P, bool>,
 }
 
 impl<P: Platform> Reader<P> {
     /// Unreadable pages become zeros. Says whether there were none.
     fn read(&mut self, offset: u64, len: usize) -> Result<bool> {
+        self.unreadable.fill(false);
         if self.buffer.run(Direction::Read, offset, len).is_ok() {
             return Ok(true);
         }
-        let mut whole = true;
-        for at in (0..len).step_by(PAGE) {
-            if self
-                .page
-                .run(Direction::Read, offset + at as u64, PAGE)
-                .is_ok()
-            {
-                put(&mut self.buffer, at, &self.page)?;
-            } else {
-                span_mut(&mut self.buffer, at, PAGE)?.fill(0);
-                whole = false;
+        for (at, unreadable) in (0..len).step_by(PAGE).zip(self.unreadable.iter_mut()) {
+            *unreadable = (self.page.run(Direction::Read, offset + at as u64, PAGE)).is_err();
+            match unreadable {
+                true => span_mut(&mut self.buffer, at, PAGE)?.fill(0),
+                false => put(&mut self.buffer, at, &self.page)?,
             }
         }
-        Ok(whole)
+        Ok(!self.unreadable.contains(&true))
+    }
+
+    /// Whether a cblock of the frame in the buffer touches a page that could not be read.
+    fn is_unreadable(&self, frame: &Descriptor, place: Place) -> bool {
+        let (extent, _) = covering(place);
+        let first = extent.offset.saturating_sub(frame.offset) as usize / PAGE;
+        let pages = self.unreadable.get(first..first + extent.len / PAGE);
+        pages.is_some_and(|pages| pages.contains(&true))
     }
 
     /// This session's descriptors in the first `len` bytes of the buffer.
@@ -61,18 +66,20 @@ impl<P: Platform> Reader<P> {
         Ok((self.scan(room)?.find(is_due), readable))
     }
 
-    /// Whether the frame in the buffer can be applied.
-    fn is_sound(&mut self, frame: &Descriptor, was_flushed: bool) -> bool {
-        // A bad cblock in a frame that was flushed is damage to that block. Elsewhere it is a tear.
-        frame.mend::<P>(&mut self.buffer, &self.geometry).is_ok()
-            && (0..frame.records).all(|index| {
-                match frame.record(&self.buffer, index, &self.geometry) {
-                    Ok((Record::Block(_, place), cblock)) => {
-                        was_flushed || P::crc32c(cblock) == place.label.crc
-                    }
-                    other => other.is_ok(),
+    /// Whether the mended frame in the buffer can be applied.
+    fn is_sound(&self, frame: &Descriptor, was_flushed: bool) -> bool {
+        // A bad cblock is damage to that block if its frame was flushed or the disk will not read
+        // it. Otherwise it is a tear.
+        (0..frame.records).all(
+            |index| match frame.record(&self.buffer, index, &self.geometry) {
+                Ok((Record::Block(_, place), cblock)) => {
+                    was_flushed
+                        || self.is_unreadable(frame, place)
+                        || P::crc32c(cblock) == place.label.crc
                 }
-            })
+                other => other.is_ok(),
+            },
+        )
     }
 }
 
@@ -92,6 +99,7 @@ impl<P: Platform> Store<P> {
             nonce: self.root.nonce,
             buffer: self.platform.transfer(geometry.max_frame_bytes())?,
             page: self.platform.transfer(PAGE)?,
+            unreadable: P::Memory::table(geometry.max_frame_bytes() / PAGE, || Ok(false))?,
         };
         let flushed = self.find_flushed(&mut reader)?;
         let (mut next, mut readable) = (self.root.head, true);
@@ -102,8 +110,11 @@ impl<P: Platform> Store<P> {
                 break;
             };
             let whole = reader.read(frame.offset, frame.len)?;
-            if !reader.is_sound(&frame, head.sequence < flushed) {
+            if frame.mend::<P>(&mut reader.buffer, &geometry).is_err() {
                 readable = whole;
+                break;
+            }
+            if !reader.is_sound(&frame, head.sequence < flushed) {
                 break;
             }
             next = head.after(frame.len);

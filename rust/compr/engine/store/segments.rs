@@ -48,7 +48,8 @@ impl Head {
 enum State {
     Taken,
     Free,
-    /// It holds a block that the disk will not read, so the cleaner passes it by.
+    /// It holds a block that the disk will not read, or whose entry it will not, so the cleaner
+    /// passes it by while another will do.
     Stuck,
 }
 
@@ -58,6 +59,8 @@ pub(super) struct Survey {
     pub(super) emptied: u32,
     /// The segment with the fewest live bytes of those that have any.
     pub(super) victim: Option<u32>,
+    /// The same among those that are stuck.
+    pub(super) stuck: Option<u32>,
 }
 
 pub(super) struct Segments<P: Platform> {
@@ -121,14 +124,6 @@ impl<P: Platform> Segments<P> {
         self.set(segment, State::Stuck);
     }
 
-    pub(super) fn retry_stuck(&mut self) {
-        let stuck = self
-            .states
-            .iter_mut()
-            .filter(|state| **state == State::Stuck);
-        stuck.for_each(|state| *state = State::Taken);
-    }
-
     fn set(&mut self, segment: u32, to: State) {
         if let Some(state) = self.states.get_mut(segment as usize) {
             *state = to;
@@ -139,15 +134,20 @@ impl<P: Platform> Segments<P> {
         let mut survey = Survey {
             emptied: 0,
             victim: None,
+            stuck: None,
         };
         // Moving more than this might take as much room as it frees.
         let mut least = self.geometry.shape().segment_bytes / 8 * 7 + 1;
+        let mut least_stuck = least;
         for (segment, &state) in (0..).zip(self.states.iter()) {
             match ledger.live(segment) {
                 _ if state == State::Free || segment == head.segment => {}
                 0 => survey.emptied += 1,
                 live if live < least && state == State::Taken => {
                     (least, survey.victim) = (live, Some(segment));
+                }
+                live if live < least_stuck && state == State::Stuck => {
+                    (least_stuck, survey.stuck) = (live, Some(segment));
                 }
                 _ => {}
             }

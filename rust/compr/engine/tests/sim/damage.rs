@@ -175,27 +175,197 @@ fn a_destroyed_frame_is_refused_until_salvaged() {
     assert!(read(&mut device, 0, UBLOCK) == Ok(data(2, UBLOCK, 50)));
 }
 
+/// Both homes of a page of the BAT, in both mirrors.
+fn bat_homes(geometry: &Geometry, page: u64) -> impl Iterator<Item = u64> {
+    let second_root = geometry.shape().disk_bytes - geometry.segment_offset(0);
+    // In each mirror, the BAT follows the root and the two homes of the ledger's one page.
+    let homes = move |root| [3, 4].map(|home| root + (2 * page + home) * PAGE as u64);
+    [PAGE as u64, second_root].into_iter().flat_map(homes)
+}
+
+/// Makes pages give this error: `Io` for good, or `Damaged` until they are written.
+fn spoil(machine: &Machine, offsets: impl Iterator<Item = u64>, fault: Error) {
+    let mut disk = machine.disk();
+    match fault {
+        Error::Io => disk.unreadable.extend(offsets),
+        _ => (disk.platter).extend(offsets.map(|offset| (offset, vec![0x5a; PAGE]))),
+    }
+}
+
+const FAULTS: [Error; 2] = [Error::Damaged, Error::Io];
+
 #[test]
 fn a_lost_bat_page_reads_as_errors_until_it_is_rewritten() {
-    let (geometry, mut platter, expected) = written(true);
-    // In each mirror, the BAT follows the root and the two homes of the ledger's one page.
-    for root in [
-        PAGE as u64,
-        geometry.shape().disk_bytes - geometry.segment_offset(0),
-    ] {
-        platter
-            .retain(|offset, _| !(root + 3 * PAGE as u64..root + 5 * PAGE as u64).contains(offset));
+    for fault in FAULTS {
+        let (geometry, mut platter, expected) = written(true);
+        platter.retain(|_, page| !page.starts_with(b"PDCFRAME") || page[56] != 3);
+        let machine = machine_with(&geometry, &platter);
+        spoil(&machine, bat_homes(&geometry, 0), fault);
+        let mut device = open(&machine).unwrap();
+        assert_eq!(read(&mut device, 100 * UBLOCK, UBLOCK), Err(fault));
+        assert_eq!(
+            write_durably(&mut device, 100 * UBLOCK, &[1; 512]),
+            Err(fault)
+        );
+        run(
+            &mut device,
+            Io::new(Op::Discard, 100 * UBLOCK + 512, 2 * UBLOCK),
+        )
+        .unwrap();
+        assert!(read(&mut device, 101 * UBLOCK, UBLOCK) == Ok(vec![0; PAGE]));
+        write_durably(&mut device, 0, &expected).unwrap();
+        churn(&mut device, expected.len() as u64);
+        assert_eq!(count_errors(&mut device, &expected), 0);
     }
-    platter.retain(|_, page| !page.starts_with(b"PDCFRAME") || page[56] != 3);
-    let mut device = open(&machine_with(&geometry, &platter)).unwrap();
-    assert_eq!(read(&mut device, 100 * UBLOCK, UBLOCK), Err(Error::Damaged));
-    assert_eq!(
-        write_durably(&mut device, 100 * UBLOCK, &[1; 512]),
-        Err(Error::Damaged)
-    );
-    write_durably(&mut device, 0, &expected).unwrap();
-    churn(&mut device, expected.len() as u64);
+}
+
+/// A full disk with several pages of the BAT, no log to replay and no saved ccache.
+fn checkpointed() -> (Geometry, Machine, Vec<u8>) {
+    let geometry = roomy_epochs(60);
+    let (machine, mut device) = filled(geometry);
+    device.configure(small_caches()).unwrap();
+    (geometry, machine, data(1, geometry.logical_bytes(), 100))
+}
+
+fn overwrite(device: &mut Compr, expected: &mut [u8], block: u64, seed: u64) {
+    let new = data(seed, UBLOCK, 100);
+    write_durably(device, block * UBLOCK, &new).unwrap();
+    expected[(block * UBLOCK) as usize..][..PAGE].copy_from_slice(&new);
+}
+
+#[test]
+fn replay_into_a_lost_bat_page_keeps_the_logged_writes() {
+    for fault in FAULTS {
+        let (geometry, machine, mut expected) = checkpointed();
+        let mut device = open(&machine).unwrap();
+        for block in [5, 400] {
+            overwrite(&mut device, &mut expected, block, block);
+        }
+        spoil(&machine, bat_homes(&geometry, 0), fault);
+        let mut device = open(&machine).unwrap();
+        assert_eq!(count_errors(&mut device, &expected), 340);
+        // A write mends a real sector, and the checkpoint of that open has written the page.
+        machine.disk().unreadable.clear();
+        assert_eq!(count_errors(&mut open(&machine).unwrap(), &expected), 340);
+    }
+}
+
+#[test]
+fn a_bat_page_that_is_unreadable_for_a_while_loses_nothing() {
+    for reads_first in [false, true] {
+        let (geometry, machine, mut expected) = checkpointed();
+        let mut device = open(&machine).unwrap();
+        let counts = |it: &Compr| (it.store().live_bytes(), it.store().stored_blocks());
+        let before = counts(&device);
+        spoil(&machine, bat_homes(&geometry, 0), Error::Io);
+        overwrite(&mut device, &mut expected, 5, 2);
+        overwrite(&mut device, &mut expected, 5, 3);
+        assert_eq!(read(&mut device, 0, UBLOCK), Err(Error::Io));
+        machine.disk().unreadable.clear();
+        if reads_first {
+            assert_eq!(count_errors(&mut device, &expected), 0);
+        }
+        device.close().unwrap();
+        let mut device = open(&machine).unwrap();
+        assert_eq!(count_errors(&mut device, &expected), 0);
+        assert_eq!(counts(&device), before);
+    }
+}
+
+#[test]
+fn nothing_is_given_up_while_the_disk_reads_nothing() {
+    let (_, machine, mut expected) = checkpointed();
+    let mut device = open(&machine).unwrap();
+    machine.disk().outage = (0, u32::MAX);
+    overwrite(&mut device, &mut expected, 5, 2);
+    assert_eq!(device.close(), Err(Error::Io));
+    machine.disk().outage = (0, 0);
+    assert_eq!(count_errors(&mut open(&machine).unwrap(), &expected), 0);
+}
+
+#[test]
+fn the_cleaner_outlives_a_lost_bat_page_whose_blocks_are_everywhere() {
+    for fault in FAULTS {
+        let (geometry, machine, mut expected) = checkpointed();
+        let (mut device, blocks) = (open(&machine).unwrap(), geometry.shape().blocks);
+        let mut rng = fastrand::Rng::with_seed(4);
+        for round in 0..2 * blocks {
+            overwrite(&mut device, &mut expected, rng.u64(..blocks), round);
+        }
+        device.configure(small_caches()).unwrap();
+        let sound = machine.disk().platter.clone();
+        spoil(&machine, bat_homes(&geometry, 0), fault);
+        let mut device = open(&machine).unwrap();
+        for round in 0..2 * blocks {
+            overwrite(&mut device, &mut expected, rng.u64(341..blocks), round);
+        }
+        assert_eq!(count_errors(&mut device, &expected), 341);
+
+        // If the old page came back, writes to its blocks would release space that others have now.
+        machine.disk().unreadable.clear();
+        for offset in bat_homes(&geometry, 0) {
+            let mut disk = machine.disk();
+            if disk.platter[&offset] == [0x5a; PAGE] {
+                disk.platter.insert(offset, sound[&offset].clone());
+            }
+        }
+        let mut device = open(&machine).unwrap();
+        for round in 0..blocks {
+            overwrite(&mut device, &mut expected, round % 341, round);
+        }
+        assert_eq!(count_errors(&mut device, &expected), 0);
+    }
+}
+
+#[test]
+fn the_cleaner_outlives_an_unreadable_block_in_every_segment() {
+    let (geometry, machine, mut expected) = checkpointed();
+    let pages = (0..geometry.segments()).map(|it| geometry.segment_offset(it) + 8 * PAGE as u64);
+    spoil(&machine, pages, Error::Io);
+    machine.disk().writes_mend = true;
+    let mut device = open(&machine).unwrap();
+    let lost = count_errors(&mut device, &expected);
+    let blocks = geometry.shape().blocks;
+    let spared: Vec<u64> = (0..blocks)
+        .filter(|block| read(&mut device, block * UBLOCK, UBLOCK).is_ok())
+        .collect();
+    let mut rng = fastrand::Rng::with_seed(5);
+    for round in 0..2 * blocks {
+        let block = spared[rng.usize(..spared.len())];
+        overwrite(&mut device, &mut expected, block, round);
+    }
+    assert!(lost > 0);
+    assert_eq!(count_errors(&mut open(&machine).unwrap(), &expected), lost);
+}
+
+#[test]
+fn an_unreadable_block_is_kept_while_other_segments_will_do() {
+    let (geometry, machine, mut expected) = checkpointed();
+    let page = geometry.segment_offset(0) + 2 * PAGE as u64;
+    spoil(&machine, [page].into_iter(), Error::Io);
+    let mut device = open(&machine).unwrap();
+    let blocks = geometry.shape().blocks;
+    for round in 0..2 * blocks {
+        overwrite(
+            &mut device,
+            &mut expected,
+            4 + round * 37 % (blocks - 4),
+            round,
+        );
+    }
+    assert!(count_errors(&mut device, &expected) > 0);
+    machine.disk().unreadable.clear();
     assert_eq!(count_errors(&mut device, &expected), 0);
+}
+
+#[test]
+fn an_unreadable_page_of_the_last_frame_costs_only_its_blocks() {
+    let (machine, mut device) = create(roomy_epochs(12), small_caches(), 1);
+    let expected = data(2, 8 * UBLOCK, 100);
+    write_durably(&mut device, 0, &expected).unwrap();
+    let frame = *machine.disk().writes.last().unwrap();
+    spoil(&machine, [frame.offset + 3 * UBLOCK].into_iter(), Error::Io);
+    assert_eq!(count_errors(&mut open(&machine).unwrap(), &expected), 2);
 }
 
 #[test]
@@ -324,23 +494,16 @@ fn moving_a_damaged_block_costs_no_later_write() {
 
 #[test]
 fn a_full_device_outlives_the_loss_of_a_bat_page() {
-    let geometry = Geometry::plan(16 << 20, 16 << 10, None).unwrap();
-    let (machine, mut device) = filled(geometry);
-    device.close().unwrap();
-    for root in [
-        PAGE as u64,
-        geometry.shape().disk_bytes - geometry.segment_offset(0),
-    ] {
-        let homes = root + 3 * PAGE as u64..root + 5 * PAGE as u64;
-        machine
-            .disk()
-            .platter
-            .retain(|offset, _| !homes.contains(offset));
+    for fault in FAULTS {
+        let geometry = Geometry::plan(16 << 20, 16 << 10, None).unwrap();
+        let (machine, mut device) = filled(geometry);
+        device.close().unwrap();
+        spoil(&machine, bat_homes(&geometry, 0), fault);
+        let (mut device, new) = (open(&machine).unwrap(), data(2, 341 << 14, 100));
+        assert_eq!(read(&mut device, 0, 512), Err(fault));
+        write_durably(&mut device, 0, &new).unwrap();
+        assert!(read(&mut device, 0, 341 << 14) == Ok(new));
     }
-    let (mut device, new) = (open(&machine).unwrap(), data(2, 341 << 14, 100));
-    assert_eq!(read(&mut device, 0, 512), Err(Error::Damaged));
-    write_durably(&mut device, 0, &new).unwrap();
-    assert!(read(&mut device, 0, 341 << 14) == Ok(new));
 }
 
 #[test]

@@ -33,6 +33,8 @@ pub struct Disk {
     pub fuse: Option<u32>,
     pub down: bool,
     pub unreadable: BTreeSet<u64>,
+    /// Whether a write makes an unreadable page readable, as when a disk remaps it.
+    pub writes_mend: bool,
     /// So many reads succeed, and then so many fail.
     pub outage: (u32, u32),
     /// A read of these pages does not end until it is waited for.
@@ -109,6 +111,9 @@ impl Disk {
 
     fn land(&mut self, ticket: u64) {
         for (offset, page) in self.in_flight.remove(&ticket).unwrap_or_default() {
+            if self.writes_mend {
+                self.unreadable.remove(&offset);
+            }
             self.cache.entry(offset).or_default().push(page);
         }
     }
