@@ -98,11 +98,14 @@ impl Device {
 
     /// Says what uses it, in a clause that begins with its path.
     pub fn usage(&self) -> Option<String> {
+        let held = || Some(format!("{self} is in use by {}", self.holders().first()?));
+        self.mount_or_swap().or_else(held)
+    }
+
+    /// As `usage`, apart from the devices that are built on it.
+    pub fn mount_or_swap(&self) -> Option<String> {
         if let Some(point) = self.mount_point() {
             return Some(format!("{self} is mounted on {point}"));
-        }
-        if let Some(holder) = self.holders().first() {
-            return Some(format!("{self} is in use by {holder}"));
         }
         let swaps = sysfs::text("/proc/swaps");
         let is_swap = swaps

@@ -1,11 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The checks that a disk passes before it is overwritten.
+//! Takes a disk for a new use: the checks that it passes, and the clearing of what it held.
 
-use crate::{block::Device, disk, sys, sysfs};
+use crate::signature::{self, Place, State};
+use crate::{block::Device, direct::Disk, disk, foreign, sys, sysfs};
 use anyhow::{bail, ensure, Context, Result};
 use paraid_engine::{layout::BLOCK, Error};
-use std::{fs::File, io::ErrorKind, os::unix::fs::OpenOptionsExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::{fs::File, io, io::ErrorKind};
+
+const MIB: u64 = 1 << 20;
+/// Other formats keep their signatures this close to a disk's start, and to its end.
+const HEAD_BYTES: u64 = 5 * MIB;
+const TAIL_BYTES: u64 = 2 * MIB;
 
 /// Opens a disk so that nothing else can claim it.
 pub fn open(device: &Device, write: bool) -> Result<File> {
@@ -36,25 +43,49 @@ pub fn open(device: &Device, write: bool) -> Result<File> {
     }
 }
 
-/// Refuses a disk that holds anything, other than a superblock of the set `own_uuid`.
-pub fn ensure_blank(device: &Device, own_uuid: Option<&str>) -> Result<()> {
+/// Refuses a disk that holds anything, other than a label of the set `own_uuid`.
+pub fn ensure_blank(device: &Device, own_uuid: Option<&[u8; 16]>) -> Result<()> {
     let path = device.path();
     let ours = match disk::label(&path) {
-        Ok(label) if Some(label.uuid().as_str()) != own_uuid => {
-            Some(format!("paraid set {}", label.superblock.name.as_str()))
+        Ok(label) if label.cleared || Some(&label.superblock.uuid) == own_uuid => None,
+        Ok(label) => Some(format!("paraid set {}", label.superblock.name.as_str())),
+        Err(error) => {
+            let place = Place::on_set_disk(device.size_bytes());
+            let state = || Disk::open(&path, false).map(|it| signature::state(&it, place, None));
+            let is_labelled = match error.downcast_ref() {
+                Some(Error::Io) | None => {
+                    return Err(error.context(format!("cannot read {device}")))
+                }
+                Some(Error::NoSuperblock) => {
+                    matches!(state()?, State::Signed(uuid) if Some(&uuid) != own_uuid)
+                }
+                Some(_) => state()? != State::Erased,
+            };
+            is_labelled.then(|| "paraid".into())
         }
-        Ok(label) if !label.from_backup => return Ok(()),
-        Ok(_) => None,
-        Err(error) => match error.downcast_ref() {
-            Some(Error::NoSuperblock) => None,
-            Some(Error::Io) | None => return Err(error.context(format!("cannot read {device}"))),
-            Some(_) => Some("paraid".into()),
-        },
     };
-    if let Some(kind) = disk::signature(&path)?.or(ours) {
+    if let Some(kind) = foreign::kinds(&path)?.or(ours) {
         bail!("{device} holds a signature ({kind}): use --force to overwrite it");
     }
     Ok(())
+}
+
+/// Zeroes both ends of a disk, where every old signature and label lies.
+pub fn clear_ends(file: &File, size_bytes: u64) -> io::Result<()> {
+    let tail = size_bytes.saturating_sub(TAIL_BYTES)..size_bytes;
+    // The end goes first, so that a power cut leaves no backup of a label that is gone.
+    for range in [tail, 0..HEAD_BYTES.min(size_bytes)] {
+        file.write_all_at(&vec![0; (range.end - range.start) as usize], range.start)?;
+        file.sync_data()?;
+    }
+    Ok(())
+}
+
+/// Clears and signs a disk that is new to the set `uuid`. Nothing may be holding it.
+pub fn prepare_new(device: &Device, uuid: &[u8; 16]) -> Result<()> {
+    let file = open(device, true)?;
+    clear_ends(&file, device.size_bytes()).with_context(|| format!("cannot clear {device}"))?;
+    disk::sign(&device.path(), uuid)
 }
 
 /// Power and failure belong to a whole disk.

@@ -2,52 +2,63 @@
 
 //! Reads what a disk says about itself. No running set may hold it asleep.
 
-use crate::sys;
-use anyhow::{bail, Context, Result};
+use crate::direct::{Block, Disk};
+use crate::signature::{self, Place, State};
+use crate::{foreign, sys};
+use anyhow::Result;
 use paraid_engine::{layout::BLOCK, set::read_superblock, settings::Settings};
 use paraid_engine::{superblock::Superblock, Error};
-use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
-use std::{fs::File, path::Path, process::Command};
+use std::{fmt, os::unix::fs::FileExt, path::Path};
 
-const BLKID_FOUND_NOTHING: i32 = 2;
-const BLKID_FOUND_SEVERAL: i32 = 8;
-
-#[repr(align(4096))]
-struct Aligned([u8; BLOCK]);
-
+/// A superblock, which may have outlived the set's use of the disk: see [`Label::void`].
 pub struct Label {
     pub superblock: Superblock,
     pub from_backup: bool,
+    /// The disk's signature has been erased or overwritten.
+    pub cleared: bool,
+}
+
+/// Why a superblock no longer counts.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Void {
+    Cleared,
+    /// The disk holds signatures of these kinds.
+    Taken(String),
+}
+
+impl fmt::Display for Void {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Cleared => write!(f, "has been wiped"),
+            Self::Taken(kinds) => write!(f, "has been taken by something else ({kinds})"),
+        }
+    }
 }
 
 impl Label {
     pub fn uuid(&self) -> String {
         format!("{:032x}", u128::from_be_bytes(self.superblock.uuid))
     }
-}
 
-/// The module writes past the page cache, which may therefore hold an old superblock.
-fn open_direct(path: &Path) -> io::Result<File> {
-    let is_device = path.metadata()?.file_type().is_block_device();
-    let flags = libc::O_NONBLOCK | if is_device { libc::O_DIRECT } else { 0 };
-    File::options().read(true).custom_flags(flags).open(path)
+    /// Nothing if the disk at `path`, which bears this label, is still the set's to write.
+    pub fn void(&self, path: &Path) -> Result<Option<Void>> {
+        let taken = foreign::kinds(path)?.map(Void::Taken);
+        Ok(taken.or(self.cleared.then_some(Void::Cleared)))
+    }
 }
 
 /// Reads the superblock of a disk or an image, starting a disk that does not wake by itself.
 pub fn label(path: &Path) -> Result<Label> {
-    let mut file = open_direct(path)?;
-    let size_bytes = file.seek(SeekFrom::End(0))?;
-    let (mut block, mut from_backup, mut started) = (Aligned([0; BLOCK]), false, false);
+    let disk = Disk::open(path, false)?;
+    let (file, size_bytes) = (&disk.file, disk.size_bytes);
+    let (mut block, mut from_backup, mut started) = (Block::ZERO, false, false);
     let read = |offset, into: &mut [u8]| {
         from_backup = offset != 0;
         loop {
             match file.read_exact_at(into, offset) {
                 Ok(()) => return Ok(()),
                 Err(_) if size_bytes < BLOCK as u64 => return Err(Error::NoSuperblock),
-                Err(_)
-                    if !started && sys::start_unit(&file, Settings::default().wake_timeout_s) =>
-                {
+                Err(_) if !started && sys::start_unit(file, Settings::default().wake_timeout_s) => {
                     started = true;
                 }
                 Err(_) => return Err(Error::Io),
@@ -55,34 +66,33 @@ pub fn label(path: &Path) -> Result<Label> {
         }
     };
     let superblock = read_superblock(size_bytes, &mut block.0, crc32c::crc32c, read)?;
+    let state = signature::state(
+        &disk,
+        Place::on_set_disk(size_bytes),
+        Some(&superblock.uuid),
+    );
     Ok(Label {
         superblock,
         from_backup,
+        cleared: matches!(state, State::Erased | State::Overwritten),
     })
 }
 
-/// The kind of file system, partition table or other foreign signature on a disk.
-pub fn signature(path: &Path) -> Result<Option<String>> {
-    let probe = Command::new("blkid")
-        .args([
-            "-p",
-            "--no-part-details",
-            "-o",
-            "value",
-            "-s",
-            "TYPE",
-            "-s",
-            "PTTYPE",
-            "--",
-        ])
-        .arg(path)
-        .output()
-        .context("cannot run blkid: install util-linux")?;
-    let kinds = String::from_utf8_lossy(&probe.stdout);
-    match probe.status.code() {
-        Some(0) => Ok(Some(kinds.trim().replace('\n', ", "))),
-        Some(BLKID_FOUND_SEVERAL) => Ok(Some("several kinds".into())),
-        Some(BLKID_FOUND_NOTHING) => Ok(None),
-        _ => bail!("blkid cannot probe {}: check the disk", path.display()),
+/// Gives a set's disk the signature, if it lacks it. The module may be holding the disk.
+pub fn sign(path: &Path, uuid: &[u8; 16]) -> Result<()> {
+    let size_bytes = Disk::open(path, false)?.size_bytes;
+    signature::sign(path, Place::on_set_disk(size_bytes), uuid)
+}
+
+/// Whether the disk bears a label of this set that still counts.
+pub fn belongs_to(path: &Path, uuid: &[u8; 16]) -> Result<bool> {
+    match label(path) {
+        Ok(label) => Ok(label.superblock.uuid == *uuid && label.void(path)?.is_none()),
+        Err(error) => match error.downcast_ref() {
+            Some(Error::Io | Error::NewerFormat) | None => {
+                Err(error.context(path.display().to_string()))
+            }
+            Some(_) => Ok(false),
+        },
     }
 }

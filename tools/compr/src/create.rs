@@ -2,18 +2,14 @@
 
 //! Formats a block device.
 
-use crate::{human, image::Image, running};
+use crate::{human, image::Image, label, running};
 use anyhow::{bail, Context, Result};
 use paraid_block::{block::Device, claim, runtime::Turn};
 use paraid_compr_engine::geometry::{Geometry, DEFAULT_UBLOCK_BYTES};
 use paraid_compr_engine::settings::{parse_size, Settings};
 use paraid_compr_engine::superblock::{Name, Superblock};
 use paraid_compr_engine::{cblock::Algorithm, store, Error};
-use std::{fs::File, io::Read, os::unix::fs::FileExt, path::PathBuf};
-
-/// Other formats keep their signatures this close to a disk's ends.
-const WIPED_HEAD_BYTES: usize = 5 << 20;
-const WIPED_TAIL_BYTES: usize = 1 << 20;
+use std::{fs::File, io::Read, path::PathBuf};
 
 #[derive(clap::Args)]
 pub struct Request {
@@ -72,22 +68,23 @@ pub fn run(request: &Request) -> Result<()> {
     };
     format(file, device.size_bytes(), &superblock, settings)
         .with_context(|| format!("formatting {device}"))?;
+    label::sign(&device.path(), &superblock)?;
     claim::forget_partitions(&device);
-    running::start(request.name, &device, false)
+    running::start(request.name, &device, &superblock, false)
 }
 
 fn ensure_blank(device: &Device) -> Result<()> {
     claim::ensure_blank(device, None)?;
-    match Superblock::read(&Image::inspect(&device.path(), false)?) {
-        Err(Error::NotCompr) => Ok(()),
-        Err(Error::Io) => bail!("cannot read {device}: check the disk"),
-        found => {
-            let name = found
-                .map(|(it, _)| format!(" {}", it.name.as_str()))
-                .unwrap_or_default();
-            bail!("{device} holds a signature (compr device{name}): use --force to overwrite it")
-        }
-    }
+    let name = match label::read(&device.path()) {
+        Ok(superblock) => format!(" {}", superblock.name.as_str()),
+        Err(error) => match error.downcast_ref() {
+            Some(Error::NotCompr) => return Ok(()),
+            Some(Error::Io) => bail!("cannot read {device}: check the disk"),
+            Some(_) => String::new(),
+            None => return Err(error),
+        },
+    };
+    bail!("{device} holds a signature (compr device{name}): use --force to overwrite it")
 }
 
 fn show(name: Name, geometry: &Geometry) {
@@ -107,10 +104,6 @@ fn show(name: Name, geometry: &Geometry) {
 }
 
 fn format(file: File, disk_bytes: u64, superblock: &Superblock, settings: Settings) -> Result<()> {
-    file.write_all_at(&vec![0; WIPED_HEAD_BYTES], 0)?;
-    file.write_all_at(
-        &vec![0; WIPED_TAIL_BYTES],
-        disk_bytes - WIPED_TAIL_BYTES as u64,
-    )?;
+    claim::clear_ends(&file, disk_bytes)?;
     Ok(store::format(&Image::new(file)?, superblock, settings)?)
 }

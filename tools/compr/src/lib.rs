@@ -7,13 +7,15 @@ mod check;
 pub mod codecs;
 mod create;
 pub mod image;
+mod label;
 mod running;
 mod status;
 mod sys;
 
 use anyhow::Result;
+pub use label::{identify, labelled_blocks};
 use paraid_compr_engine::{settings::Settings, superblock::Name};
-pub use running::{close, identify, open_devices, open_found};
+pub use running::{close, open_devices, open_found};
 use std::{path::PathBuf, process::ExitCode};
 
 #[derive(clap::Subcommand)]

@@ -2,12 +2,12 @@
 
 //! Opens and closes devices through the module.
 
-use crate::image::Image;
+use crate::{label, status};
 use anyhow::{bail, ensure, Context, Result};
-use paraid_block::{block::Device, claim, disk, runtime::Turn};
+use paraid_block::{block::Device, claim, disk::Void, dm, foreign, runtime::Turn, udev};
 use paraid_compr_engine::superblock::{Name, Superblock};
 use paraid_control::call;
-use std::{fs, io::ErrorKind, os::unix::fs::symlink, path::Path, path::PathBuf};
+use std::{fs, io::ErrorKind, path::Path, path::PathBuf};
 
 const LINKS: &str = "/dev/compr";
 
@@ -24,29 +24,45 @@ pub fn open_devices() -> Result<Vec<(String, String)>> {
         .collect())
 }
 
-/// The stored name, if this is the disk of a compr device.
-///
-/// The last superblock does not count, for it outlives `wipefs` and most `mkfs`.
-pub fn identify(device: &Path) -> Option<String> {
-    match Superblock::read(&Image::inspect(device, false).ok()?) {
-        Ok((superblock, [true, _])) => Some(superblock.name.as_str().into()),
-        _ => None,
-    }
-}
-
 /// Opens a compr device under its stored name, and says whether there was one to open.
-pub fn open_found(path: &Path) -> Result<bool> {
-    let unclaimed = Device::at(path)
-        .ok()
-        .filter(|device| device.usage().is_none());
-    let Some((device, name)) = unclaimed.and_then(|device| Some((device, identify(path)?))) else {
+///
+/// `free` are the devices among which it may have a clone.
+pub fn open_found(device: &Device, free: &[Device]) -> Result<bool> {
+    let find = |device: &Device| {
+        let is_unclaimed = !device.is_member() && device.usage().is_none();
+        is_unclaimed.then(|| label::find(&device.path())).flatten()
+    };
+    let Some(superblock) = find(device) else {
         return Ok(false);
     };
-    // A mirror's member starts as its array does, and writing to it would split the mirror.
-    if device.is_member() || disk::signature(path)?.is_some() {
+    let name = superblock.name.as_str();
+    if let Some(why) = reason_to_leave(device)? {
+        eprintln!("pdadm: warning: {device} has a label of compr device {name}, but {why}.");
         return Ok(false);
     }
-    start(Name::new(&name)?, &device, false).map(|()| true)
+    let mut twin = status::disk_of(&superblock.uuid)?;
+    for other in free.iter().filter(|&other| other != device) {
+        let is_same = || find(other).is_some_and(|it| it.uuid == superblock.uuid);
+        if twin.is_none() && is_same() && reason_to_leave(other)?.is_none() {
+            twin = Some(other.to_string());
+        }
+    }
+    if let Some(twin) = twin {
+        bail!(
+            "{device} and {twin} both hold compr device {name}, so one is a copy: \
+             choose with pdadm compr open NAME DEVICE"
+        );
+    }
+    start(superblock.name, device, &superblock, false).map(|()| true)
+}
+
+/// Why a search does not open a device that has a label.
+fn reason_to_leave(device: &Device) -> Result<Option<String>> {
+    // A mirror's member starts as its array does, and writing to it would split the mirror.
+    Ok(match foreign::kinds(&device.path())? {
+        Some(kinds) => Some(Void::Taken(kinds).to_string()),
+        None => dm::is_snapshot(device).then(|| "is a snapshot: name it to open it".into()),
+    })
 }
 
 pub(crate) fn open(name: Name, path: &Path, salvage: bool, force: bool) -> Result<()> {
@@ -62,15 +78,18 @@ pub(crate) fn open(name: Name, path: &Path, salvage: bool, force: bool) -> Resul
         return add_link(name, &node);
     }
     drop(claim::open(&device, false)?);
-    Superblock::read(&Image::inspect(path, false)?)
-        .with_context(|| format!("cannot open {device}"))?;
-    if let Some(kind) = disk::signature(path)?.filter(|_| !force) {
+    let taken = foreign::kinds(path)?;
+    let superblock = label::read(path).with_context(|| match &taken {
+        Some(kinds) => format!("cannot open {device}, which holds {kinds}"),
+        None => format!("cannot open {device}"),
+    })?;
+    if let Some(kind) = taken.filter(|_| !force) {
         bail!(
             "{device} also holds a signature ({kind}), which opening it would damage: \
              open the array that it is part of, or use --force if that signature is stale"
         );
     }
-    start(name, &device, salvage)
+    start(name, &device, &superblock, salvage)
 }
 
 pub(crate) fn ensure_unused(name: Name) -> Result<()> {
@@ -83,26 +102,19 @@ pub(crate) fn ensure_unused(name: Name) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn start(name: Name, device: &Device, salvage: bool) -> Result<()> {
+pub(crate) fn start(name: Name, device: &Device, found: &Superblock, salvage: bool) -> Result<()> {
     let mode = if salvage { "salvage" } else { "strict" };
     let node = call(&["compr", "open", name.as_str(), &device.number(), mode]);
-    add_link(
-        name,
-        node.with_context(|| format!("cannot open {device}"))?
-            .trim(),
-    )
+    let node = node.with_context(|| format!("cannot open {device}"))?;
+    // Only now, as the module leaves the signature out when it rewrites a damaged superblock.
+    if let Err(error) = label::sign(&device.path(), found) {
+        eprintln!("pdadm: warning: {error:#}");
+    }
+    add_link(name, node.trim())
 }
 
 fn add_link(name: Name, node: &str) -> Result<()> {
-    // udev makes the same link, so it is put in place in one step.
-    let (path, draft) = (
-        link(name.as_str()),
-        link(&format!(".{}", std::process::id())),
-    );
-    fs::create_dir_all(LINKS)
-        .and_then(|()| symlink(format!("../{node}"), &draft))
-        .and_then(|()| fs::rename(&draft, &path))
-        .with_context(|| format!("cannot make {}, but /dev/{node} is open", path.display()))
+    paraid_block::link::make(&[(link(name.as_str()), Device(node.into()))])
 }
 
 /// Closes the device, and removes its link.
@@ -118,11 +130,11 @@ pub fn close(name: &str) -> Result<()> {
             bail!("cannot close {name}: {usage}: unmount it, or stop what uses it");
         }
         // udev opens a device for a moment after it has been written.
-        let _ = std::process::Command::new("udevadm")
-            .args(["settle", "--timeout=30"])
-            .output();
+        udev::settle();
         closed = request();
     }
+    // It may be opening again, and then the link is the new device's.
+    let _turn = Turn::take();
     if is_open()?.is_none() {
         match fs::remove_file(link(name)) {
             Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),

@@ -128,6 +128,19 @@ fn describe(status: &Value) -> String {
     lines.join("\n  ")
 }
 
+fn fetch(name: &str) -> Result<Value> {
+    Ok(parse(name, &call(&["compr", "status", name])?))
+}
+
+/// The disk of the open device that has this UUID.
+pub fn disk_of(uuid: &[u8; 16]) -> Result<Option<String>> {
+    let uuid = format!("{:032x}", u128::from_be_bytes(*uuid));
+    let open = running::open_devices()?;
+    let mut all = open.iter().flat_map(|(name, _)| fetch(name));
+    let found = all.find(|status| status["uuid"] == uuid);
+    Ok(found.and_then(|status| status["disk"].as_str().map(String::from)))
+}
+
 pub fn show(name: Option<Name>, json: bool) -> Result<()> {
     let names = match name {
         Some(name) => vec![name.as_str().to_owned()],
@@ -136,8 +149,10 @@ pub fn show(name: Option<Name>, json: bool) -> Result<()> {
             .map(|(name, _)| name)
             .collect(),
     };
-    let fetch = |name: &String| Ok(parse(name, &call(&["compr", "status", name])?));
-    let all = names.iter().map(fetch).collect::<Result<Vec<_>>>()?;
+    let all = names
+        .iter()
+        .map(|name| fetch(name))
+        .collect::<Result<Vec<_>>>()?;
     match (json, name) {
         (true, Some(_)) => println!("{:#}", all[0]),
         (true, None) => println!("{:#}", Value::from(all)),

@@ -2,12 +2,15 @@
 
 //! Starts sets, and makes their links in /dev/paraid.
 
+use crate::disk::Void;
 use crate::set::{self, Fields, Set};
-use crate::{block::Device, control, monitor::service, report, runtime::Turn, scan, scan::Found};
+use crate::{
+    block::Device, control, link, monitor::service, report, runtime::Turn, scan, scan::Found,
+};
 use anyhow::{bail, Context, Result};
 use paraid_engine::superblock::Name;
 use std::process::{Command, ExitCode};
-use std::{fs, io, os::unix::fs::symlink, path::Path, path::PathBuf};
+use std::{path::Path, path::PathBuf};
 
 #[derive(clap::Args)]
 pub struct Request {
@@ -46,20 +49,23 @@ pub fn prepare() -> Result<(Turn, Vec<Set>)> {
 }
 
 fn named(name: Name, degraded: bool, paths: &[PathBuf]) -> Result<()> {
-    let mut devices = paths.iter().map(Device::at).collect::<Result<Vec<_>>>()?;
+    let devices = paths.iter().map(Device::at).collect::<Result<Vec<_>>>()?;
     let (turn, running) = prepare()?;
     if running.iter().any(|set| set.name() == name.as_str()) {
         bail!("a set of that name is already running");
     }
-    if devices.is_empty() {
-        devices = choose(&scan::sets(&running), name, degraded)?.devices();
-    }
+    let devices = if devices.is_empty() {
+        choose(&scan::sets(&running, Some(name)), name, degraded)?.devices()
+    } else {
+        scan::named(&devices, &running)?
+    };
     start(&turn, name, degraded, &devices)
 }
 
 /// Disks left from an earlier set of the same name do not stand in the way.
 fn choose(found: &[Found], name: Name, degraded: bool) -> Result<&Found> {
     let named: Vec<_> = found.iter().filter(|set| set.name == name).collect();
+    named.iter().try_for_each(|set| set.ensure_unambiguous())?;
     let ready: Vec<_> = named
         .iter()
         .copied()
@@ -75,7 +81,7 @@ fn choose(found: &[Found], name: Name, degraded: bool) -> Result<&Found> {
 
 fn everything(degraded: bool) -> Result<ExitCode> {
     let (turn, running) = prepare()?;
-    let found = scan::sets(&running);
+    let found = scan::sets(&running, None);
     let mut names: Vec<_> = found.iter().map(|set| set.name).collect();
     names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
     names.dedup();
@@ -88,11 +94,8 @@ fn everything(degraded: bool) -> Result<ExitCode> {
         Ok(())
     };
     let mut outcomes: Vec<_> = names.into_iter().map(start_set).collect();
-    outcomes.extend(
-        scan::free_devices(&Set::fetch_all(None)?)
-            .iter()
-            .map(open_compr),
-    );
+    let free = scan::free_devices(&Set::fetch_all(None)?);
+    outcomes.extend(free.iter().map(|device| open_compr(device, &free)));
     Ok(report(outcomes))
 }
 
@@ -101,17 +104,21 @@ fn incremental(device: &Device) -> Result<()> {
     if !scan::is_free(device, &running) {
         return Ok(());
     }
-    let Some(label) = scan::label(device)? else {
-        return open_compr(device);
+    let label = match scan::inspect(device)? {
+        Some((label, None | Some(Void::Taken(_)))) => label,
+        _ => return open_compr(device, &scan::free_devices(&running)),
     };
-    for set in scan::sets(&running)
+    for set in scan::sets(&running, Some(label.superblock.name))
         .iter()
         .filter(|set| set.uuid == label.uuid())
     {
         let name = set.name.as_str();
         if running.iter().any(|other| other.name() == name) {
             note_leftovers(set, &running);
-        } else if let Err(reason) = set.can_start(false) {
+            continue;
+        }
+        set.ensure_unambiguous()?;
+        if let Err(reason) = set.can_start(false) {
             println!("{name} waits: {reason}");
         } else {
             start(&turn, set.name, false, &set.devices())?;
@@ -121,8 +128,8 @@ fn incremental(device: &Device) -> Result<()> {
     Ok(())
 }
 
-fn open_compr(device: &Device) -> Result<()> {
-    if paraid_compr::open_found(&device.path())? {
+fn open_compr(device: &Device, free: &[Device]) -> Result<()> {
+    if paraid_compr::open_found(device, free)? {
         println!("Opened the compr device on {device}.");
     }
     Ok(())
@@ -146,14 +153,14 @@ fn note_leftovers(found: &Found, running: &[Set]) {
 }
 
 pub fn start(_: &Turn, name: Name, degraded: bool, disks: &[Device]) -> Result<()> {
+    scan::sign(disks, name);
     let name = name.as_str();
     let numbers: Vec<_> = disks.iter().map(Device::number).collect();
     let mode = if degraded { "degraded" } else { "strict" };
     control::call(&["assemble", name, mode, &numbers.join(" ")])?;
     let set = Set::fetch(name)?;
-    for (slot, member) in set.members().enumerate() {
-        link(name, slot, &member)?;
-    }
+    let paths = (0usize..).map(|slot| set::links(name).join(slot.to_string()));
+    link::make(&paths.zip(set.members()).collect::<Vec<_>>())?;
     if let Err(error) = service::start(name) {
         eprintln!("pdadm: warning: {name} runs without its monitor: {error:#}");
     }
@@ -161,16 +168,4 @@ pub fn start(_: &Turn, name: Name, degraded: bool, disks: &[Device]) -> Result<(
         eprintln!("pdadm: warning: {name} is degraded. Next: pdadm replace {name} {slot} DISK");
     }
     Ok(())
-}
-
-/// udev may be making the same link.
-pub fn link(name: &str, slot: usize, member: &Device) -> io::Result<PathBuf> {
-    let folder = set::links(name);
-    let (draft, path) = (
-        folder.join(format!(".{slot}")),
-        folder.join(slot.to_string()),
-    );
-    fs::create_dir_all(folder)?;
-    symlink(format!("../../{}", member.0), &draft)?;
-    fs::rename(draft, &path).map(|()| path)
 }

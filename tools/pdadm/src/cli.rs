@@ -63,7 +63,7 @@ pub enum Command {
         /// The set, whose md array must be stopped
         #[arg(value_parser = Name::new, required_unless_present = "all")]
         name: Option<Name>,
-        /// Stop every set, and the unmounted md arrays and compr devices on it
+        /// Stop every set and compr device, and the unmounted md and dm devices on them
         #[arg(long, conflicts_with = "name")]
         all: bool,
     },
@@ -170,6 +170,13 @@ pub enum Command {
         /// Print KEY=VALUE properties, for udev
         #[arg(long)]
         export: bool,
+    },
+    /// Remove the labels of a set or a compr device, for good, from disks that are not in use
+    #[command(after_help = examples!("pdadm stop nas && pdadm wipe /dev/sd[b-f]"))]
+    Wipe {
+        /// Nothing is written unless every one of them can be wiped
+        #[arg(required = true)]
+        disks: Vec<PathBuf>,
     },
     /// Hold top gear while md needs it (create and assemble start this)
     Monitor(Named),

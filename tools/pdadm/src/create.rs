@@ -2,7 +2,7 @@
 
 //! Formats a new set. Every check comes before the first write.
 
-use crate::{assemble, block::Device, claim, units};
+use crate::{assemble, block::Device, claim, disk, units};
 use anyhow::{bail, ensure, Context, Result};
 use indicatif::HumanBytes;
 use paraid_engine::layout::{superblock_offsets, Geometry, BLOCK, MAX_DISKS, NATIVE_OFFSET};
@@ -145,8 +145,8 @@ impl<'a> Plan<'a> {
     }
 }
 
-/// Refuses a disk that holds anything, other than a superblock of the set `own_uuid`.
-pub fn ensure_blank(device: &Device, own_uuid: Option<&str>) -> Result<()> {
+/// Refuses a disk that holds anything, other than a label of the set `own_uuid`.
+pub fn ensure_blank(device: &Device, own_uuid: Option<&[u8; 16]>) -> Result<()> {
     claim::ensure_blank(device, own_uuid)?;
     match paraid_compr::identify(&device.path()) {
         Some(name) => {
@@ -219,11 +219,11 @@ fn format(device: &Device, file: &File, superblock: &Superblock) -> Result<()> {
     let size_bytes = device.size_bytes();
     // A replica device may be smaller than a member.
     let native_end = size_bytes.min(NATIVE_OFFSET + superblock.geometry.member_bytes());
-    // Old signatures lie at the ends of the disk and of the member.
-    let zeroes = vec![0; MIB as usize];
-    for offset in [0, NATIVE_OFFSET, native_end - MIB, size_bytes - MIB] {
-        file.write_all_at(&zeroes, offset)?;
-    }
+    claim::clear_ends(file, size_bytes)?;
+    // The member ends elsewhere, and md's old superblock may lie there.
+    file.write_all_at(&vec![0; MIB as usize], native_end - MIB)?;
+    file.sync_data()?;
+    disk::sign(&device.path(), &superblock.uuid)?;
     let mut block = [0; BLOCK];
     superblock.encode(&mut block, crc32c::crc32c);
     for offset in superblock_offsets(size_bytes) {

@@ -3,8 +3,8 @@
 //! Shows what a disk belongs to.
 
 use crate::set::{Fields, Set};
-use crate::{block::Device, disk, disk::Label, scan};
-use anyhow::{ensure, Context, Result};
+use crate::{block::Device, disk, disk::Label, disk::Void, scan};
+use anyhow::{bail, ensure, Context, Result};
 use std::{path::Path, process::ExitCode};
 
 fn place<'a>(device: &Device, running: &'a [Set]) -> Option<(&'a Set, usize)> {
@@ -33,7 +33,12 @@ pub fn show(path: &Path) -> Result<()> {
             ),
         }
     }
-    print_label(&disk::label(path).with_context(|| path.display().to_string())?);
+    let label = disk::label(path).with_context(|| path.display().to_string())?;
+    if let Some(void) = label.void(path)? {
+        let name = label.superblock.name.as_str();
+        bail!("{} was a disk of {name}, but {void}", path.display());
+    }
+    print_label(&label);
     Ok(())
 }
 
@@ -77,12 +82,13 @@ fn properties(device: &Device, running: &[Set]) -> Result<Option<String>> {
     if !scan::is_free(device, running) {
         return Ok(None);
     }
-    Ok(match scan::label(device)? {
-        Some(label) => {
+    Ok(match scan::inspect(device)? {
+        Some((label, None)) => {
             let found = &label.superblock;
             Some(of_disk(found.name.as_str(), &label.uuid(), found.slot))
         }
-        None => paraid_compr::identify(&device.path()).map(of_compr_disk),
+        Some((_, Some(Void::Taken(_)))) => None,
+        _ => paraid_compr::identify(&device.path()).map(of_compr_disk),
     })
 }
 

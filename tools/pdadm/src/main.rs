@@ -20,11 +20,14 @@ mod tune;
 mod units;
 mod wait;
 mod watch;
+mod wipe;
 
 use anyhow::Result;
 use clap::Parser;
 use cli::Command;
-use paraid_block::{block, claim, disk, runtime, sysfs};
+use paraid_block::{
+    block, claim, direct, disk, dm, foreign, link, runtime, signature, sysfs, udev,
+};
 use paraid_control as control;
 use std::process::ExitCode;
 
@@ -58,6 +61,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Rotate(set) => tune::rotate(set.name())?,
         Command::Examine { disk, export: true } => return examine::export(&disk),
         Command::Examine { disk, .. } => examine::show(&disk)?,
+        Command::Wipe { disks } => wipe::run(&disks)?,
         Command::Monitor(set) => monitor::run(set.name())?,
         Command::Top(set) => watch::top::run(set.name())?,
         Command::Metrics(set) => watch::metrics::run(set.name())?,

@@ -3,8 +3,8 @@
 //! Takes a disk out of a set, and puts one in.
 
 use crate::md::{mdadm, Array};
-use crate::set::{Fields, Set};
-use crate::{assemble, block::Device, claim, control, create};
+use crate::set::{self, Fields, Set};
+use crate::{block::Device, claim, control, create, disk, link};
 use anyhow::{ensure, Context, Result};
 use std::{path::Path, thread, time::Duration};
 
@@ -56,11 +56,13 @@ pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<()> 
         "the disk in slot {slot} is working: run pdadm fail {name} {slot} first"
     );
     let device = Device::at(path)?;
+    let uuid = set.uuid()?;
     // The module may still hold the slot's own disk.
-    if set.slot_of(&device) != Some(slot) {
+    let is_held = set.slot_of(&device) == Some(slot);
+    if !is_held {
         let _claim = claim::open(&device, false)?;
         if !force {
-            create::ensure_blank(&device, Some(set.text("uuid")))?;
+            create::ensure_blank(&device, Some(&uuid))?;
         }
         let disks = set
             .disks()
@@ -75,13 +77,19 @@ pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<()> 
                 .with_context(|| format!("cannot take {member} out of {}", array.0))?;
         }
     }
+    if is_held || disk::belongs_to(path, &uuid)? {
+        disk::sign(path, &uuid)?;
+    } else {
+        claim::prepare_new(&device, &uuid)?;
+    }
     let reply = control::call(&["replace", name, &slot.to_string(), &device.number()])?;
     claim::forget_partitions(&device);
     println!("{device} is in slot {slot} of {name}.");
     let Some(member) = member else {
         return Ok(());
     };
-    let link = assemble::link(name, slot, &member)?;
+    let link = set::links(name).join(slot.to_string());
+    link::make(&[(link.clone(), member)])?;
     let array = arrays
         .iter()
         .find(|array| array.is_degraded())

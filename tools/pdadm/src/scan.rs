@@ -2,8 +2,9 @@
 
 //! Finds the disks of sets that are not running.
 
-use crate::{block::Device, disk, disk::Label, set::Set, sysfs};
-use anyhow::Result;
+use crate::disk::{self, Label, Void};
+use crate::{block::Device, dm, foreign, set::Set, sysfs};
+use anyhow::{bail, ensure, Result};
 use paraid_engine::{set::elect, superblock::Name, Error};
 use std::{collections::BTreeMap, thread};
 
@@ -28,15 +29,36 @@ impl Found {
     }
 
     /// A disk that was replaced may still be attached, next to its successor.
-    fn drop_superseded(&mut self) {
-        let age = |label: &Label| (label.superblock.slot, label.superblock.generation);
-        let ages: Vec<_> = self.disks.iter().map(|(_, label)| age(label)).collect();
-        self.disks.retain(|(_, label)| {
-            let (slot, generation) = age(label);
-            !ages
-                .iter()
-                .any(|other| other.0 == slot && other.1 > generation)
-        });
+    fn drop_replaced(&mut self) {
+        let labels = self.disks.iter().map(|(_, label)| label.superblock.clone());
+        let all: Vec<_> = labels.collect();
+        self.disks.retain(
+            |(
+                _,
+                Label {
+                    superblock: old, ..
+                },
+            )| {
+                !all.iter()
+                    .any(|new| new.slot == old.slot && old.generation < new.floor.min(new.mended))
+            },
+        );
+    }
+
+    /// Refuses a disk and its clone. The newer one need not be the origin, as either may have run.
+    pub fn ensure_unambiguous(&self) -> Result<()> {
+        let name = self.name.as_str();
+        let mut holders = BTreeMap::new();
+        for (device, label) in &self.disks {
+            let slot = label.superblock.slot;
+            if let Some(other) = holders.insert(slot, device) {
+                bail!(
+                    "{other} and {device} both hold slot {slot} of {name}, so one is a copy: \
+                     name the disks to use, with pdadm assemble {name} DISK..."
+                );
+            }
+        }
+        Ok(())
     }
 }
 
@@ -60,8 +82,8 @@ pub fn free_devices(running: &[Set]) -> Vec<Device> {
         .collect()
 }
 
-/// Gives nothing for a disk that is not ours, or no longer is.
-pub fn label(device: &Device) -> Result<Option<Label>> {
+/// A set's label on a free device, and why it is void if it is.
+pub fn inspect(device: &Device) -> Result<Option<(Label, Option<Void>)>> {
     let label = match disk::label(&device.path()) {
         Ok(label) => label,
         Err(error) => match error.downcast_ref() {
@@ -69,37 +91,103 @@ pub fn label(device: &Device) -> Result<Option<Label>> {
             Some(_) => return Err(error.context(device.to_string())),
         },
     };
-    // The backup outlives a new file system, and shows at the end of a partition's whole disk.
-    let reused = label.from_backup
-        && (!device.partitions().is_empty() || disk::signature(&device.path())?.is_some());
-    Ok((!reused).then_some(label))
+    // A partition's backup also shows at the end of its whole disk.
+    if label.from_backup && !device.partitions().is_empty() {
+        return Ok(None);
+    }
+    let void = label.void(&device.path())?;
+    Ok(Some((label, void)))
 }
 
-pub fn sets(running: &[Set]) -> Vec<Found> {
-    let devices = free_devices(running);
-    // Stopped disks spin up together.
-    let labels: Vec<_> = thread::scope(|scope| {
+/// Reads the devices at once, so that stopped disks spin up together.
+fn read_each<T: Send>(devices: &[Device], read: impl Fn(&Device) -> T + Sync) -> Vec<T> {
+    thread::scope(|scope| {
         let readers: Vec<_> = devices
             .iter()
-            .map(|device| scope.spawn(|| label(device)))
+            .map(|device| scope.spawn(|| read(device)))
             .collect();
-        readers.into_iter().map(|reader| reader.join()).collect()
-    });
+        let results = readers.into_iter().map(|reader| reader.join());
+        results
+            .map(|result| result.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    })
+}
+
+/// The sets of that name, or else all. Warns of each disk that is left out.
+pub fn sets(running: &[Set], name: Option<Name>) -> Vec<Found> {
+    let devices = free_devices(running);
     let mut sets = BTreeMap::new();
-    for (device, label) in devices.into_iter().zip(labels) {
-        match label.unwrap_or_else(|panic| std::panic::resume_unwind(panic)) {
-            Ok(Some(label)) => {
+    for (device, inspected) in devices.iter().zip(read_each(&devices, inspect)) {
+        let inspected = inspected.inspect_err(|error| eprintln!("pdadm: warning: {error:#}"));
+        let Ok(Some((label, void))) = inspected else {
+            continue;
+        };
+        let own_name = label.superblock.name;
+        let leave_out = |why: &str| {
+            let name = own_name.as_str();
+            eprintln!("pdadm: warning: {device} has a label of {name}, but {why}.");
+        };
+        match void {
+            _ if name.is_some_and(|name| name != own_name) => {}
+            Some(Void::Cleared) => {}
+            Some(void) => leave_out(&format!("{void}, and counts as absent")),
+            None if dm::is_snapshot(device) => leave_out("is a snapshot: name the disks to use it"),
+            None => {
                 let found = sets.entry(label.superblock.uuid).or_insert_with(|| Found {
-                    name: label.superblock.name,
+                    name: own_name,
                     uuid: label.uuid(),
                     disks: Vec::new(),
                 });
-                found.disks.push((device, label));
+                found.disks.push((device.clone(), label));
             }
-            Ok(None) => {}
-            Err(error) => eprintln!("pdadm: warning: {error:#}"),
         }
     }
-    sets.values_mut().for_each(Found::drop_superseded);
+    sets.values_mut().for_each(Found::drop_replaced);
     sets.into_values().collect()
+}
+
+/// The disks that the user named, less those that have been wiped or taken since.
+///
+/// The module refuses any other that will not do, and says why.
+pub fn named(devices: &[Device], running: &[Set]) -> Result<Vec<Device>> {
+    let void = |device: &Device| {
+        // It may be asleep.
+        if running.iter().any(|set| set.slot_of(device).is_some()) {
+            return Ok(None);
+        }
+        match disk::label(&device.path()) {
+            Ok(label) => label.void(&device.path()),
+            Err(_) => Ok(foreign::kinds(&device.path())?.map(Void::Taken)),
+        }
+    };
+    let mut kept = Vec::new();
+    for (device, void) in devices.iter().zip(read_each(devices, void)) {
+        match void? {
+            Some(void) => eprintln!("pdadm: warning: {device} {void}, and counts as absent."),
+            None => kept.push(device.clone()),
+        }
+    }
+    ensure!(!kept.is_empty(), "none of these disks belongs to a set");
+    Ok(kept)
+}
+
+/// Signs the disks of a set that was made before there were signatures, if it can start as `name`.
+///
+/// This cannot wait until the set runs, as it may then stop a disk at once.
+pub fn sign(devices: &[Device], name: Name) {
+    // The module will refuse a disk that is in use, which may be asleep.
+    if devices.iter().any(|device| device.usage().is_some()) {
+        return;
+    }
+    let read = |device: &Device| disk::label(&device.path()).map(|label| label.superblock);
+    let labels: Result<Vec<_>> = devices.iter().map(read).collect();
+    let state = labels.ok().and_then(|labels| elect(&labels, true).ok());
+    let Some(state) = state.filter(|state| state.name == name) else {
+        return;
+    };
+    for device in devices {
+        if let Err(error) = disk::sign(&device.path(), &state.uuid) {
+            eprintln!("pdadm: warning: {error:#}");
+        }
+    }
 }

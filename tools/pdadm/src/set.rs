@@ -126,6 +126,11 @@ impl Set {
         self.text("name")
     }
 
+    pub fn uuid(&self) -> Result<[u8; 16]> {
+        let number = u128::from_str_radix(self.text("uuid"), 16);
+        Ok(number.context("the module gave no UUID")?.to_be_bytes())
+    }
+
     pub fn disks(&self) -> &[Value] {
         self.list("disks")
     }

@@ -1,18 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Stops sets.
+//! Stops sets, and at shutdown all that is stacked on them.
 
-use crate::md::{mdadm, Array};
+use crate::md::mdadm;
 use crate::set::{self, Set};
-use crate::{control, monitor::service, report, runtime::Turn};
-use anyhow::{Context, Result};
+use crate::{block::Device, control, dm, monitor::service, report, runtime::Turn, udev};
+use anyhow::{bail, Context, Result};
 use std::{fs, io::ErrorKind, process::ExitCode};
 
 pub fn one(name: &str) -> Result<()> {
-    control::call(&["stop", name])?;
+    let is_running =
+        || Ok::<_, anyhow::Error>(control::running_sets()?.iter().any(|it| it == name));
+    let mut stopped = control::call(&["stop", name]);
+    if stopped.is_err() && is_running()? {
+        // udev holds a member open while it probes it.
+        udev::settle();
+        stopped = control::call(&["stop", name]);
+    }
+    stopped?;
     let _turn = Turn::take()?;
     // udev may have started it again, and then the links and the monitor are the new set's.
-    if control::running_sets()?.iter().any(|set| set == name) {
+    if is_running()? {
         return Ok(());
     }
     // udev removes the links too.
@@ -22,18 +30,109 @@ pub fn one(name: &str) -> Result<()> {
     }
 }
 
-fn with_arrays(set: &Set) -> Result<()> {
-    for array in Array::on(set) {
-        mdadm(&["--stop", &array.0.to_string()])?;
+/// One level of a stack of block devices.
+#[derive(Clone, PartialEq)]
+enum Layer {
+    Set(String),
+    Compr(String),
+    /// An md array, a dm device, or something that we cannot stop.
+    Other(Device),
+}
+
+/// What runs at one moment.
+struct Stacks {
+    sets: Vec<Set>,
+    compr: Vec<(String, String)>,
+}
+
+impl Stacks {
+    fn fetch() -> Result<Self> {
+        Ok(Self {
+            sets: Set::fetch_all(None)?,
+            compr: paraid_compr::open_devices()?,
+        })
     }
-    one(set.name())
+
+    /// The devices that a layer gives, with their partitions.
+    fn devices(&self, layer: &Layer) -> Vec<Device> {
+        let wholes: Vec<_> = match layer {
+            Layer::Set(name) => {
+                let sets = self.sets.iter().filter(|set| set.name() == name);
+                sets.flat_map(Set::members).collect()
+            }
+            Layer::Compr(name) => {
+                let open = self.compr.iter().filter(|(open, _)| open == name);
+                open.map(|(_, node)| Device(node.clone())).collect()
+            }
+            Layer::Other(device) => vec![device.clone()],
+        };
+        let partitions: Vec<_> = wholes.iter().flat_map(Device::partitions).collect();
+        [wholes, partitions].concat()
+    }
+
+    /// The layers that are built directly on a device.
+    fn users(&self, device: &Device) -> Vec<Layer> {
+        if let Some(set) = self.sets.iter().find(|set| set.slot_of(device).is_some()) {
+            return vec![Layer::Set(set.name().into())];
+        }
+        let layer = |holder: Device| match self.compr.iter().find(|(_, node)| *node == holder.0) {
+            Some((name, _)) => Layer::Compr(name.clone()),
+            None => Layer::Other(holder),
+        };
+        device.holders().into_iter().map(layer).collect()
+    }
+
+    /// Adds a layer to `order`, after all that is built on it. Fails if any of that is mounted.
+    fn plan(&self, layer: Layer, order: &mut Vec<Layer>) -> Result<()> {
+        if order.contains(&layer) {
+            return Ok(());
+        }
+        for device in self.devices(&layer) {
+            if let Some(usage) = device.mount_or_swap() {
+                bail!("{usage}: unmount it, or stop what uses it");
+            }
+            for user in self.users(&device) {
+                self.plan(user, order)?;
+            }
+        }
+        order.push(layer);
+        Ok(())
+    }
+}
+
+fn remove(layer: &Layer) -> Result<()> {
+    match layer {
+        Layer::Set(name) => one(name),
+        Layer::Compr(name) => paraid_compr::close(name),
+        Layer::Other(device) => match dm::name(device) {
+            Some(name) => dm::remove(&name),
+            None if device.attribute("md").exists() => mdadm(&["--stop", &device.to_string()]),
+            None => bail!("{device} is built on it: stop that first"),
+        },
+    }
+}
+
+/// Removes a layer, and first all that is built on it.
+fn unwind(layer: Layer) -> Result<()> {
+    let (stacks, mut order) = (Stacks::fetch()?, Vec::new());
+    // It may have gone with a layer below it.
+    if !stacks.devices(&layer).is_empty() {
+        stacks.plan(layer, &mut order)?;
+    }
+    order.iter().try_for_each(remove)
 }
 
 /// Goes on past whatever is in use.
 pub fn all() -> Result<ExitCode> {
-    let stop = |set: &Set| with_arrays(set).with_context(|| format!("cannot stop {}", set.name()));
-    // One compr device may lie on another, which was then opened first.
-    let devices = paraid_compr::open_devices()?.into_iter().rev();
-    let closed = devices.map(|(name, _)| paraid_compr::close(&name));
-    Ok(report(closed.chain(Set::fetch_all(None)?.iter().map(stop))))
+    let Stacks { sets, compr } = Stacks::fetch()?;
+    // Each compr device has its own turn, so that it closes although the set below cannot stop.
+    let compr = compr
+        .into_iter()
+        .rev()
+        .map(|(name, _)| (name.clone(), Layer::Compr(name)));
+    let sets = sets
+        .iter()
+        .map(|set| (set.name().into(), Layer::Set(set.name().into())));
+    let stop = |(name, layer)| unwind(layer).with_context(|| format!("cannot stop {name}"));
+    Ok(report(compr.chain(sets).map(stop)))
 }
