@@ -15,7 +15,7 @@ INTO = $(DESTDIR)$(PREFIX)
 place = sed 's|/usr/sbin/pdadm|$(PREFIX)/sbin/pdadm|' $(2) | install -D -m $(1) /dev/stdin "$(3)"
 need = @test -e $(1) || { echo "$(1) is missing: run 'make' first" >&2; exit 1; }
 
-.PHONY: all module pdadm install install-module install-pdadm deb demo lint clean
+.PHONY: all module pdadm install install-module install-pdadm deb demo lint mutants clean
 .PHONY: test test-debug test-boot fuzz bench
 
 all: module pdadm
@@ -52,7 +52,7 @@ install-pdadm:
 		install -D -m 644 "$$made/zsh" "$(INTO)/share/zsh/site-functions/_pdadm"; \
 		install -D -m 644 "$$made/fish" "$(INTO)/share/fish/vendor_completions.d/pdadm.fish"
 
-deb demo lint test test-boot fuzz:
+deb demo lint test test-boot fuzz mutants:
 	$(CARGO) xtask $@
 
 test-debug:

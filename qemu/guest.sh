@@ -31,6 +31,9 @@ load_disk_driver() {
 		512e) geometry=(physblk_exp=3) ;;
 		4096) geometry=(sector_size=4096) ;;
 		esac
+		# scsi_debug says in its vital product data that it is flash, which paraid does not stop.
+		# This flag has the kernel skip those pages, and so take it for a hard disk.
+		echo $((1 << 26)) >/sys/module/scsi_mod/parameters/default_dev_flags
 		# With one host for all, the disks would share their storage.
 		modprobe scsi_debug per_host_store=1 add_host="$disk_count" \
 			dev_size_mb="$disk_mib" ndelay=200000 lbpu=1 lbpws=1 "${geometry[@]}"

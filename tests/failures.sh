@@ -59,14 +59,15 @@ only_failed 3
 pdadm set nas sync_kib_per_s=51200
 rebuild 3 "${disks[6]}" --add
 
-echo "== A sleeper does not spin up, and comes back without the journal's writes"
+echo "== A sleeper does not spin up, and catches up from the journal when it is back"
 pdadm set nas wake_timeout_s=20
 inject "${disks[4]}" $TEST_UNIT_READY "$BECOMING_READY"
 # It fails at the next up-shift, which the filling journal brings about.
 only_failed 4
 pdadm set nas wake_timeout_s=90
 heal "${disks[4]}" $TEST_UNIT_READY
-rebuild 4 "${disks[4]}" --add
+holds '.disks[4].behind == 1'
+rebuild 4 "${disks[4]}" --re-add
 
 echo "== A disk that left in top gear is re-added through md's bitmap"
 pdadm fail nas 2

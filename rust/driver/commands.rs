@@ -5,7 +5,7 @@
 use super::running::{close, Running};
 use super::{platform::Kernel, refusal::Refusal, replace::replace, status};
 use crate::engine::hint::Hint;
-use crate::engine::request::{self, MemberRange, Order, Request, Words, TOP};
+use crate::engine::request::{self, Consent, MemberRange, Order, Request, Words, TOP};
 use crate::engine::{set::Set, superblock::Name, Error};
 use crate::{compr, sys, SETS};
 use core::fmt::Write;
@@ -13,6 +13,8 @@ use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use kernel::prelude::*;
 
 const WAKE_POLL_MS: u32 = 100;
+/// This many lost ranges fit a reply, however large their numbers.
+const RANGES_PER_REPLY: usize = 1024;
 
 /// One open control file. Its address names it as the owner of its leases.
 #[derive(Default)]
@@ -27,9 +29,9 @@ impl sys::control::Handler for Client {
             Ok(Request::List) => list(reply),
             Ok(Request::Assemble {
                 name,
-                degraded,
+                consent,
                 devices,
-            }) => assemble(name, degraded, devices),
+            }) => assemble(name, consent, devices),
             Ok(Request::Running(name, order)) => self.insist(name, &order, reply),
             Err(error) => Err(error.into()),
         };
@@ -86,8 +88,12 @@ impl Client {
                     "the set is in use: unmount it and stop its md array first",
                 ))
             }
-            Order::Replace(slot, device) => {
-                reply.write_str(if replace(set, slot, device)? {
+            Order::Replace {
+                slot,
+                device,
+                forced,
+            } => {
+                reply.write_str(if replace(set, slot, device, forced)? {
                     "kept"
                 } else {
                     "blank"
@@ -131,15 +137,21 @@ impl Client {
             Order::Set(words) => {
                 let settings = engine.settings().updated(words);
                 let settings = settings.map_err(|reason| Refusal::Request(EINVAL, reason))?;
-                engine
-                    .platform()
-                    .wake_timeout_s
-                    .store(settings.wake_timeout_s, SeqCst);
                 engine.configure(settings);
             }
             Order::Sync => engine.sync(),
             Order::Scrub => engine.scrub()?,
             Order::Fail(slot) => engine.retire(slot)?,
+            Order::FollowMd(report) => engine.follow_md(report),
+            Order::Lost { member, from } => {
+                let lost = engine.lost_ranges(member).iter();
+                for range in lost
+                    .filter(|range| range.start >= from)
+                    .take(RANGES_PER_REPLY)
+                {
+                    writeln!(reply, "{} {}", range.start, range.end - range.start)?;
+                }
+            }
             Order::Power(slot, method) => engine.choose_method(slot, method)?,
             Order::Lease { hint, in_s, for_s } => {
                 let hint = if let Hint::Gear(gear) = hint {
@@ -166,7 +178,7 @@ impl Client {
                     write!(reply, "{}", u8::from(engine.is_resident(range)?))?;
                 }
             }
-            Order::Status | Order::Stop | Order::Replace(..) | Order::Regear { .. } => {
+            Order::Status | Order::Stop | Order::Replace { .. } | Order::Regear { .. } => {
                 return Err(EINVAL.into())
             }
         }
@@ -185,7 +197,7 @@ fn list(reply: &mut dyn Write) -> Result<(), Refusal> {
         .try_for_each(|set| writeln!(reply, "{}", set.name.as_str()))?)
 }
 
-fn assemble(name: Name, degraded: bool, devices: Words<'_>) -> Result<(), Refusal> {
+fn assemble(name: Name, consent: Consent, devices: Words<'_>) -> Result<(), Refusal> {
     let mut sets = SETS.lock();
     if sets.iter().any(|set| set.name == name) {
         return Err(Refusal::Request(
@@ -197,7 +209,7 @@ fn assemble(name: Name, degraded: bool, devices: Words<'_>) -> Result<(), Refusa
         .find(|&number| sets.iter().all(|set| set.number != number))
         .unwrap_or(sets.len());
     sets.reserve(1, GFP_KERNEL)?;
-    let running = Running::assemble(name, number, devices.flat_map(request::device), degraded)?;
+    let running = Running::assemble(name, number, devices.flat_map(request::device), consent)?;
     sets.push(running, GFP_KERNEL)?;
     Ok(sets.last_mut().map_or(Ok(()), Running::add_disks)?)
 }

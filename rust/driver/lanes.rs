@@ -36,11 +36,7 @@ impl Queues for Lanes {
                 Lane::Bounced => member.traffic.bounced.take(),
                 Lane::Staged | Lane::Waiting => return None,
             };
-            let next = queue.pop();
-            if let (Lane::Bounced, None, Some(drive)) = (lane, &next, &member.drive) {
-                drive.end_revival();
-            }
-            next
+            queue.pop()
         })
     }
 

@@ -30,6 +30,7 @@ impl sys::Completion for Traffic {
             self.in_flight.fetch_sub(1, SeqCst);
             return self.event.signal();
         }
+        self.gate.cache.completed(&bio);
         self.in_flight.fetch_sub(1, SeqCst);
         bio.end(Ok(()));
     }
@@ -78,6 +79,12 @@ impl Member {
 
     pub(super) fn forward(&self, bio: Bio, to: &Bdev, offset: u64) {
         self.traffic.in_flight.fetch_add(1, SeqCst);
+        self.send(bio, to, offset);
+    }
+
+    /// The bio must be counted as in flight.
+    fn send(&self, bio: Bio, to: &Bdev, offset: u64) {
+        self.traffic.gate.cache.sent(&bio);
         self.remapper.remap(bio, to, offset, self.traffic.clone());
     }
 }
@@ -93,9 +100,7 @@ impl sys::Target for Member {
         let direct =
             this.direct.load(SeqCst) && traffic.gate.admits(Request::op(&bio), offset, len);
         if let Some(bdev) = this.bdev().filter(|_| direct) {
-            return this
-                .remapper
-                .remap(bio, bdev, NATIVE_OFFSET + offset, traffic.clone());
+            return this.send(bio, bdev, NATIVE_OFFSET + offset);
         }
         traffic.in_flight.fetch_sub(1, SeqCst);
         traffic.incoming.push(bio);
@@ -125,6 +130,14 @@ impl Request for Bio {
 
     fn is_durable(&self) -> bool {
         Bio::is_durable(self)
+    }
+
+    fn has_preflush(&self) -> bool {
+        Bio::has_preflush(self)
+    }
+
+    fn has_fua(&self) -> bool {
+        Bio::has_fua(self)
     }
 
     fn copy_out(&self, skip: usize, into: &mut [u8]) {

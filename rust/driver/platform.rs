@@ -5,11 +5,11 @@
 use super::{drive::Drive, herald::Herald, member::Member};
 use crate::engine::index::{Span, SpanMap};
 use crate::engine::platform::{Notice, Platform, Route};
-use crate::engine::slots::{bit, each, has, those};
+use crate::engine::slots::{bit, each};
 use crate::engine::{gate::Gate, layout::Place, ledger::Method, superblock::Name, Error};
 use crate::sys::{self, Batch, Batcher, Bdev};
 use core::fmt;
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use kernel::{alloc::flags::GFP_NOWAIT, prelude::*, rbtree::RBTree, sync::Arc};
 
 #[derive(Default)]
@@ -41,8 +41,6 @@ pub(super) struct Kernel {
     pub(super) members: KVec<Arc<Member>>,
     pub(super) batcher: Batcher,
     pub(super) herald: Herald,
-    /// A copy of the setting.
-    pub(super) wake_timeout_s: AtomicU32,
 }
 
 impl Kernel {
@@ -58,18 +56,10 @@ impl Kernel {
         }
     }
 
-    /// Runs the I/O that `submit` starts for a set of slots, and again for those whose disks turn
-    /// out to have been stopped by others. Gives the slots that failed.
-    fn persist<'a>(&'a self, submit: &dyn Fn(&Batch<'a>, u64, &mut u64)) -> u64 {
-        let run = |disks| {
-            let mut missing = 0;
-            self.batcher.run(|batch| submit(batch, disks, &mut missing)) | missing
-        };
-        let failed = run(u64::MAX);
-        match those(failed, |disk| self.revive(disk)) {
-            0 => failed,
-            revived => (failed & !revived) | run(revived),
-        }
+    /// Runs the I/O that `submit` starts, and gives the slots that failed.
+    fn run<'a>(&'a self, submit: impl FnOnce(&Batch<'a>, &mut u64)) -> u64 {
+        let mut missing = 0;
+        self.batcher.run(|batch| submit(batch, &mut missing)) | missing
     }
 }
 
@@ -91,19 +81,7 @@ impl Platform for Kernel {
 
     fn read(&self, disk: usize, offset: u64, into: &mut [u8]) -> Result<(), Error> {
         let bdev = self.drive(disk).ok_or(Error::Io)?.bdev();
-        let mut read = || {
-            outcome(
-                self.batcher
-                    .run(|batch| batch.read(bdev, offset, &mut *into, 1)),
-            )
-        };
-        read().or_else(|error| {
-            if self.revive(disk) {
-                read()
-            } else {
-                Err(error)
-            }
-        })
+        outcome(self.batcher.run(|batch| batch.read(bdev, offset, into, 1)))
     }
 
     fn write(&self, disk: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
@@ -111,8 +89,8 @@ impl Platform for Kernel {
     }
 
     fn write_all<'a>(&self, writes: impl Iterator<Item = (Place, &'a [u8])> + Clone) -> u64 {
-        self.persist(&|batch, disks, missing| {
-            for (place, from) in writes.clone().filter(|(place, _)| has(disks, place.disk)) {
+        self.run(|batch, missing| {
+            for (place, from) in writes {
                 self.on(place.disk, missing, |bdev, tag| {
                     batch.write(bdev, place.offset, from, tag)
                 });
@@ -120,14 +98,18 @@ impl Platform for Kernel {
         })
     }
 
+    fn write_fua(&self, disk: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
+        let bdev = self.drive(disk).ok_or(Error::Io)?.bdev();
+        outcome(self.batcher.run(|batch| batch.write_fua(bdev, offset, from, 1)))
+    }
+
     fn flush(&self, disk: usize) -> Result<(), Error> {
         outcome(self.flush_all(bit(disk)))
     }
 
-    fn flush_all(&self, flushed: u64) -> u64 {
-        self.persist(&|batch, disks, missing| {
-            each(flushed & disks)
-                .for_each(|disk| self.on(disk, missing, |bdev, tag| batch.flush(bdev, tag)));
+    fn flush_all(&self, disks: u64) -> u64 {
+        self.run(|batch, missing| {
+            each(disks).for_each(|disk| self.on(disk, missing, |bdev, tag| batch.flush(bdev, tag)));
         })
     }
 
@@ -162,17 +144,13 @@ impl Platform for Kernel {
             .is_some_and(|drive| drive.spindle.woke_itself.swap(false, SeqCst))
     }
 
-    fn revive(&self, disk: usize) -> bool {
-        self.drive(disk)
-            .is_some_and(|drive| drive.revive(self.wake_timeout_s.load(SeqCst)))
+    fn is_stopped(&self, disk: usize) -> bool {
+        self.drive(disk).is_some_and(Drive::is_stopped)
     }
 
-    fn revivals(&self) -> u64 {
-        let drives = self
-            .members
-            .iter()
-            .filter_map(|member| member.drive.as_ref());
-        drives.map(|drive| drive.revivals.load(SeqCst)).sum()
+    fn has_write_cache(&self, disk: usize) -> bool {
+        self.drive(disk)
+            .is_none_or(|drive| drive.bdev().has_write_cache())
     }
 
     fn busy_ms(&self, disk: usize) -> u64 {

@@ -10,7 +10,12 @@ use crate::sys::{Batcher, Disk};
 use kernel::{prelude::*, sync::Arc};
 
 /// Gives true if the disk is the slot's old one, with all of its data.
-pub(super) fn replace(set: &mut Running, slot: usize, device: Device) -> Result<bool, Refusal> {
+pub(super) fn replace(
+    set: &mut Running,
+    slot: usize,
+    device: Device,
+    forced: bool,
+) -> Result<bool, Refusal> {
     let timeout_s = set.worker.with(|engine| {
         engine
             .prepare_replacement(slot, u64::MAX)
@@ -19,8 +24,11 @@ pub(super) fn replace(set: &mut Running, slot: usize, device: Device) -> Result<
     let drive = claim(set, slot, device)?;
     drive.spindle.order(false);
     let found = match drive.superblock(&Batcher::new()?, timeout_s) {
-        Err(refusal @ Refusal::Disk(_, Error::NewerFormat)) => return Err(refusal),
-        found => found.ok(),
+        Ok(found) => Some(found),
+        // A disk that cannot be read just now may be the old one, and must not pass for blank.
+        Err(Refusal::Disk(_, Error::NoSuperblock)) => None,
+        Err(Refusal::Disk(_, error)) if forced && error != Error::NewerFormat => None,
+        Err(refusal) => return Err(refusal),
     };
     let geometry = set.worker.with(|engine| {
         engine
@@ -38,7 +46,7 @@ pub(super) fn replace(set: &mut Running, slot: usize, device: Device) -> Result<
 
     let mut attached = false;
     let outcome = set.worker.with_core(|Core { engine, lanes }| {
-        engine.replace(slot, found.as_ref(), |platform| {
+        engine.replace(slot, found.as_ref(), forced, |platform| {
             if let Some((old, (queued, _))) =
                 platform.members.get_mut(slot).zip(lanes.0.get_mut(slot))
             {

@@ -6,10 +6,11 @@ use super::worker::{Core, Worker};
 use super::{
     drive::Drive, herald::Herald, lanes::Lanes, member::Member, platform::Kernel, refusal::Refusal,
 };
+use crate::engine::election::elect_with;
 use crate::engine::layout::NATIVE_OFFSET;
 use crate::engine::platform::BUFFER_BYTES;
-use crate::engine::request::Device;
-use crate::engine::set::{elect, Set};
+use crate::engine::request::{Consent, Device};
+use crate::engine::set::Set;
 use crate::engine::superblock::{Name, Superblock};
 use crate::sys::{self, Batcher, Disk, Event, Limits, ModuleRef, Thread};
 use kernel::{prelude::*, sync::Arc};
@@ -34,17 +35,20 @@ impl Running {
         name: Name,
         number: usize,
         devices: impl Iterator<Item = Device>,
-        allow_degraded: bool,
+        consent: Consent,
     ) -> Result<Self, Refusal> {
         let mut drives = KVec::new();
         for device in devices {
             drives.push(Drive::claim(device)?, GFP_KERNEL)?;
         }
         let event = Arc::new(Event::new()?, GFP_KERNEL)?;
-        let core = elect_core(name, &drives, allow_degraded, &event)?;
+        let core = elect_core(name, &drives, consent, &event)?;
         let count = core.engine.geometry().disks();
         let worker = Worker::new(event, core)?;
-        worker.with(Set::start)?;
+        worker.with(match consent {
+            Consent::Force => Set::start_forced,
+            Consent::Strict | Consent::Degraded => Set::start,
+        })?;
 
         let served = worker.clone();
         let mut disks = KVec::new();
@@ -136,12 +140,12 @@ fn wake_and_read(drives: &[Arc<Drive>], batcher: &Batcher) -> Result<KVVec<Super
 fn elect_core(
     name: Name,
     drives: &[Arc<Drive>],
-    allow_degraded: bool,
+    consent: Consent,
     event: &Arc<Event>,
 ) -> Result<KBox<Core>, Refusal> {
     let batcher = Batcher::new()?;
     let found = wake_and_read(drives, &batcher)?;
-    let state = elect(&found, allow_degraded)?;
+    let state = elect_with(&found, consent)?;
     if state.name != name {
         return Err(Refusal::Request(
             EINVAL,
@@ -169,7 +173,6 @@ fn elect_core(
             members,
             batcher,
             herald: Herald::new(name)?,
-            wake_timeout_s: state.settings.wake_timeout_s.into(),
         },
         buffer,
         state,

@@ -69,11 +69,17 @@ impl Spindle {
         Power::of(&self.bdev)
     }
 
-    /// The disk's power control, unless the administrator forbids its use.
+    /// The disk's power control, if it is to be used. Flash is stopped only by a method that the
+    /// administrator names: that saves little, and can eject a card or drop a device off its bus.
     pub(super) fn control(&self) -> Option<(Power<'_>, Method)> {
         let method = Method::numbered(self.method.load(SeqCst));
+        let is_wanted = match method {
+            Method::Auto => self.bdev.rotates(),
+            Method::Scsi | Method::Ata => true,
+            Method::None => false,
+        };
         self.power()
-            .filter(|_| method != Method::None)
+            .filter(|_| is_wanted)
             .map(|power| (power, method))
     }
 

@@ -60,9 +60,11 @@ fn write_set(status: &Status<'_>, spindles_move: bool, out: &mut dyn Write) -> R
             )?;
         }
     }
-    let fields: [(&str, u64); 27] = [
+    let fields: [(&str, u64); 29] = [
         ("level", state.level.into()),
-        ("tolerance", geometry.tolerance() as u64),
+        ("tolerance", state.tolerance() as u64),
+        ("max_losses", state.max_losses() as u64),
+        ("least_gear", status.least_gear as u64),
         ("gear", status.gear as u64),
         ("target", status.target as u64),
         ("held", state.held.unwrap_or(0) as u64),
@@ -139,8 +141,17 @@ fn write_disk(
         " woke_for={} busy_percent={short},{medium},{long}",
         disk.woke_for
     )?;
-    let fields: [(&str, u64); 9] = [
-        ("failed", has(status.state.failed, slot).into()),
+    let (state, lost) = (status.state, engine.lost_ranges(slot).iter());
+    let fields: [(&str, u64); 14] = [
+        ("failed", has(state.failed, slot).into()),
+        ("behind", has(state.failed & state.journalled, slot).into()),
+        ("holds_journal", has(state.mirrors, slot).into()),
+        (
+            "lost_bytes",
+            lost.map(|range| range.end - range.start).sum(),
+        ),
+        ("unknown_loss", has(state.unknown_loss, slot).into()),
+        ("least_bytes", geometry.least_bytes(slot)),
         ("lowest_gear", wakes_in.unwrap_or(0) as u64),
         (
             "confirmed",

@@ -33,15 +33,15 @@ impl Reader<'_> {
     }
 }
 
-/// Writes fields in order.
-pub(crate) struct Writer<'a>(core::slice::IterMut<'a, u8>);
+/// Writes fields in order. One that does not fit is dropped, with all that follow.
+pub(crate) struct Writer<'a>(pub(crate) &'a mut [u8]);
 
 impl Writer<'_> {
     pub(crate) fn bytes(&mut self, field: &[u8]) {
-        field
-            .iter()
-            .zip(&mut self.0)
-            .for_each(|(from, to)| *to = *from);
+        if let Some((to, rest)) = core::mem::take(&mut self.0).split_at_mut_checked(field.len()) {
+            to.copy_from_slice(field);
+            self.0 = rest;
+        }
     }
 
     pub(crate) fn u16(&mut self, value: u16) {
@@ -61,7 +61,7 @@ impl Writer<'_> {
 pub(crate) fn seal(block: &mut [u8], crc: Crc, fields: impl FnOnce(&mut Writer<'_>)) {
     if let Some((body, sum)) = block.split_last_chunk_mut() {
         body.fill(0);
-        fields(&mut Writer(body.iter_mut()));
+        fields(&mut Writer(body));
         *sum = crc(body).to_le_bytes();
     }
 }

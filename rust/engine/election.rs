@@ -4,35 +4,166 @@
 
 use super::codec::Crc;
 use super::layout::{superblock_offsets, BLOCK};
-use super::slots::{bit, first, has};
+use super::request::Consent;
+use super::slots::{bit, each, first, has};
 use super::superblock::Superblock;
 use super::Error;
 
-/// Reads a disk's superblock, or else its backup, through `block`.
-pub fn read_superblock(
+/// Reads a disk's superblock through `block`. Of the two copies the newer counts, as a sector that
+/// refuses writes keeps an old one. Also tells whether that was the backup.
+pub fn read_either_superblock(
     disk_size_bytes: u64,
     block: &mut [u8; BLOCK],
     crc: Crc,
     mut read: impl FnMut(u64, &mut [u8]) -> Result<(), Error>,
+) -> Result<(Superblock, bool), Error> {
+    let [first, backup] = superblock_offsets(disk_size_bytes);
+    let mut copy = |offset| read(offset, block).and_then(|()| Superblock::decode(block, crc));
+    let (found, from_backup) = match (copy(first), copy(backup)) {
+        (Err(Error::NewerFormat), _) | (Err(_), Err(Error::NewerFormat)) => {
+            return Err(Error::NewerFormat)
+        }
+        (Ok(first), Ok(backup))
+            if (backup.uuid, backup.slot) == (first.uuid, first.slot)
+                && backup.generation > first.generation =>
+        {
+            (backup, true)
+        }
+        (Ok(first), _) => (first, false),
+        (Err(_), Ok(backup)) => (backup, true),
+        (Err(error), Err(_)) => return Err(error),
+    };
+    found.geometry.check_size(found.slot, disk_size_bytes)?;
+    Ok((found, from_backup))
+}
+
+/// As [`read_either_superblock`], where it does not matter which copy that was.
+pub fn read_superblock(
+    disk_size_bytes: u64,
+    block: &mut [u8; BLOCK],
+    crc: Crc,
+    read: impl FnMut(u64, &mut [u8]) -> Result<(), Error>,
 ) -> Result<Superblock, Error> {
-    let mut first_error = None;
-    for offset in superblock_offsets(disk_size_bytes) {
-        match read(offset, block).and_then(|()| Superblock::decode(block, crc)) {
-            Ok(found) => {
-                found.geometry.check_size(found.slot, disk_size_bytes)?;
-                return Ok(found);
-            }
-            Err(Error::NewerFormat) => return Err(Error::NewerFormat),
-            Err(error) => first_error = first_error.or(Some(error)),
+    read_either_superblock(disk_size_bytes, block, crc, read).map(|(found, _)| found)
+}
+
+/// What a disk's own superblock says that it lacks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    /// Nothing that md was told had completed. md judges its age, as on a bare disk.
+    Whole,
+    /// What the present journal holds for it.
+    Behind,
+    /// Writes of a journal that has since been reused.
+    Outdated,
+}
+
+impl Standing {
+    /// Judges a disk of the set that has the state `set`.
+    pub(crate) fn of(disk: &Superblock, set: &Superblock) -> Self {
+        // A driver that kept no `journalled` ended the epoch at a failure, and noted who missed writes.
+        let missed_nothing = !disk.knows_journalled
+            && disk.epoch < set.epoch
+            && disk.generation >= set.mended
+            && !has(set.incomplete, disk.slot);
+        if !has(disk.journalled, disk.slot) || missed_nothing {
+            Self::Whole
+        } else if disk.epoch == set.epoch {
+            Self::Behind
+        } else {
+            Self::Outdated
         }
     }
-    Err(first_error.unwrap_or(Error::NoSuperblock))
+}
+
+impl Superblock {
+    /// Takes a disk's own word on its slot.
+    pub(crate) fn take_word_of(&mut self, disk: &Superblock, standing: Standing) {
+        let own = bit(disk.slot);
+        let put = |mask: &mut u64, on: bool| *mask = (*mask & !own) | if on { own } else { 0 };
+        let holds_journal = disk.mirrors & own != 0 && disk.epoch == self.epoch;
+        put(&mut self.journalled, standing == Standing::Behind);
+        put(&mut self.mirrors, holds_journal);
+        put(&mut self.damaged, disk.damaged & own != 0);
+        if let (Some(to), Some(from)) = (
+            self.released.get_mut(disk.slot),
+            disk.released.get(disk.slot),
+        ) {
+            *to = *from;
+        }
+    }
+
+    /// Makes failed slots count again. Their replicas, and those that they host, are out of date.
+    pub(crate) fn readmit(&mut self, slots: u64) {
+        if slots != 0 {
+            self.failed &= !slots;
+            self.incomplete &= !slots;
+            self.mended = self.generation + 1;
+            (self.clean, self.tracked) = (false, false);
+        }
+    }
 }
 
 /// Decides a set's state from the superblocks of the disks at hand, in any order.
 ///
-/// Where two disks name one slot, the one of the higher generation holds it.
+/// Where two disks name one slot, the one of the higher generation holds it. A failed disk stays
+/// failed, unless more are gone than the set tolerates: md may then need each one that has come back.
 pub fn elect(found: &[Superblock], allow_degraded: bool) -> Result<Superblock, Error> {
+    let Tally {
+        mut state,
+        present,
+        outdated,
+        missing,
+    } = tally(found)?;
+    let needs_all = state.geometry.count_members(state.failed) > state.tolerance()
+        || (state.journalled & !state.failed != 0 && state.mirrors & !state.failed == 0);
+    let usable = present & if needs_all { !outdated } else { !state.failed };
+    let too_many = Error::TooManyFailures {
+        tolerance: state.tolerance(),
+    };
+    if state.is_too_many(!usable) {
+        return Err(too_many);
+    }
+    let unreplayable = if state.mirrors & usable == 0 {
+        state.journalled & usable
+    } else {
+        0
+    };
+    if state.is_too_many(!usable | unreplayable) {
+        return Err(Error::JournalMissing);
+    }
+    let returned = state.failed & usable & !unreplayable;
+    // Disks that left together are likely to come back together.
+    let awaited = if returned != 0 { state.failed } else { missing };
+    if let Some(slot) = each(awaited & !usable).next().filter(|_| !allow_degraded) {
+        return Err(Error::Missing { slot });
+    }
+    state.readmit(returned);
+    state.failed |= unreplayable;
+    Ok(state)
+}
+
+/// As [`elect`]. By force every disk at hand counts, however few they are and whatever they lack.
+pub fn elect_with(found: &[Superblock], consent: Consent) -> Result<Superblock, Error> {
+    if consent != Consent::Force {
+        return elect(found, consent == Consent::Degraded);
+    }
+    let mut tally = tally(found)?;
+    tally.state.readmit(tally.state.failed & tally.present);
+    tally.state.unknown_loss = tally.outdated;
+    Ok(tally.state)
+}
+
+struct Tally {
+    /// Its `failed` includes `missing`.
+    state: Superblock,
+    present: u64,
+    outdated: u64,
+    /// Absent or an old image, and not yet known to have failed.
+    missing: u64,
+}
+
+fn tally(found: &[Superblock]) -> Result<Tally, Error> {
     let newest = found
         .iter()
         .max_by_key(|disk| disk.generation)
@@ -58,26 +189,41 @@ pub fn elect(found: &[Superblock], allow_degraded: bool) -> Result<Superblock, E
         }
     }
     // A failed disk may hold an update that the others never saw.
-    let trusted = found.iter().filter(|disk| !has(failed, disk.slot));
-    let state = trusted.max_by_key(|disk| disk.generation).unwrap_or(newest);
-    let geometry = &state.geometry;
-    let lost = first(geometry.slots()) & !current & !failed;
-    let gone = failed | lost;
-    let journal_lost = geometry.mirrors() & !gone == 0 && !state.clean && !state.drained;
-    if !geometry.tolerates(gone) || journal_lost {
-        return Err(Error::TooManyFailures {
-            tolerance: geometry.tolerance(),
-        });
+    let trusted = found
+        .iter()
+        .filter(|disk| has(current & !failed, disk.slot));
+    let mut state = trusted
+        .max_by_key(|disk| disk.generation)
+        .unwrap_or(newest)
+        .clone();
+    let missing = first(state.geometry.slots()) & !current & !failed;
+    (state.failed, state.incomplete) = (failed | missing, incomplete);
+    state.generation = newest.generation;
+    if state.level == 0 && state.clean {
+        // RAID-0 never updates its superblocks, so nothing shows a write made without the module.
+        (state.clean, state.tracked) = (false, false);
     }
-    if lost != 0 && !allow_degraded {
-        return Err(Error::Missing {
-            slot: lost.trailing_zeros() as usize,
-        });
+    let (mut present, mut outdated) = (0, 0);
+    for slot in 0..state.geometry.slots() {
+        let claims = found.iter().filter(|disk| disk.slot == slot);
+        let Some(disk) = claims.max_by_key(|disk| disk.generation) else {
+            continue;
+        };
+        let standing = match Standing::of(disk, &state) {
+            // Such a driver also began an epoch in the very update that ended a drain.
+            Standing::Outdated if !has(state.failed, slot) => Standing::Whole,
+            standing => standing,
+        };
+        state.take_word_of(disk, standing);
+        present |= bit(slot);
+        if standing == Standing::Outdated {
+            outdated |= bit(slot);
+        }
     }
-    Ok(Superblock {
-        failed: gone,
-        incomplete,
-        generation: newest.generation,
-        ..state.clone()
+    Ok(Tally {
+        state,
+        present,
+        outdated,
+        missing,
     })
 }

@@ -5,6 +5,7 @@
 use super::layout::{Geometry, PIECE};
 use super::queue::Op;
 use super::stale::{self, StaleMap};
+use super::write_cache::WriteCache;
 use super::Error;
 use crate::heap::{table, Table};
 use core::ops::Range;
@@ -22,6 +23,10 @@ const TRAIL_READ: u64 = 1 << 63;
 
 /// One member's stale map, write-intent map, and trail of recent requests.
 pub struct Gate {
+    /// What the member's disk has yet to flush.
+    pub cache: WriteCache,
+    /// The member has lost ranges, so the engine checks each request.
+    diverted: AtomicBool,
     stale: Table<AtomicU64>,
     /// The regions that the disk itself says may differ from their replicas.
     intent: Table<AtomicU64>,
@@ -48,8 +53,16 @@ impl Gate {
     /// A gate for one slot of a set.
     pub fn new(geometry: &Geometry) -> Result<Self, Error> {
         let wanted = geometry.disk_bytes().div_ceil(64 * PIECE as u64);
+        let stale_words = wanted.clamp(stale::WORDS as u64, MAX_STALE_WORDS);
+        Self::with_stale_words(geometry, stale_words as usize)
+    }
+
+    /// As [`Self::new`]. Few words give a small disk the coarse regions of a large one.
+    pub fn with_stale_words(geometry: &Geometry, stale_words: usize) -> Result<Self, Error> {
         let gate = Self {
-            stale: words(wanted.clamp(stale::WORDS as u64, MAX_STALE_WORDS) as usize)?,
+            cache: WriteCache::default(),
+            diverted: AtomicBool::new(false),
+            stale: words(stale_words)?,
             intent: words(INTENT_WORDS)?,
             stale_region_bytes: AtomicU64::new(0),
             intent_region_bytes: AtomicU64::new(0),
@@ -63,7 +76,7 @@ impl Gate {
 
     /// Whether a request on the direct route may go ahead. If not, it joins `Lane::Incoming`.
     pub fn admits(&self, op: Op, offset: u64, len: u64) -> bool {
-        op == Op::Read || self.intent().all(offset, len)
+        !self.diverted.load(SeqCst) && (op == Op::Read || self.intent().all(offset, len))
     }
 
     /// Notes the end of a direct or forwarded request, good or bad, before anyone is told.
@@ -102,6 +115,10 @@ impl Gate {
             .clamp(4 << 20, 256 << 20);
         self.intent_region_bytes
             .store(finest(&self.intent).max(least), SeqCst);
+    }
+
+    pub(crate) fn divert(&self, on: bool) {
+        self.diverted.store(on, SeqCst);
     }
 
     pub(crate) fn trace(&self, on: bool) {

@@ -44,6 +44,8 @@ pub(crate) enum Source {
 pub(crate) struct Index<M> {
     map: M,
     pub(crate) len: u32,
+    /// An allocation failed, so ranges are missing and the index must not be read.
+    pub(crate) is_broken: bool,
 }
 
 fn key(member: usize, offset: u64) -> u64 {
@@ -51,9 +53,14 @@ fn key(member: usize, offset: u64) -> u64 {
 }
 
 impl<M: SpanMap> Index<M> {
-    /// Lays `span` over whatever it overlaps, adding at most two ranges. After an error the index
-    /// must not be read.
+    /// Lays `span` over whatever it overlaps, adding at most two ranges.
     pub(crate) fn record(&mut self, member: usize, offset: u64, span: Span) -> Result<(), Error> {
+        let outcome = self.overlay(member, offset, span);
+        self.is_broken |= outcome.is_err();
+        outcome
+    }
+
+    fn overlay(&mut self, member: usize, offset: u64, span: Span) -> Result<(), Error> {
         let start = key(member, offset);
         let end = start + span.len;
         while let Some((old_end, old)) = self.map.first_from(start + 1) {

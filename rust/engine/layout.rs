@@ -20,6 +20,8 @@ pub(crate) const LEDGER_OFFSET: u64 = 4 << 10;
 pub(crate) const INTENT_OFFSET: u64 = 8 << 10;
 /// Where the stale map is saved at a clean stop.
 pub(crate) const STALE_MAP_OFFSET: u64 = 64 << 10;
+/// Where a member's disk keeps the two copies of its list of lost ranges.
+pub(crate) const LOST_OFFSETS: [u64; 2] = [256 << 10, 512 << 10];
 /// The unit in which replicas are striped.
 const EXTENT: u64 = MIB;
 const TAIL_BYTES: u64 = MIB;
@@ -228,26 +230,36 @@ impl Geometry {
         self.awake(self.hosts())
     }
 
-    /// The slots that each hold a copy of the journal.
+    /// The slots that each hold a copy of the journal, at the tolerance that the set was made with.
     pub fn mirrors(&self) -> u64 {
+        self.mirrors_for(self.tolerance).unwrap_or(0)
+    }
+
+    /// The slots that must hold a copy for the journal to outlive any `losses` devices.
+    pub fn mirrors_for(&self, losses: usize) -> Option<u64> {
         match self.replica_devices {
-            0 => self.awake(self.tolerance + 1),
-            _ => first(self.tolerance + 1) * bit(self.disks),
+            0 => (losses < self.disks).then(|| self.awake(losses + 1)),
+            devices => (losses < devices).then(|| first(losses + 1) * bit(self.disks)),
         }
     }
 
-    /// Whether md can do without these slots.
-    pub fn tolerates(&self, failed: u64) -> bool {
-        (failed & self.members()).count_ones() as usize <= self.tolerance
+    /// How many of these slots have a member.
+    pub fn count_members(&self, slots: u64) -> usize {
+        (slots & self.members()).count_ones() as usize
+    }
+
+    /// The smallest device that can take `slot`.
+    pub fn least_bytes(&self, slot: usize) -> u64 {
+        if slot < self.disks {
+            self.disk_bytes
+        } else {
+            self.replica_device_bytes
+        }
     }
 
     /// Checks that a device is large enough for `slot`.
     pub fn check_size(&self, slot: usize, size_bytes: u64) -> Result<(), Error> {
-        let needed = if slot < self.disks {
-            self.disk_bytes
-        } else {
-            self.replica_device_bytes
-        };
+        let needed = self.least_bytes(slot);
         let needed_mib = needed / MIB;
         (size_bytes >= needed)
             .then_some(())
@@ -291,7 +303,7 @@ impl Geometry {
         self.replica_offset() + self.hot_share_bytes
     }
 
-    /// How many disks may be lost.
+    /// How many disks the set was made to do without.
     pub fn tolerance(&self) -> usize {
         self.tolerance
     }

@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 mod codec;
-mod election;
+pub mod election;
 mod error;
 pub mod gate;
 pub mod hint;
@@ -13,6 +13,8 @@ pub mod index;
 mod journal;
 pub mod layout;
 pub mod ledger;
+mod lost;
+pub mod md;
 pub mod monitor;
 pub mod platform;
 pub mod policy;
@@ -23,6 +25,7 @@ pub mod settings;
 pub mod slots;
 pub mod stale;
 pub mod superblock;
+pub mod write_cache;
 pub mod zone;
 
 pub use error::Error;

@@ -12,7 +12,7 @@ use super::Error;
 use core::{fmt, ops::DerefMut, sync::atomic::AtomicU64};
 
 /// The size of the one buffer through which a set does all of its own I/O.
-pub const BUFFER_BYTES: usize = 5 * MAX_RECORD_BYTES;
+pub const BUFFER_BYTES: usize = 6 * MAX_RECORD_BYTES;
 
 /// How a member's requests are routed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,6 +76,11 @@ pub trait Platform {
             .filter(|(place, from)| self.write(place.disk, place.offset, from).is_err())
             .fold(0, |failed, (place, _)| failed | bit(place.disk))
     }
+    /// Writes whole sectors, past the disk's cache.
+    fn write_fua(&self, disk: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
+        self.write(disk, offset, from)
+            .and_then(|()| self.flush(disk))
+    }
     /// Flushes these slots, and gives those that failed.
     fn flush_all(&self, disks: u64) -> u64 {
         those(disks, |disk| self.flush(disk).is_err())
@@ -96,13 +101,13 @@ pub trait Platform {
     fn woke_itself(&self, _disk: usize) -> bool {
         false
     }
-    /// After an error: whether the disk had merely been stopped by others, and is ready again.
-    fn revive(&self, _disk: usize) -> bool {
+    /// After an error: whether the disk says that it is stopped, and so needs only a start.
+    fn is_stopped(&self, _disk: usize) -> bool {
         false
     }
-    /// Rises whenever a disk was found stopped. It may have lost power, and its cache with that.
-    fn revivals(&self) -> u64 {
-        0
+    /// Whether a disk can lose writes that it has completed.
+    fn has_write_cache(&self, _disk: usize) -> bool {
+        true
     }
     /// Chooses how a disk is stopped.
     fn use_method(&self, _disk: usize, _method: Method) {}

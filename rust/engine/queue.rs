@@ -22,6 +22,14 @@ pub trait Request {
     fn range(&self) -> (u64, u64);
     /// Whether it carries PREFLUSH or FUA.
     fn is_durable(&self) -> bool;
+    /// Whether it flushes the writes that completed before it.
+    fn has_preflush(&self) -> bool {
+        self.is_durable()
+    }
+    /// Whether its own data is durable when it completes.
+    fn has_fua(&self) -> bool {
+        self.is_durable()
+    }
     /// Copies a write's data, from `skip` bytes in.
     fn copy_out(&self, skip: usize, into: &mut [u8]);
     /// Fills in a read's data, from `skip` bytes in.
@@ -56,7 +64,7 @@ pub trait Queues {
     /// Ends a request.
     fn complete(&mut self, member: usize, request: Self::Request, ok: bool);
     /// Sends a request to `place` without waiting. It is then treated as a direct request is:
-    /// `Gate::completed` is called, and it ends or goes to [`Lane::Bounced`].
+    /// the gate is told of it, and it ends or goes to [`Lane::Bounced`].
     fn forward(&mut self, member: usize, request: Self::Request, place: Place);
     /// Takes the first `len` bytes off a read, as a request of their own. It may decline.
     fn split(

@@ -5,6 +5,7 @@
 use super::hint::{Hint, Window};
 use super::layout::MAX_DISKS;
 use super::ledger::Method;
+use super::md::Report;
 use super::slots::bit;
 use super::superblock::Name;
 use super::Error;
@@ -27,6 +28,28 @@ pub struct MemberRange {
     pub len: u64,
 }
 
+/// What an assembly may do without.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Consent {
+    /// Only the disks that are known to have failed.
+    Strict,
+    /// As many disks as md could.
+    Degraded,
+    /// Anything, the journal included.
+    Force,
+}
+
+impl Consent {
+    /// Its word in a request.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Strict => "strict",
+            Self::Degraded => "degraded",
+            Self::Force => "force",
+        }
+    }
+}
+
 /// A request to the module.
 #[derive(Clone, Debug)]
 #[allow(missing_docs)]
@@ -36,7 +59,7 @@ pub enum Request<'a> {
     /// Each word of `devices` passes [`device`].
     Assemble {
         name: Name,
-        degraded: bool,
+        consent: Consent,
         devices: Words<'a>,
     },
     Running(Name, Order<'a>),
@@ -53,7 +76,17 @@ pub enum Order<'a> {
     Sync,
     Scrub,
     Fail(usize),
-    Replace(usize, Device),
+    Replace {
+        slot: usize,
+        device: Device,
+        forced: bool,
+    },
+    FollowMd(Report),
+    /// Asks for a member's lost ranges, from the first that starts at or after an offset.
+    Lost {
+        member: usize,
+        from: u64,
+    },
     Power(usize, Method),
     Lease {
         hint: Hint,
@@ -157,7 +190,20 @@ fn order<'a>(verb: &str, words: &mut Words<'a>) -> Result<Order<'a>, Error> {
         }),
         "set" => Order::Set(list(words, |_| Ok(()))?),
         "fail" => Order::Fail(number(words.next())?),
-        "replace" => Order::Replace(number(words.next())?, device(words.next().unwrap_or(""))?),
+        "replace" => Order::Replace {
+            slot: number(words.next())?,
+            device: device(words.next().unwrap_or(""))?,
+            forced: words.next() == Some(Consent::Force.word()),
+        },
+        "array" => Order::FollowMd(Report {
+            level: number(words.next())?,
+            redundancy: number(words.next())?,
+            max_losses: number(words.next())?,
+        }),
+        "lost" => Order::Lost {
+            member: number(words.next())?,
+            from: number(words.next())?,
+        },
         "power" => {
             let (slot, word) = (number(words.next())?, words.next());
             let named = Method::NAMED.iter().find(|named| Some(named.1) == word);
@@ -201,17 +247,17 @@ impl<'a> Request<'a> {
         if verb != "assemble" {
             return Ok(Self::Running(name, order(verb, &mut words)?));
         }
-        let degraded = match words.next() {
-            Some("strict") => false,
-            Some("degraded") => true,
-            _ => return Err(Error::Malformed),
-        };
+        let word = words.next();
+        let consent = [Consent::Strict, Consent::Degraded, Consent::Force]
+            .into_iter()
+            .find(|consent| Some(consent.word()) == word)
+            .ok_or(Error::Malformed)?;
         if words.clone().count() > MAX_DISKS {
             return Err(Error::DiskCount);
         }
         Ok(Self::Assemble {
             name,
-            degraded,
+            consent,
             devices: list(&mut words, device)?,
         })
     }

@@ -13,7 +13,7 @@ pub(crate) const REGIONS: u64 = WORDS as u64 * 64;
 
 /// One member's map.
 pub struct StaleMap<'a> {
-    /// At least [`WORDS`] words.
+    /// One bit for each region.
     pub words: &'a [AtomicU64],
     /// The span that one bit covers: a power of two.
     pub region_bytes: u64,
@@ -76,6 +76,12 @@ impl<'a> StaleMap<'a> {
     pub(crate) fn all(&self, offset: u64, len: u64) -> bool {
         self.spread(offset, len)
             .all(|(word, bits)| word.load(SeqCst) & bits == bits)
+    }
+
+    pub(crate) fn fill(&self) {
+        self.words
+            .iter()
+            .for_each(|word| word.store(u64::MAX, SeqCst));
     }
 
     pub(crate) fn clear(&self) {

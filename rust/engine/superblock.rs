@@ -5,6 +5,7 @@
 use super::codec::{seal, unseal, Crc, Reader, SECTOR};
 use super::hint::{Window, WINDOWS};
 use super::layout::{Geometry, BLOCK, MAX_DISKS};
+use super::md;
 use super::settings::{self, Settings};
 use super::Error;
 
@@ -15,10 +16,14 @@ pub const VERSION: u32 = 1;
 const KNOWS_INCOMPLETE: u32 = 1 << 1;
 /// Compatible: the write-intent maps are kept.
 const TRACKED: u32 = 1 << 2;
-/// Compatible: the journal is out of use.
+/// Compatible: no working member needs the journal.
 const DRAINED: u32 = 1 << 3;
+/// Compatible: the masks `journalled`, `mirrors` and `damaged`, and md's needs, are kept.
+const KNOWS_JOURNALLED: u32 = 1 << 4;
 /// Incompatible: a hot zone, replica devices or rotated roles.
 const RESHAPED: u32 = 1 << 1;
+/// Incompatible: a member has lost ranges, which must not be read.
+const DAMAGED_MEMBERS: u32 = 1 << 2;
 /// Stands for gear 0, as 0 stands for no held gear.
 const HELD_AT_ZERO: u32 = u32::MAX;
 const NAME_BYTES: usize = 32;
@@ -50,14 +55,19 @@ impl Name {
 }
 
 /// The persistent state of a set, as one disk last saw it.
+///
+/// A disk's own bit of `journalled`, `mirrors` and `damaged`, and its own entry of `released`, are
+/// true of that disk however long it has been away.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Superblock {
     /// Identifies the set.
     pub uuid: [u8; 16],
     /// The set's name.
     pub name: Name,
-    /// The md level that the set was made for.
+    /// The level of the md array.
     pub level: u8,
+    /// What that array asks of the set.
+    pub md: md::Needs,
     /// The set's shape.
     pub geometry: Geometry,
     /// This disk's slot.
@@ -78,8 +88,16 @@ pub struct Superblock {
     pub reshaped: u64,
     /// The write-intent maps cover every difference between a member and its replicas.
     pub tracked: bool,
-    /// The journal is empty, and stays so until this is cleared.
-    pub drained: bool,
+    /// The members for which the journal of this epoch may hold writes that their disks lack.
+    pub journalled: u64,
+    /// False if the disk did not store that mask, so that it is a guess on the safe side.
+    pub knows_journalled: bool,
+    /// The slots that hold a copy of the journal of this epoch.
+    pub mirrors: u64,
+    /// The members whose lists of lost ranges count.
+    pub damaged: u64,
+    /// The members that were forced in although they lack writes that no list names. Not stored.
+    pub unknown_loss: u64,
     /// The gear that the administrator holds.
     pub held: Option<usize>,
     /// Only journal records of this epoch count.
@@ -99,6 +117,7 @@ impl Superblock {
             uuid,
             name,
             level,
+            md: md::Needs::default(),
             geometry,
             slot,
             generation: 1,
@@ -109,13 +128,39 @@ impl Superblock {
             mended: 0,
             reshaped: 0,
             tracked: false,
-            drained: false,
+            journalled: 0,
+            knows_journalled: true,
+            mirrors: 0,
+            damaged: 0,
+            unknown_loss: 0,
             held: None,
             epoch: 1,
             released: [0; MAX_DISKS],
             settings: Settings::default(),
             windows: Default::default(),
         }
+    }
+
+    /// How many devices may be lost in any gear.
+    pub fn tolerance(&self) -> usize {
+        self.geometry.tolerance().max(self.md.tolerance.into())
+    }
+
+    /// The most members that md might do without. Until it has been seen, the level tells.
+    pub fn max_losses(&self) -> usize {
+        let disks = self.geometry.disks();
+        let most = match (self.md.accepted, self.level) {
+            (Some(_), _) => self.md.max_losses.into(),
+            (None, 1) => disks,
+            (None, 10) => disks / 2,
+            (None, _) => 0,
+        };
+        most.max(self.tolerance()).min(disks - 1)
+    }
+
+    /// Whether md could not run without these slots, whichever its layout.
+    pub fn is_too_many(&self, gone: u64) -> bool {
+        self.geometry.count_members(gone) > self.max_losses()
     }
 
     /// Writes the on-disk form.
@@ -131,9 +176,13 @@ impl Superblock {
             out.u32(
                 flag(KNOWS_INCOMPLETE, self.failed != 0)
                     | flag(TRACKED, self.tracked)
-                    | flag(DRAINED, self.drained),
+                    | flag(DRAINED, self.journalled & !self.failed == 0)
+                    | KNOWS_JOURNALLED,
             );
-            out.u32(flag(RESHAPED, geometry.is_hot() || geometry.rotation != 0));
+            out.u32(
+                flag(RESHAPED, geometry.is_hot() || geometry.rotation != 0)
+                    | flag(DAMAGED_MEMBERS, self.damaged != 0),
+            );
             out.u32(self.slot as u32);
             out.bytes(&self.uuid);
             out.bytes(&self.name.0);
@@ -161,9 +210,17 @@ impl Superblock {
                 geometry.rotation as u8,
             ]);
             out.u64(geometry.replica_device_bytes);
-            out.u64(self.incomplete);
+            out.u64(self.incomplete | (self.failed & self.journalled));
             out.u64(self.mended);
             out.u64(self.reshaped);
+            out.u64(self.journalled);
+            out.u64(self.mirrors);
+            out.u64(self.damaged);
+            out.bytes(&[
+                self.md.tolerance,
+                self.md.max_losses,
+                self.md.accepted.map_or(0, |some| some.saturating_add(1)),
+            ]);
         });
         seal(&mut block[SECTOR..2 * SECTOR], crc, |out| {
             for window in &self.windows {
@@ -185,7 +242,7 @@ impl Superblock {
         let mut input = unseal(&block[..SECTOR], crc).ok_or(DAMAGED)?;
         let _magic = input.u64();
         let (version, compatible, incompatible) = (input.u32(), input.u32(), input.u32());
-        if version > VERSION || incompatible & !RESHAPED != 0 {
+        if version > VERSION || incompatible & !(RESHAPED | DAMAGED_MEMBERS) != 0 {
             return Err(Error::NewerFormat);
         }
         let slot = input.u32() as usize;
@@ -208,6 +265,14 @@ impl Superblock {
             .and_then(|plain| reshape(plain, &mut input))
             .or(Err(DAMAGED))?;
         let (incomplete, mended, reshaped) = (input.u64(), input.u64(), input.u64());
+        let (mut journalled, mut mirrors, damaged) = (input.u64(), input.u64(), input.u64());
+        let [md_tolerance, max_losses, accepted] = input.bytes();
+        let knows_journalled = compatible & KNOWS_JOURNALLED != 0;
+        if !knows_journalled {
+            let in_use = clean != 1 && compatible & DRAINED == 0;
+            let sleepers = geometry.members() & !geometry.host_slots();
+            (journalled, mirrors) = (if in_use { sleepers } else { 0 }, geometry.mirrors());
+        }
 
         // The second sector holds only preferences, so without it they take their defaults.
         let mut input = unseal(&block[SECTOR..2 * SECTOR], crc).unwrap_or(Reader(&[]));
@@ -224,7 +289,8 @@ impl Superblock {
         let sound = version == VERSION
             && slot < geometry.slots()
             && held.is_none_or(|held| geometry.gears().any(|gear| gear == held))
-            && failed & !super::slots::first(geometry.slots()) == 0
+            && (failed | mirrors) & !super::slots::first(geometry.slots()) == 0
+            && (journalled | damaged) & !geometry.members() == 0
             && floor.max(mended).max(reshaped) <= generation
             && windows.iter().all(Window::is_sound)
             // Leaves the counters room to rise without overflow.
@@ -236,6 +302,11 @@ impl Superblock {
             uuid,
             name,
             level,
+            md: md::Needs {
+                tolerance: md_tolerance,
+                max_losses,
+                accepted: accepted.checked_sub(1),
+            },
             geometry,
             slot,
             generation,
@@ -250,7 +321,11 @@ impl Superblock {
             mended,
             reshaped,
             tracked: compatible & TRACKED != 0,
-            drained: compatible & DRAINED != 0,
+            journalled,
+            knows_journalled,
+            mirrors,
+            damaged,
+            unknown_loss: 0,
             held,
             epoch,
             released,

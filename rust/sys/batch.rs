@@ -76,6 +76,11 @@ impl<'a> Batch<'a> {
         );
     }
 
+    pub(crate) fn write_fua(&self, bdev: &'a Bdev, offset: u64, from: &'a [u8], tag: u64) {
+        let op = bindings::req_op_REQ_OP_WRITE | (1 << bindings::req_flag_bits___REQ_FUA);
+        self.transfer(bdev, op, offset, ptr::from_ref(from).cast_mut(), tag);
+    }
+
     /// Covers only the writes that completed before this call.
     pub(crate) fn flush(&self, bdev: &'a Bdev, tag: u64) {
         let preflush = 1 << bindings::req_flag_bits___REQ_PREFLUSH;

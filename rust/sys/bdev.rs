@@ -77,6 +77,16 @@ impl Bdev {
         unsafe { paraid_bdev_block_bytes(self.raw) }
     }
 
+    pub(crate) fn has_write_cache(&self) -> bool {
+        // SAFETY: `raw` is valid by the invariant.
+        unsafe { paraid_bdev_has_write_cache(self.raw) }
+    }
+
+    pub(crate) fn rotates(&self) -> bool {
+        // SAFETY: `raw` is valid by the invariant.
+        unsafe { paraid_bdev_rotates(self.raw) }
+    }
+
     pub(crate) fn busy_ms(&self) -> u64 {
         // SAFETY: `raw` is valid by the invariant.
         unsafe { paraid_bdev_busy_ms(self.raw) }

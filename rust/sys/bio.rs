@@ -50,8 +50,20 @@ impl Bio {
 
     /// Whether it carries PREFLUSH or FUA.
     pub(crate) fn is_durable(&self) -> bool {
+        self.has_preflush() || self.has_fua()
+    }
+
+    pub(crate) fn has_preflush(&self) -> bool {
+        self.has_flag(bindings::req_flag_bits___REQ_PREFLUSH)
+    }
+
+    pub(crate) fn has_fua(&self) -> bool {
+        self.has_flag(bindings::req_flag_bits___REQ_FUA)
+    }
+
+    fn has_flag(&self, bit: bindings::req_flag_bits) -> bool {
         // SAFETY: The bio is valid by the invariant.
-        unsafe { paraid_bio_is_durable(self.0) }
+        unsafe { (*self.0).bi_opf & (1 << bit) != 0 }
     }
 
     /// Visits the pages of `len` bytes from `skip`, each with its distance from `skip`.

@@ -53,11 +53,6 @@ SHIM(u32 paraid_bio_op(struct bio *bio))
 	return bio_op(bio);
 }
 
-SHIM(bool paraid_bio_is_durable(struct bio *bio))
-{
-	return op_is_flush(bio->bi_opf);
-}
-
 SHIM(u8 paraid_status(int errno))
 {
 	return errno_to_blk_status(errno);
@@ -111,6 +106,16 @@ SHIM(bool paraid_bdev_is_zoned(struct block_device *bdev))
 SHIM(bool paraid_bdev_is_read_only(struct block_device *bdev))
 {
 	return bdev_read_only(bdev);
+}
+
+SHIM(bool paraid_bdev_has_write_cache(struct block_device *bdev))
+{
+	return bdev_write_cache(bdev);
+}
+
+SHIM(bool paraid_bdev_rotates(struct block_device *bdev))
+{
+	return bdev_limits(bdev)->features & BLK_FEAT_ROTATIONAL;
 }
 
 SHIM(u64 paraid_bdev_busy_ms(struct block_device *bdev))

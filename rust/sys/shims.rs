@@ -18,7 +18,6 @@ extern "C" {
     pub(super) fn paraid_yield();
     pub(crate) fn paraid_init_completion(done: *mut bindings::completion);
     pub(super) fn paraid_bio_op(bio: *mut bindings::bio) -> u32;
-    pub(super) fn paraid_bio_is_durable(bio: *mut bindings::bio) -> bool;
     pub(super) fn paraid_status(errno: c_int) -> u8;
     pub(super) fn paraid_bio_advance(
         bio: *mut bindings::bio,
@@ -37,6 +36,8 @@ extern "C" {
     pub(super) fn paraid_bdev_block_bytes(bdev: *mut bindings::block_device) -> u32;
     pub(super) fn paraid_bdev_is_zoned(bdev: *mut bindings::block_device) -> bool;
     pub(super) fn paraid_bdev_is_read_only(bdev: *mut bindings::block_device) -> bool;
+    pub(super) fn paraid_bdev_has_write_cache(bdev: *mut bindings::block_device) -> bool;
+    pub(super) fn paraid_bdev_rotates(bdev: *mut bindings::block_device) -> bool;
     pub(super) fn paraid_bdev_busy_ms(bdev: *mut bindings::block_device) -> u64;
     pub(super) fn paraid_bdev_is_scsi(bdev: *mut bindings::block_device) -> bool;
     pub(super) fn paraid_scsi_command(

@@ -4,8 +4,11 @@
 
 use super::super::index::Span;
 use super::super::journal::{Record, MAX_RECORD_BYTES};
-use super::super::layout::{piece_len, BLOCK, PIECE};
+use super::super::layout::{piece_len, BLOCK, MAX_DISKS, PIECE};
 use super::{on_each, part, Error, Platform, Set, WINDOW_BYTES};
+
+/// The same sector would end the next journal too, and each try costs the sleepers a cycle.
+const UNWRITABLE_RETRY_MS: u64 = 3 * 3600 * 1000;
 
 /// The state of the current epoch.
 #[derive(Default)]
@@ -19,10 +22,8 @@ pub(super) struct Journal {
     open: Option<Record>,
     /// A write found no room.
     pub(super) full: bool,
-    /// The disks hold records of which `tail` knows nothing.
-    pub(super) recovering: bool,
-    /// No mirror could give a record's header.
-    pub(super) lost: bool,
+    /// How many records have been sealed.
+    records: usize,
 }
 
 impl<P: Platform> Set<P> {
@@ -44,6 +45,7 @@ impl<P: Platform> Set<P> {
         self.write_staged()?;
         if self.journal.flushed < self.journal.tail {
             self.flush_disks(self.mirrors())?;
+            self.check_unblocked()?;
             self.journal.flushed = self.journal.tail;
         }
         Ok(())
@@ -92,9 +94,7 @@ impl<P: Platform> Set<P> {
     }
 
     fn open_record(&mut self, record: Record) -> Result<(), Error> {
-        if self.blocked {
-            return Err(Error::Degraded);
-        }
+        self.check_unblocked()?;
         let position = self.journal.tail + self.journal.staged as u64;
         if position + record.stored_len() as u64 > self.geometry().journal_bytes()
             || self.index.len + 2 > self.state.settings.journal_ranges
@@ -108,8 +108,7 @@ impl<P: Platform> Set<P> {
             position: record.data_crc.map(|_| position + BLOCK as u64),
         };
         let indexed = self.index.record(record.member, record.offset, span);
-        self.blocked |= indexed.is_err();
-        indexed
+        indexed.inspect_err(|_| self.block("memory"))
     }
 
     fn seal_record(&mut self) -> Result<(), Error> {
@@ -121,7 +120,9 @@ impl<P: Platform> Set<P> {
         let (header, data) = stored.split_at_mut(BLOCK);
         record.data_crc = record.data_crc.and(data.get(..record.len)).map(P::crc32c);
         let position = self.journal.tail + start as u64;
-        record.encode(header, &self.state, position, P::crc32c);
+        record.encode(header, &self.state, position, &self.history, P::crc32c);
+        record.add_to_history(&mut self.history, self.journal.records, position);
+        self.journal.records += 1;
         self.journal.staged += record.stored_len();
         Ok(())
     }
@@ -130,15 +131,45 @@ impl<P: Platform> Set<P> {
     pub(super) fn write_staged(&mut self) -> Result<(), Error> {
         self.seal_record()?;
         let len = core::mem::take(&mut self.journal.staged);
-        if self.blocked {
-            return Err(Error::Degraded);
-        }
+        self.check_unblocked()?;
         if len > 0 {
             let offset = self.geometry().journal_offset() + self.journal.tail;
-            self.write_from(on_each(self.mirrors(), offset), 0, len)?;
+            let written = self.write_from(on_each(self.mirrors(), offset), 0, len);
+            if written.is_err() && !self.is_blocked() {
+                self.platform
+                    .log(format_args!("a sector of the journal refuses writes"));
+                self.block("unwritable");
+                self.copier.stalled_ms = self.platform.now_ms() + UNWRITABLE_RETRY_MS;
+            }
+            self.check_unblocked()?;
             self.journal.tail += len as u64;
         }
         Ok(())
+    }
+
+    fn check_unblocked(&self) -> Result<(), Error> {
+        self.blocked.map_or(Ok(()), |_| Err(Error::Degraded))
+    }
+
+    /// Lets the journal take writes for these members, which are still direct. Each disk says so
+    /// itself first, so that it knows what it lacks if it leaves and comes back.
+    pub(super) fn open_journal(&mut self, members: u64) -> Result<(), Error> {
+        if self.gear == self.top() {
+            self.state.mirrors = self.wanted_mirrors().ok_or(Error::Degraded)?;
+            // Unlike a count, this cannot repeat an epoch that only a missing disk has seen.
+            self.state.epoch = self.state.epoch.max(self.state.generation) + 1;
+            self.state.released = [0; MAX_DISKS];
+            self.state.journalled = 0;
+            self.history.fill(0);
+            self.commit_once(self.all());
+        }
+        if self.state.failed == 0 {
+            self.state.journalled |= members;
+            self.commit_once(self.awake());
+        }
+        (self.state.failed == 0)
+            .then_some(())
+            .ok_or(Error::Degraded)
     }
 
     /// Whether the journal or its index is three quarters full.

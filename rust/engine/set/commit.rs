@@ -5,11 +5,14 @@
 //! After a failure nothing is acknowledged through the journal until every working disk knows of
 //! it. A failed mirror that comes back therefore cannot pass for a whole one.
 
-use super::super::layout::{superblock_offsets, Place, BLOCK};
+use super::super::layout::{superblock_offsets, Place, BLOCK, MAX_DISKS};
 use super::super::platform::Notice;
 use super::super::settings::Settings;
 use super::super::slots::{bit, each, has};
-use super::{Error, Platform, Route, Set};
+use super::{Error, Platform, Route, Set, SUPERBLOCKS};
+
+/// After this many rounds of one commit, a disk that keeps losing its cache has failed.
+const MAX_ROUNDS: u32 = 8;
 
 impl<P: Platform> Set<P> {
     /// Changes the settings, on the disks too.
@@ -33,8 +36,7 @@ impl<P: Platform> Set<P> {
         if !has(self.all(), disk) {
             return Err(Error::NoSuchSlot);
         }
-
-        if !self.geometry().tolerates(self.state.failed | bit(disk)) {
+        if self.state.is_too_many(self.state.failed | bit(disk)) {
             return Err(Error::LastCopy);
         }
         self.require_top("failure")?;
@@ -43,22 +45,12 @@ impl<P: Platform> Set<P> {
         Ok(())
     }
 
-    /// Past its tolerance a set records nothing more. If the disks come back, as after a loose
-    /// cable, the next assembly finds what a power cut would have left.
-    pub(super) fn is_frozen(&self) -> bool {
-        !self.geometry().tolerates(self.state.failed) || self.journal.lost
-    }
-
     pub(super) fn fail(&mut self, disk: usize) {
         if self.is_failed(disk) {
             return;
         }
-        let released = self.state.released.get(disk).copied().unwrap_or(0);
-        if !has(self.awake(), disk) && self.journal.tail > released.into() {
-            self.state.incomplete |= bit(disk);
-        }
         self.state.failed |= bit(disk);
-        self.blocked |= self.gear < self.top();
+        self.block("failure");
         self.unrecorded_failure = true;
         self.changed = true;
         if has(self.geometry().members(), disk) {
@@ -73,47 +65,62 @@ impl<P: Platform> Set<P> {
         (disks == 0).then_some(()).ok_or(Error::Io)
     }
 
-    /// Makes `state` durable on these disks, unless the set is frozen.
+    /// Makes `state` durable on these disks.
     pub(super) fn commit(&mut self, disks: u64) {
         self.wake_now(disks);
-        let everywhere = disks == self.all();
-        // A second round stores the floor that the first one reached.
-        let mut rounds = if everywhere { 2 } else { 1 };
-        while rounds > 0 && !self.is_frozen() {
-            self.state.generation += 1;
-            let empty = self.journal.tail == 0 && !self.journal.recovering;
-            self.state.drained = everywhere && self.state.failed != 0 && empty;
-            // After an error the round is repeated, to record the disk that failed.
-            if self.write_superblocks(disks).is_ok() {
-                rounds -= 1;
-                if everywhere {
-                    self.state.floor = self.state.generation;
-                    self.unrecorded_failure = false;
-                }
-            }
+        self.commit_once(disks);
+        if disks == self.all() {
+            // A second round stores the floor that the first one reached.
+            self.commit_once(disks);
         }
     }
 
+    /// One round of that, on disks that spin.
+    pub(super) fn commit_once(&mut self, disks: u64) {
+        // After an error the round is repeated, to record the disk that failed.
+        for attempt in 1.. {
+            self.state.generation += 1;
+            let losses = self.caches.losses;
+            if self.write_superblocks(disks).is_ok() {
+                break;
+            }
+            if attempt >= MAX_ROUNDS && self.caches.losses != losses {
+                each(disks & self.caches.restarted).for_each(|disk| self.fail(disk));
+            }
+        }
+        if disks == self.all() {
+            self.state.floor = self.state.generation;
+            self.unrecorded_failure = false;
+        }
+    }
+
+    /// A disk needs only one good copy.
     fn write_superblocks(&mut self, disks: u64) -> Result<(), Error> {
         let disks = self.working(disks);
-        for (disk, block) in each(disks).zip(self.buffer.chunks_exact_mut(BLOCK)) {
+        let blocks = self.buffer.get_mut(SUPERBLOCKS..).unwrap_or(&mut []);
+        for (disk, block) in each(disks).zip(blocks.chunks_exact_mut(BLOCK)) {
             if let Some(block) = block.first_chunk_mut() {
                 self.state.slot = disk;
                 self.state.encode(block, P::crc32c);
             }
         }
+        let (failed, losses, mut refused) = (self.state.failed, self.caches.losses, disks);
         // One copy at a time, so that a power cut can damage at most one.
         for backup in [false, true] {
-            let platform = &self.platform;
-            let places = each(disks).map(|disk| {
-                let [first, last] = superblock_offsets(platform.size_bytes(disk).unwrap_or(0));
-                let offset = if backup { last } else { first };
-                Place { disk, offset }
-            });
-            let failed = platform.write_all(places.zip(self.buffer.chunks_exact(BLOCK)));
-            self.fail_all(failed)?;
-            self.flush_disks(disks)?;
+            let mut offsets = [0; MAX_DISKS];
+            for (disk, offset) in each(disks).zip(&mut offsets) {
+                let [first, last] = superblock_offsets(self.platform.size_bytes(disk).unwrap_or(0));
+                *offset = if backup { last } else { first };
+            }
+            let places = each(disks).zip(&offsets);
+            refused &= self.try_write(places.enumerate().map(|(at, (disk, &offset))| {
+                (Place { disk, offset }, SUPERBLOCKS + at * BLOCK, BLOCK)
+            }));
+            self.try_flush(disks);
+            if self.caches.losses != losses {
+                return Err(Error::Io);
+            }
         }
-        Ok(())
+        self.fail_all(refused | (self.state.failed & !failed))
     }
 }

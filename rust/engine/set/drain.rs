@@ -2,7 +2,6 @@
 
 //! Up-shifts: wake disks, replay the journal onto them, then open their members.
 
-use super::super::layout::MAX_DISKS;
 use super::super::slots::{bit, each, has};
 use super::power::WAKE_POLL_MS;
 use super::replay::Reach;
@@ -23,12 +22,13 @@ pub(super) struct Rise {
     opened: u64,
     /// Those of them that have since journalled a write, which such a one may overlap.
     racing: u64,
-    revivals: u64,
+    /// `Caches::losses` when the drain began.
+    cache_losses: u64,
     due_ms: u64,
 }
 
 impl<P: Platform> Set<P> {
-    /// Blocks until the set is in top gear, or has lost too many disks. It allocates nothing.
+    /// Blocks until the set is in top gear. It allocates nothing.
     pub fn rise_to_top_now(&mut self, reason: impl Display) {
         if self.gear < self.top() {
             self.platform
@@ -41,7 +41,7 @@ impl<P: Platform> Set<P> {
         self.begin_rise(self.top(), reason);
         self.wake_now(self.all());
         self.course.awaited = true;
-        while let Some(rise) = self.rise.filter(|_| !self.is_frozen()) {
+        while let Some(rise) = self.rise {
             self.continue_rise(rise);
         }
         self.announce();
@@ -51,10 +51,6 @@ impl<P: Platform> Set<P> {
     pub(super) fn require_top(&mut self, reason: Reason) -> Result<(), Error> {
         if self.gear == self.top() {
             return Ok(());
-        }
-        if self.is_frozen() {
-            let tolerance = self.geometry().tolerance();
-            return Err(Error::TooManyFailures { tolerance });
         }
         self.begin_rise(self.top(), reason);
         self.course.summoned_ms = self.platform.now_ms() + SUMMONS_MS;
@@ -80,7 +76,7 @@ impl<P: Platform> Set<P> {
             position: 0,
             opened: self.opened(),
             racing: self.opened(),
-            revivals: self.platform.revivals(),
+            cache_losses: self.caches.losses,
             due_ms: 0,
         });
     }
@@ -125,22 +121,20 @@ impl<P: Platform> Set<P> {
         }
         let crowded = yields && self.policy.monitor().load_percent(self.all()) > 100;
         let members = self.rising();
-        if rise.position == 0 && !self.blocked {
+        if rise.position == 0 && !self.is_blocked() {
             self.declare_journalled(members);
         }
         if rise.position < self.journal.tail {
             // A write that went straight to the disk must land before a record does.
             self.quiesce(core::mem::take(&mut rise.racing));
             let reach = if crowded { Reach::Short } else { Reach::Long };
-            match self.replay(rise.position, members, reach) {
-                Ok(Some(next)) => rise.position = next,
+            rise.position = match self.replay(rise.position, members, reach) {
+                Ok(Some(next)) => next,
                 _ => {
-                    self.platform
-                        .log(format_args!("no disk can read the journal"));
-                    (self.journal.lost, self.changed) = (true, true);
-                    return 0;
+                    self.abandon_drain(members);
+                    self.journal.tail
                 }
-            }
+            };
         }
         // Users get the disks for at least as long as the drain had them.
         let now_ms = self.platform.now_ms();
@@ -152,49 +146,56 @@ impl<P: Platform> Set<P> {
         0
     }
 
+    /// Fails the members that cannot be made whole. Their disks say so, and the journal stays as it
+    /// is, so they can still catch up if a mirror comes back.
+    fn abandon_drain(&mut self, members: u64) {
+        self.platform
+            .log(format_args!("no disk can read the journal"));
+        self.block("failure");
+        for member in each(self.working(members)) {
+            if self.index.is_broken || self.index.next(member, 0).is_some() {
+                // Without the list, a forced assembly says that the loss is unknown.
+                let _ = self.store_journalled_as_lost(member);
+                self.forget_lost(member);
+                self.fail(member);
+            }
+        }
+    }
+
     fn finish_rise(&mut self, rise: Rise, woken: u64) {
         let gear = rise.gear;
         // Forwarded reads may still be using the journal.
         self.quiesce(woken);
-        // Records are released only once their data is durable, or their disk has failed.
-        let _ = self.flush_disks(woken);
-        if self.is_frozen() {
-            return;
-        }
-        let revivals = self.platform.revivals();
-        if revivals != rise.revivals {
+        // Records are released only once their data is durable. Those of a failed member wait for it.
+        let keeps_records = self.state.journalled & self.state.failed != 0;
+        let _ = self.flush_disks(woken | if keeps_records { self.mirrors() } else { 0 });
+        if self.caches.losses != rise.cache_losses {
+            self.platform
+                .log(format_args!("draining the journal again"));
             self.rise = Some(Rise {
                 position: 0,
-                revivals,
+                cache_losses: self.caches.losses,
                 ..rise
             });
             return;
         }
-        if gear == self.top() {
-            self.begin_epoch();
-        } else {
-            for member in each(woken) {
-                if let Some(released) = self.state.released.get_mut(member) {
-                    *released = self.journal.tail as u32;
-                }
+        self.store_lost(woken);
+        for member in each(self.working(woken)) {
+            if let Some(released) = self.state.released.get_mut(member) {
+                *released = self.journal.tail as u32;
             }
         }
+        self.state.journalled &= !self.working(woken);
         // A direct write may follow only when no recovery would replay older data over it.
         self.commit(self.geometry().awake(gear));
-        if self.is_frozen() {
-            return;
-        }
         each(woken).for_each(|member| self.index.release(member));
         self.copier.unsettled &= !woken;
-        self.blocked &= gear < self.top();
+        if gear == self.top() {
+            (self.journal, self.index) = Default::default();
+            self.blocked = None;
+        }
         self.rise = None;
         self.enter(gear);
         self.reroute(woken);
-    }
-
-    pub(super) fn begin_epoch(&mut self) {
-        self.state.epoch += 1;
-        self.state.released = [0; MAX_DISKS];
-        self.journal = Default::default();
     }
 }

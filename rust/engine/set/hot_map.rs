@@ -94,6 +94,11 @@ impl<P: Platform> Set<P> {
         ranges.try_for_each(|range| self.check_range(range))
     }
 
+    /// The disks that hold the map. They do not change with md's tolerance.
+    fn map_copies(&self) -> u64 {
+        self.working(self.geometry().mirrors())
+    }
+
     fn stamp(&self) -> Stamp {
         (self.state.uuid, self.state.reshaped)
     }
@@ -119,9 +124,9 @@ impl<P: Platform> Set<P> {
         if !self.geometry().is_hot() {
             return Ok(());
         }
-        self.wake_now(self.mirrors());
+        self.wake_now(self.map_copies());
         self.upkeep.saved_ms = Some(self.platform.now_ms());
-        let (stamp, mut page) = (self.stamp(), 0);
+        let (stamp, mut page, mut outcome) = (self.stamp(), 0, Ok(()));
         while page < self.zone.pages() {
             let mut run = 0;
             while run < PAGES_PER_IO && self.zone.take_dirty_page(page + run) {
@@ -130,16 +135,16 @@ impl<P: Platform> Set<P> {
                 run += 1;
             }
             if run > 0 {
-                // A mirror that refuses has failed, and the others still need the rest.
-                let _ = self.write_own(
-                    on_each(self.mirrors(), self.page_offset(page)),
-                    0,
-                    run * BLOCK,
-                );
+                let places = on_each(self.map_copies(), self.page_offset(page));
+                if self.write_own(places, 0, run * BLOCK).is_err() {
+                    // The other pages are still needed, and the next save must not pass for whole.
+                    (page..page + run).for_each(|page| self.zone.dirty_page(page));
+                    outcome = Err(Error::Io);
+                }
             }
             page += run.max(1);
         }
-        self.flush_disks(self.mirrors())
+        self.flush_disks(self.map_copies()).and(outcome)
     }
 
     /// Takes each run of pages from the first mirror that can read it.
@@ -148,7 +153,7 @@ impl<P: Platform> Set<P> {
         for first in (0..self.zone.pages()).step_by(PAGES_PER_IO) {
             let run = PAGES_PER_IO.min(self.zone.pages() - first);
             let offset = self.page_offset(first);
-            let read = each(self.mirrors()).any(|disk| {
+            let read = each(self.map_copies()).any(|disk| {
                 self.read_into(Place { disk, offset }, 0, run * BLOCK)
                     .is_ok()
             });

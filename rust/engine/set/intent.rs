@@ -8,9 +8,9 @@
 use super::super::codec::{seal, unseal, SECTOR};
 use super::super::gate::INTENT_WORDS;
 use super::super::layout::{Place, BLOCK, INTENT_OFFSET};
-use super::super::slots::{bit, each, has};
+use super::super::slots::each;
 use super::super::stale::StaleMap;
-use super::{on_each, part, Error, Platform, Set, SPARE};
+use super::{part, Error, Platform, Set, SPARE};
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// A stream of writes declares this many regions at a time.
@@ -27,12 +27,12 @@ impl<P: Platform> Set<P> {
     }
 
     /// Makes a member's map cover a range.
-    pub(super) fn declare(&mut self, member: usize, offset: u64, len: u64) -> Result<(), Error> {
+    pub(super) fn declare(&mut self, member: usize, offset: u64, len: u64) {
         let Some(intent) = self.platform.gate(member).map(|gate| gate.intent()) else {
-            return Ok(());
+            return;
         };
         if intent.all(offset, len) {
-            return Ok(());
+            return;
         }
         let streams = intent.any(offset.saturating_sub(1), 1);
         let ahead = if streams {
@@ -40,7 +40,7 @@ impl<P: Platform> Set<P> {
         } else {
             0
         };
-        self.store_intent(member, true, |_, map| map.mark(offset, len + ahead))
+        self.store_intent(member, true, |_, map| map.mark(offset, len + ahead));
     }
 
     /// Declares all that a drain will write, which saves a flush for each region.
@@ -49,8 +49,7 @@ impl<P: Platform> Set<P> {
             if self.index.next(member, 0).is_none() {
                 continue;
             }
-            // A disk that refuses has failed, and the drain leaves it out.
-            let _ = self.store_intent(member, true, |set, map| {
+            self.store_intent(member, true, |set, map| {
                 let mut offset = 0;
                 while let Some((start, span)) = set.index.next(member, offset) {
                     map.mark(start, span.len);
@@ -62,38 +61,62 @@ impl<P: Platform> Set<P> {
 
     /// Narrows these members' maps to what is stale. None may have a write in flight.
     pub(super) fn narrow_intents(&mut self, members: u64) -> Result<(), Error> {
-        self.flush_disks(self.spindles.spinning)?;
-        each(members & self.guarded()).try_for_each(|member| self.declare_only_stale(member))
+        self.flush_quiesced(members & self.spindles.spinning)?;
+        self.flush_disks(self.spindles.spinning & !members)?;
+        each(members & self.guarded()).for_each(|member| self.declare_only_stale(member));
+        Ok(())
     }
 
-    fn declare_only_stale(&mut self, member: usize) -> Result<(), Error> {
+    fn declare_only_stale(&mut self, member: usize) {
         self.store_intent(member, false, |set, map| {
             for (at, word) in map.words.iter().enumerate() {
                 word.store(set.stale(member).coarse_word(at, map.region_bytes), SeqCst);
             }
-        })
+        });
     }
 
-    /// Sets every gate up from the stale maps, and says whether a recovery may trust the result.
-    pub(super) fn reset_intents(&mut self) -> bool {
-        let mut tracked = self.guarded() != 0;
-        for member in each(self.geometry().members()) {
-            let Some(gate) = self.platform.gate(member) else {
-                tracked = false;
-                continue;
-            };
-            gate.reshape(self.geometry().member_bytes());
-            if has(self.guarded(), member) {
-                // A disk that refuses has failed, and its map no longer counts.
-                let _ = self.declare_only_stale(member);
-            } else {
-                gate.intent()
-                    .words
-                    .iter()
-                    .for_each(|word| word.store(u64::MAX, SeqCst));
+    /// Sets every gate up from the stale maps, and notes whether a recovery may trust the result.
+    pub(super) fn reset_intents(&mut self) {
+        let members = self.geometry().members();
+        let keeps_maps =
+            self.guarded() != 0 && each(members).all(|member| self.platform.gate(member).is_some());
+        self.copier.intent_is_unwritable = false;
+        for member in each(members) {
+            if let Some(gate) = self.platform.gate(member) {
+                gate.reshape(self.geometry().member_bytes());
+                gate.intent().fill();
             }
         }
-        tracked
+        each(self.guarded()).for_each(|member| self.declare_only_stale(member));
+        self.state.tracked = keeps_maps && !self.copier.intent_is_unwritable;
+    }
+
+    /// Gives up the maps until they are next reset: a crash then makes every replica stale.
+    pub(super) fn stop_tracking(&mut self) {
+        if core::mem::take(&mut self.state.tracked) {
+            self.commit_once(self.spindles.spinning);
+        }
+        for gate in each(self.geometry().members()).filter_map(|member| self.platform.gate(member))
+        {
+            gate.intent().fill();
+        }
+    }
+
+    /// Marks as stale what was written or copied since these members' maps were last narrowed.
+    pub(super) fn outdate_recent_replicas(&mut self, members: u64) {
+        self.abandon_sweep();
+        let member_bytes = self.geometry().member_bytes();
+        for member in each(members & self.guarded()) {
+            let Some(intent) = self.platform.gate(member).map(|gate| gate.intent()) else {
+                self.stale(member).mark(0, member_bytes);
+                continue;
+            };
+            for (at, word) in intent.words.iter().enumerate() {
+                let (word, region_bytes) = (word.load(SeqCst), intent.region_bytes);
+                self.stale(member)
+                    .mark_coarse(at, word, region_bytes, member_bytes);
+            }
+        }
     }
 
     /// Edits a copy of the map, makes that durable, and only then lets the gate use it.
@@ -102,9 +125,9 @@ impl<P: Platform> Set<P> {
         member: usize,
         keep: bool,
         edit: impl FnOnce(&mut Self, &StaleMap<'_>),
-    ) -> Result<(), Error> {
+    ) {
         let Some(old) = self.platform.gate(member).map(|gate| gate.intent()) else {
-            return Ok(());
+            return;
         };
         let words: [AtomicU64; INTENT_WORDS] = core::array::from_fn(|at| {
             let old = old.words.get(at).filter(|_| keep);
@@ -118,20 +141,35 @@ impl<P: Platform> Set<P> {
                 region_bytes,
             },
         );
+        match (
+            self.write_intent(member, &words),
+            self.platform.gate(member),
+        ) {
+            (Ok(()), Some(gate)) => {
+                for (to, from) in gate.intent().words.iter().zip(&words) {
+                    to.store(from.load(SeqCst), SeqCst);
+                }
+            }
+            // The map of a failed disk no longer counts.
+            _ if self.is_failed(member) => {}
+            _ => {
+                self.platform.log(format_args!(
+                    "disk {member} cannot store its write-intent map"
+                ));
+                self.copier.intent_is_unwritable = true;
+                self.stop_tracking();
+            }
+        }
+    }
 
+    fn write_intent(&mut self, disk: usize, words: &[AtomicU64]) -> Result<(), Error> {
         let block = part(&mut self.buffer, SPARE, BLOCK)?;
         block.fill(0);
         seal(part(block, 0, SECTOR)?, P::crc32c, |out| {
             words.iter().for_each(|word| out.u64(word.load(SeqCst)));
         });
-        self.write_from(on_each(bit(member), INTENT_OFFSET), SPARE, BLOCK)?;
-        self.flush_disks(bit(member))?;
-        if let Some(gate) = self.platform.gate(member) {
-            for (to, from) in gate.intent().words.iter().zip(&words) {
-                to.store(from.load(SeqCst), SeqCst);
-            }
-        }
-        Ok(())
+        let offset = INTENT_OFFSET;
+        self.write_durably(Place { disk, offset }, SPARE, BLOCK)
     }
 
     /// Marks as stale whatever a member's stored map covers.

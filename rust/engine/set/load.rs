@@ -134,7 +134,8 @@ impl<P: Platform> Set<P> {
             cycles_left: &|gear| self.cycles_left(leaving(gear)),
             stale_bytes: &stale_bytes,
         };
-        let chosen = policy.choose(&outlook).max(self.hints.gear.unwrap_or(0));
+        let least = self.least_gear().max(self.hints.gear.unwrap_or(0));
+        let chosen = policy.choose(&outlook).max(least);
         let rests = self.gear == lowest
             && lowest > 0
             && self.goal(now_ms) == (lowest, "load")

@@ -133,6 +133,10 @@ impl<P: Platform> Set<P> {
                     return Err(Miss::Wait);
                 }
             }
+            if self.is_blocked() {
+                // The disk was restarted for this read, and may have lost what it was asked for.
+                return Err(Miss::Wait);
+            }
             deliver(done as usize, self.spare(piece)?);
             done += run;
         }
@@ -163,28 +167,26 @@ impl<P: Platform> Set<P> {
         let mut bad = 0;
         for disk in each(self.mirrors()) {
             if self.read_into(Place { disk, offset }, SPARE, len).is_ok() {
-                return self
-                    .mend_journal(bad, offset, SPARE, len)
-                    .or(Err(Miss::Wait));
+                if !self.is_blocked() {
+                    self.mend_journal(bad, offset, SPARE, len);
+                }
+                return Ok(());
             }
             bad |= bit(disk);
         }
-        Err(Miss::Unreadable)
+        // Dead mirrors are no bad sector, and the drain decides what becomes of the member.
+        self.probe(bad);
+        Err(self.blocked.map_or(Miss::Unreadable, |_| Miss::Wait))
     }
 
     /// Writes part of the buffer over what these mirrors have.
-    pub(super) fn mend_journal(
-        &mut self,
-        bad: u64,
-        offset: u64,
-        start: usize,
-        len: usize,
-    ) -> Result<(), Error> {
+    pub(super) fn mend_journal(&mut self, bad: u64, offset: u64, start: usize, len: usize) {
         for disk in each(bad) {
             self.platform.log(format_args!(
                 "disk {disk} has a bad journal record: repairing it"
             ));
         }
-        self.write_from(on_each(bad, offset), start, len)
+        // If a mirror refuses, the record is still good on another.
+        let _ = self.write_from(on_each(self.working(bad), offset), start, len);
     }
 }

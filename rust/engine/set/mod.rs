@@ -8,29 +8,37 @@
 mod append;
 mod commit;
 mod drain;
+mod fetch;
 mod hints;
 mod hot;
 mod hot_map;
 mod intent;
+mod io;
 mod lifecycle;
 mod load;
 mod locate;
+mod loss;
 mod power;
+mod recover;
 mod refresh;
+mod replace;
 mod replay;
 mod reshape;
+mod retry;
+mod saved_map;
 mod scrub;
 mod serve;
 mod shift;
 mod status;
+mod tolerance;
 
-pub use super::election::{elect, read_superblock};
 pub use status::{DiskStatus, Power, Status};
 
 use super::index::Index;
 use super::journal::MAX_RECORD_BYTES;
 use super::layout::{Geometry, Place, NATIVE_OFFSET};
 use super::ledger::Ledger;
+use super::lost::LostRanges;
 use super::platform::{Platform, Route, BUFFER_BYTES};
 use super::policy::Policy;
 use super::settings::Settings;
@@ -42,9 +50,11 @@ use super::Error;
 use crate::heap::Table;
 
 /// The start of the buffer, in which records are staged and drained.
-const WINDOW_BYTES: usize = BUFFER_BYTES - MAX_RECORD_BYTES;
-/// Where the rest of the buffer starts. It is free even while records are staged.
+const WINDOW_BYTES: usize = BUFFER_BYTES - 2 * MAX_RECORD_BYTES;
+/// Where the room for one more record starts. It is free even while records are staged.
 const SPARE: usize = WINDOW_BYTES;
+/// Where the rest starts. It is kept for superblocks, as any error can call for a commit.
+const SUPERBLOCKS: usize = SPARE + MAX_RECORD_BYTES;
 
 /// One word for the administrator.
 type Reason = &'static str;
@@ -62,6 +72,8 @@ struct Disk {
     regrets: u32,
     woke_for: Reason,
     habits: hot::Habits,
+    lost: LostRanges,
+    lists_stored: u32,
 }
 
 /// A running set. Each `u64` that is named for a state is the set of the slots in that state.
@@ -76,6 +88,9 @@ pub struct Set<P: Platform> {
     rise: Option<drain::Rise>,
     spindles: power::Spindles,
     journal: append::Journal,
+    /// The last records of the journal, as the next header is to describe them.
+    history: Table<u8>,
+    caches: io::Caches,
     index: Index<P::Map>,
     replayed: Table<replay::Replayed>,
     copier: refresh::Copier,
@@ -85,8 +100,8 @@ pub struct Set<P: Platform> {
     hints: hints::Hints,
     policy: Policy,
     samples: load::Samples,
-    /// Nothing may be served from the journal until top gear.
-    blocked: bool,
+    /// Why nothing may be served from the journal until top gear.
+    blocked: Option<Reason>,
     /// A disk has failed since the last commit in top gear.
     unrecorded_failure: bool,
     /// Something that requests may be waiting for has happened.
@@ -100,8 +115,6 @@ impl<P: Platform> Set<P> {
             Route::Failed
         } else if has(self.awake(), member) && !self.spindles.closed {
             Route::Direct
-        } else if self.is_frozen() {
-            Route::Failed
         } else {
             Route::Held
         }
@@ -148,7 +161,18 @@ impl<P: Platform> Set<P> {
     }
 
     fn mirrors(&self) -> u64 {
-        self.working(self.geometry().mirrors())
+        self.working(self.state.mirrors)
+    }
+
+    /// Takes the journal out of use, if it is in use.
+    fn block(&mut self, reason: Reason) {
+        if self.gear < self.top() {
+            self.blocked.get_or_insert(reason);
+        }
+    }
+
+    fn is_blocked(&self) -> bool {
+        self.blocked.is_some()
     }
 
     fn stale(&self, member: usize) -> StaleMap<'_> {
@@ -174,29 +198,6 @@ impl<P: Platform> Set<P> {
             self.platform.route(member, route);
         }
         self.changed = true;
-    }
-
-    /// Reads into the buffer at `start`.
-    fn read_into(&mut self, from: Place, start: usize, len: usize) -> Result<(), Error> {
-        let into = part(&mut self.buffer, start, len)?;
-        self.platform.read(from.disk, from.offset, into)
-    }
-
-    /// Writes from the buffer to each place, and fails the disks that refuse.
-    fn write_from(
-        &mut self,
-        places: impl Iterator<Item = Place> + Clone,
-        start: usize,
-        len: usize,
-    ) -> Result<(), Error> {
-        let from: &[u8] = part(&mut self.buffer, start, len)?;
-        let failed = self.platform.write_all(places.map(|place| (place, from)));
-        self.fail_all(failed)
-    }
-
-    fn flush_disks(&mut self, disks: u64) -> Result<(), Error> {
-        let failed = self.platform.flush_all(self.working(disks));
-        self.fail_all(failed)
     }
 }
 

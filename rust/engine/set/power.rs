@@ -44,7 +44,8 @@ impl<P: Platform> Set<P> {
             .ledger
             .method = method;
         self.platform.use_method(disk, method);
-        self.save_ledgers(bit(disk))
+        self.save_ledgers(bit(disk))?;
+        self.flush_disks(bit(disk))
     }
 
     /// Asks for a disk to spin.
@@ -110,6 +111,11 @@ impl<P: Platform> Set<P> {
             self.unpark("request");
         }
         each(disks).for_each(|disk| self.call(disk, "request"));
+        self.wait_until_spinning(disks);
+    }
+
+    /// As [`Self::wake_now`], for disks that have been called.
+    pub(super) fn wait_until_spinning(&mut self, disks: u64) {
         self.spin_up();
         while self.spindles.called & disks != 0 {
             self.platform.sleep_ms(WAKE_POLL_MS);
@@ -159,11 +165,10 @@ impl<P: Platform> Set<P> {
                 known.stopped_ms = now_ms;
             }
         }
-        if self
-            .save_ledgers(idle)
-            .and_then(|()| self.save_hot_map_hourly())
-            .is_ok()
-        {
+        // A bad sector under either of these costs only what it would have stored.
+        let _ = self.save_ledgers(idle);
+        let _ = self.save_hot_map_hourly();
+        if self.flush_disks(idle).is_ok() && self.state.failed == 0 && !self.is_blocked() {
             each(idle).for_each(|disk| self.platform.stop(disk));
             self.spindles.spinning &= !idle;
             self.spindles.waived &= !idle;
@@ -174,7 +179,8 @@ impl<P: Platform> Set<P> {
     pub(super) fn park(&mut self) {
         let hosts = self.awake();
         self.quiesce(hosts);
-        if self.flush().and_then(|()| self.flush_disks(hosts)).is_ok() {
+        let flushed = self.flush().and_then(|()| self.flush_quiesced(hosts));
+        if flushed.is_ok() {
             (self.spindles.parked, self.spindles.closed) = (true, true);
             self.course.reason = "idle";
         }
@@ -218,15 +224,17 @@ impl<P: Platform> Set<P> {
         }
     }
 
+    /// A flush must follow.
     pub(super) fn save_ledgers(&mut self, disks: u64) -> Result<(), Error> {
+        let mut outcome = Ok(());
         for disk in each(self.working(disks)) {
             let known = self.disks.get(disk).ok_or(Error::NoSuchSlot)?;
             known
                 .ledger
                 .encode(part(&mut self.buffer, SPARE, BLOCK)?, P::crc32c);
-            self.write_from(on_each(bit(disk), LEDGER_OFFSET), SPARE, BLOCK)?;
+            outcome = outcome.and(self.write_from(on_each(bit(disk), LEDGER_OFFSET), SPARE, BLOCK));
         }
-        self.flush_disks(disks)
+        outcome
     }
 
     /// A disk without a readable ledger starts a new one.

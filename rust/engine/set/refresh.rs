@@ -31,8 +31,10 @@ pub(super) struct Copier {
     pub(super) unsettled: u64,
     /// Every replica is to be refreshed, in top gear.
     pub(super) syncing: bool,
-    /// Until then a member's own disk cannot be read, and the set stays in top gear.
+    /// Until then a bad sector is in the way of a copy, and the set stays in top gear.
     pub(super) stalled_ms: u64,
+    /// A disk has refused its write-intent map since the maps were last reset.
+    pub(super) intent_is_unwritable: bool,
     due_us: u64,
 }
 
@@ -90,10 +92,15 @@ impl<P: Platform> Set<P> {
         if let Some(len) = self.refresh_piece(leaving)? {
             return Ok(len);
         }
-        self.quiesce(leaving);
-        // From here on a flush of these members flushes only the journal.
-        let flushed = self.flush_disks(leaving);
-        if flushed.is_ok() {
+        let flushed = self.open_journal(leaving).and_then(|()| {
+            self.quiesce(leaving);
+            // From here on a flush of these members flushes only the journal.
+            self.flush_quiesced(leaving)
+        });
+        if flushed.is_err() {
+            // They stay direct. A commit follows every error, and tells their disks.
+            self.state.journalled &= !self.working(leaving);
+        } else {
             self.outdate_hot(leaving);
             self.copier.unsettled |= leaving;
             if self.state.held.is_some() {
@@ -116,6 +123,9 @@ impl<P: Platform> Set<P> {
             return Ok(len);
         }
         self.narrow_intents(members)?;
+        if self.is_blocked() {
+            return Ok(0);
+        }
         self.copier.unsettled = 0;
         self.stop_idle();
         Ok(0)
@@ -158,9 +168,11 @@ impl<P: Platform> Set<P> {
             }
         };
         let len = piece_len(sweep.offset, member_bytes - sweep.offset);
-        if let Err(error) = self.copy(member, sweep.offset, len) {
+        let losses = self.caches.losses;
+        let copied = self.copy(member, sweep.offset, len);
+        if copied.is_err() || self.caches.losses != losses {
             self.stale(member).mark(sweep.offset, 1);
-            return Err(error);
+            return copied.map(|()| Some(len));
         }
         sweep.offset += len as u64;
         self.copier.sweep = Some(sweep);

@@ -6,7 +6,8 @@ use super::super::index::{Source, Span};
 use super::super::journal::{Record, MAX_RECORD_BYTES};
 use super::super::layout::{Place, BLOCK, PIECE};
 use super::super::slots::{bit, each, has};
-use super::{native, part, Error, Platform, Set, SPARE, WINDOW_BYTES};
+use super::fetch::Found;
+use super::{native, Error, Platform, Set, SPARE, WINDOW_BYTES};
 
 /// The most records in the window.
 pub(super) const MAX_REPLAYED: usize = WINDOW_BYTES / BLOCK;
@@ -28,12 +29,12 @@ pub(super) struct Replayed {
     start: usize,
 }
 
-/// What a mirror has at a position.
-enum Found {
-    Whole(Record),
-    /// A record whose data cannot be read.
-    Header(Record),
-    Nothing,
+impl Replayed {
+    /// Zeroes come from the spare part of the buffer.
+    fn new(record: Record, header_start: usize) -> Self {
+        let start = record.data_crc.map_or(SPARE, |_| header_start + BLOCK);
+        Self { record, start }
+    }
 }
 
 impl<P: Platform> Set<P> {
@@ -54,7 +55,7 @@ impl<P: Platform> Set<P> {
         if len == 0 {
             return Ok(None);
         }
-        let disk = each(self.mirrors()).next().ok_or(Error::Io)?;
+        let disk = each(self.mirrors()).next().ok_or(Error::JournalMissing)?;
         let offset = self.geometry().journal_offset() + position;
         if !self.scrub.is_running() && self.read_own(Place { disk, offset }, 0, len).is_ok() {
             let applied = self.apply(position, len, members, reach)?;
@@ -62,17 +63,17 @@ impl<P: Platform> Set<P> {
                 return Ok(Some(position + applied as u64));
             }
         }
-        let record = match self.fetch(position).or(Err(Error::JournalDamaged))? {
-            Found::Nothing if self.was_flushed(position) => return Err(Error::JournalDamaged),
-            Found::Nothing => return Ok(None),
+        let record = match self.fetch(position)? {
+            Found::End => return Ok(None),
             Found::Whole(record) => {
                 self.apply(position, record.stored_len(), members, reach)?;
                 record
             }
-            Found::Header(record) => {
+            Found::Damaged(record) => {
+                self.platform
+                    .log(format_args!("a journal record has no good copy"));
                 if self.is_wanted(&record, position, members, reach) {
-                    self.state.incomplete |= bit(record.member);
-                    self.fail(record.member);
+                    self.lose_record(record.member, record.range());
                 }
                 record
             }
@@ -80,30 +81,12 @@ impl<P: Platform> Set<P> {
         Ok(Some(position + record.stored_len() as u64))
     }
 
-    /// Tells a record that has decayed from the journal's torn end, by the records after it.
-    fn was_flushed(&mut self, position: u64) -> bool {
-        let len = (self.geometry().journal_bytes() - position).min(WINDOW_BYTES as u64) as usize;
-        let offset = self.geometry().journal_offset() + position;
-        each(self.mirrors()).any(|disk| {
-            self.read_into(Place { disk, offset }, 0, len).is_ok()
-                && (0..len).step_by(BLOCK).any(|at| {
-                    let header = self.buffer.get(at..at + BLOCK).unwrap_or(&[]);
-                    Record::decode(header, &self.state, position + at as u64, P::crc32c)
-                        .is_some_and(|later| u64::from(later.flushed) > position)
-                })
-        })
-    }
-
     fn is_wanted(&mut self, record: &Record, position: u64, members: u64, reach: Reach) -> bool {
         let released = self.state.released.get(record.member).copied().unwrap_or(0);
-        if !has(members, record.member) || position < released.into() {
+        if !has(self.working(members), record.member) || position < released.into() {
             return false;
         }
-        if self.is_failed(record.member) {
-            self.state.incomplete |= bit(record.member);
-            return false;
-        }
-        if reach == Reach::Recovery || self.blocked {
+        if reach == Reach::Recovery || self.is_blocked() {
             return true;
         }
         let superseded = matches!(
@@ -124,40 +107,19 @@ impl<P: Platform> Set<P> {
     ) -> Result<usize, Error> {
         let (mut done, mut count) = (0, 0);
         while let Some(record) = self.whole_record(position + done as u64, done, len - done) {
-            let wanted = self.is_wanted(&record, position + done as u64, members, reach);
-            if wanted
-                && self
-                    .declare(record.member, record.offset, record.len as u64)
-                    .is_err()
-            {
-                self.state.incomplete |= bit(record.member);
-            } else if wanted {
+            if self.is_wanted(&record, position + done as u64, members, reach) {
+                self.declare(record.member, record.offset, record.len as u64);
                 let mut earlier = self.replayed.iter().take(count);
                 if earlier.any(|earlier| earlier.record.overlaps(&record)) {
-                    self.write_replayed(core::mem::take(&mut count))?;
+                    self.write_replayed(core::mem::take(&mut count));
                 }
-                let start = record.data_crc.map_or(SPARE, |_| done + BLOCK);
-                self.insert_replayed(count, Replayed { record, start })?;
+                self.insert_replayed(count, Replayed::new(record, done))?;
                 count += 1;
             }
             done += record.stored_len();
         }
-        self.write_replayed(count)?;
+        self.write_replayed(count);
         Ok(done)
-    }
-
-    /// The record of `position`, if the `len` bytes from `start` of the buffer hold it whole.
-    fn whole_record(&self, position: u64, start: usize, len: usize) -> Option<Record> {
-        let (header, rest) = self
-            .buffer
-            .get(start..start + len)?
-            .split_at_checked(BLOCK)?;
-        let record = Record::decode(header, &self.state, position, P::crc32c)?;
-        let data = rest.get(..record.stored_len() - BLOCK)?;
-        let whole = record
-            .data_crc
-            .is_none_or(|crc| data.get(..record.len).map(P::crc32c) == Some(crc));
-        whole.then_some(record)
     }
 
     /// Keeps the first `count` in the order of their places, so that the disks can merge them.
@@ -176,78 +138,48 @@ impl<P: Platform> Set<P> {
         Ok(())
     }
 
-    fn write_replayed(&mut self, count: usize) -> Result<(), Error> {
+    fn write_replayed(&mut self, count: usize) {
         let began_ms = self.platform.now_ms();
-        let replayed = self.replayed.get(..count).ok_or(Error::NoMemory)?;
-
-        if replayed.iter().any(|one| one.start == SPARE) {
-            part(&mut self.buffer, SPARE, PIECE)?.fill(0);
+        let table = core::mem::take(&mut self.replayed);
+        let replayed = table.iter().take(count);
+        if replayed.clone().any(|one| one.start == SPARE) {
+            let zeroes = self.buffer.get_mut(SPARE..SPARE + PIECE);
+            zeroes.unwrap_or(&mut []).fill(0);
         }
-        let buffer: &[u8] = &self.buffer;
-        let writes = replayed.iter().filter_map(|Replayed { record, start }| {
-            let data = buffer.get(*start..start + record.len)?;
-            Some((native(record.member, record.offset), data))
-        });
-        let failed = self.platform.write_all(writes);
+        let working = self.working(self.all());
+        let replayed = replayed.filter(move |one| has(working, one.record.member));
+        let refused = self.try_write(replayed.clone().map(|Replayed { record, start }| {
+            (native(record.member, record.offset), *start, record.len)
+        }));
+        self.probe(refused);
         let mut written = 0;
-        for Replayed { record, .. } in self.replayed.iter().take(count) {
+        for &Replayed { record, start } in replayed {
             self.stale(record.member)
                 .mark(record.offset, record.len as u64);
             written |= bit(record.member);
-        }
-        self.count_own_io(written, began_ms);
-        self.state.incomplete |= failed;
-        // The other members' records are still to be replayed.
-        let _ = self.fail_all(failed);
-        Ok(())
-    }
-
-    /// Loads one record from any mirror that has it whole, and repairs those that do not.
-    fn fetch(&mut self, position: u64) -> Result<Found, Error> {
-        let (mut best, mut bad) = (Err(Error::Io), 0);
-        for disk in each(self.mirrors()) {
-            let loaded = matches!(best, Ok(Found::Whole(_)));
-            match self.fetch_from(disk, position, if loaded { SPARE } else { 0 }) {
-                Ok(found @ Found::Whole(_)) => best = Ok(found),
-                found => {
-                    bad |= bit(disk);
-                    // A mirror that can be read to the end proves that the record was never flushed.
-                    let proves_more = matches!(found, Ok(Found::Nothing)) || best.is_err();
-                    if !loaded && proves_more {
-                        best = found;
-                    }
-                }
+            if self.regain(record.member, record.range()).is_err() {
+                self.fail(record.member);
+            }
+            if has(refused, record.member) {
+                self.write_by_block(&record, start);
             }
         }
-        if let Ok(Found::Whole(record)) = best {
-            let offset = self.geometry().journal_offset() + position;
-            self.scrub.count_repairs(bad.count_ones());
-            // A mirror that refuses has failed, and the record is still good.
-            let _ = self.mend_journal(bad, offset, 0, record.stored_len());
-        }
-        best
+        self.replayed = table;
+        self.count_own_io(written, began_ms);
     }
 
-    fn fetch_from(&mut self, disk: usize, position: u64, start: usize) -> Result<Found, Error> {
-        let offset = self.geometry().journal_offset() + position;
-        self.read_own(Place { disk, offset }, start, BLOCK)?;
-        let header = part(&mut self.buffer, start, BLOCK)?;
-        let Some(record) = Record::decode(header, &self.state, position, P::crc32c) else {
-            return Ok(Found::Nothing);
-        };
-        if self
-            .read_own(Place { disk, offset }, start, record.stored_len())
-            .is_err()
-        {
-            return Ok(Found::Header(record));
+    /// Finds the blocks that refuse a record. md was told that the write had completed, so they must
+    /// not give their old data.
+    fn write_by_block(&mut self, record: &Record, start: usize) {
+        let mut done = 0;
+        while done < record.len && !self.is_failed(record.member) {
+            let offset = record.offset + done as u64;
+            let len = (record.len - done).min(BLOCK - offset as usize % BLOCK);
+            let place = native(record.member, offset);
+            if self.try_write(core::iter::once((place, start + done, len))) != 0 {
+                self.lose(record.member, offset..offset + len as u64);
+            }
+            done += len;
         }
-        Ok(
-            match self.whole_record(position, start, record.stored_len()) {
-                Some(record) => Found::Whole(record),
-                // Below the tail it was once whole, so it has decayed and not been torn.
-                None if position < self.journal.tail => Found::Header(record),
-                None => Found::Nothing,
-            },
-        )
     }
 }

@@ -1,78 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Replacing a disk, regearing and rotating roles.
+//! Regearing and rotating roles.
 //!
-//! In top gear the journal is empty and the replicas are soft state. Each of these is therefore
+//! In top gear the journal is out of use and the replicas are soft state. Each of these is therefore
 //! one superblock update, after which every replica is built anew.
 
-use super::super::layout::{Geometry, NATIVE_OFFSET, PIECE};
-use super::super::slots::{bit, each, has};
-use super::super::superblock::Superblock;
+use super::super::layout::Geometry;
+use super::super::slots::{each, has};
 use super::super::zone::Zone;
-use super::{on_each, part, Error, Platform, Set};
+use super::{Error, Platform, Set};
 use crate::heap::table;
 use core::sync::atomic::AtomicU64;
 
-/// md keeps its metadata within this much of either end of a member.
-const MD_METADATA_BYTES: u64 = 1 << 20;
-
 impl<P: Platform> Set<P> {
-    /// Checks that a disk of this size may take a slot, and that the set is in top gear.
-    pub fn prepare_replacement(&mut self, slot: usize, size_bytes: u64) -> Result<(), Error> {
-        if !has(self.all(), slot) {
-            return Err(Error::NoSuchSlot);
-        }
-        if !self.is_failed(slot) {
-            return Err(Error::NotFailed);
-        }
-        self.geometry().check_size(slot, size_bytes)?;
-        self.require_top("replace")?;
-        if self.unrecorded_failure {
-            self.commit(self.all());
-        }
-        Ok(())
-    }
-
-    /// Takes in the disk that `attach` puts in a failed slot, whose superblock was `found`.
-    /// Gives true if it is the slot's old disk with all of its data; otherwise md finds it blank.
-    pub fn replace(
-        &mut self,
-        slot: usize,
-        found: Option<&Superblock>,
-        attach: impl FnOnce(&mut P),
-    ) -> Result<bool, Error> {
-        let zone = self.inherited_zone(self.geometry())?;
-        let kept = !has(self.state.incomplete, slot)
-            && found.is_some_and(|found| {
-                (found.uuid, found.slot) == (self.state.uuid, slot)
-                    && found.generation >= self.state.mended
-                    && found.geometry.member_bytes() == self.geometry().member_bytes()
-            });
-        attach(&mut self.platform);
-        if !kept && slot < self.top() {
-            self.wipe_member(slot)?;
-        }
-        self.state.failed &= !bit(slot);
-        self.state.incomplete &= !bit(slot);
-        self.state.mended = self.state.generation + 1;
-        self.spindles.spinning |= bit(slot);
-        self.load_ledger(slot);
-        self.take_load(slot);
-        self.relayout(self.state.geometry, zone);
-        self.platform.log(format_args!("disk {slot} is replaced"));
-        (!self.is_failed(slot)).then_some(kept).ok_or(Error::Io)
-    }
-
-    fn wipe_member(&mut self, member: usize) -> Result<(), Error> {
-        part(&mut self.buffer, 0, PIECE)?.fill(0);
-        for start in [0, self.geometry().member_bytes() - MD_METADATA_BYTES] {
-            for offset in (start..start + MD_METADATA_BYTES).step_by(PIECE) {
-                self.write_from(on_each(bit(member), NATIVE_OFFSET + offset), 0, PIECE)?;
-            }
-        }
-        self.platform.flush(member)
-    }
-
     /// Changes the gears, and the share of the disks for a hot zone (0 for full replicas).
     pub fn regear(&mut self, gear_mask: u64, permille: u16) -> Result<(), Error> {
         let old = self.state.geometry;
@@ -136,13 +76,13 @@ impl<P: Platform> Set<P> {
         Ok(())
     }
 
-    fn inherited_zone(&self, geometry: &Geometry) -> Result<Zone, Error> {
+    pub(super) fn inherited_zone(&self, geometry: &Geometry) -> Result<Zone, Error> {
         let mut zone = Zone::new(geometry)?;
         zone.inherit(&self.zone, geometry.host_slots())?;
         Ok(zone)
     }
 
-    fn relayout(&mut self, geometry: Geometry, zone: Zone) {
+    pub(super) fn relayout(&mut self, geometry: Geometry, zone: Zone) {
         self.abandon_sweep();
         self.scrub.end();
         self.quiesce(self.all());
@@ -161,8 +101,8 @@ impl<P: Platform> Set<P> {
             self.stale(member).mark(0, geometry.member_bytes());
         }
         self.forget_zeroes();
-        self.state.tracked = self.reset_intents();
-        // A mirror that refuses has failed, which the commit records.
+        self.reset_intents();
+        // What is refused stays dirty, and a clean stop tries again.
         let _ = self.save_hot_map();
         self.commit(self.all());
         self.sync();

@@ -3,17 +3,17 @@
 //! Takes the members' requests from their queues, and sees each one on its way.
 
 use super::super::index::Source;
-use super::super::layout::{piece_len, Place};
+use super::super::layout::Place;
 use super::super::queue::{Lane, Op, Queues, Request};
 use super::super::slots::{bit, each, has};
 use super::locate::Miss;
-use super::{native, part, Error, Platform, Route, Set, SPARE};
+use super::{native, Platform, Route, Set};
 
 /// Bounds a turn, so that no member and no background work starves.
 const REQUESTS_PER_MEMBER: usize = 256;
 
 /// What becomes of a request.
-enum Fate {
+pub(super) enum Fate {
     Done,
     Failed,
     Forward(Place),
@@ -39,6 +39,10 @@ impl<P: Platform> Set<P> {
             for _ in 0..REQUESTS_PER_MEMBER {
                 let next = queues.pop(member, Lane::Bounced);
                 let bounced = next.is_some();
+                if !bounced && has(self.caches.restarted, member) {
+                    self.caches.restarted &= !bit(member);
+                    self.reroute(bit(member));
+                }
                 let Some(mut request) = next.or_else(|| queues.pop(member, Lane::Incoming)) else {
                     break;
                 };
@@ -99,7 +103,7 @@ impl<P: Platform> Set<P> {
         let (offset, len) = request.range();
         let located = request.op() == Op::Read
             && self.route(member) == Route::Held
-            && !self.blocked
+            && !self.is_blocked()
             && !self.spindles.closed;
         located
             .then(|| self.locate(member, offset, len).1)
@@ -108,19 +112,17 @@ impl<P: Platform> Set<P> {
 
     fn serve(&mut self, member: usize, request: &mut impl Request, bounced: bool) -> Fate {
         let (op, (offset, len)) = (request.op(), request.range());
-        // A flush that failed may have dropped the disk's cache, so a retry would prove nothing.
-        if bounced
-            && request.is_durable()
-            && !self.is_failed(member)
-            && !self.platform.revive(member)
-        {
-            self.fail(member);
+        if bounced && request.is_durable() && !self.may_retry_flush(member) {
+            return Fate::Failed;
         }
         match self.route(member) {
             Route::Failed => Fate::Failed,
             _ if offset.saturating_add(len) > self.geometry().member_bytes() => Fate::Failed,
             // A discard is advice: not worth a retry, and not worth waking a disk for.
             route if op == Op::Discard && (bounced || route == Route::Held) => Fate::Done,
+            Route::Direct if self.is_lost(member, &(offset..offset + len)) => {
+                self.serve_lost(member, request)
+            }
             Route::Direct if bounced => self.retry(member, request),
             Route::Direct => self.send_direct(member, request),
             Route::Held if self.spindles.closed && len == 0 => Fate::Done,
@@ -128,7 +130,7 @@ impl<P: Platform> Set<P> {
                 self.unpark("request");
                 Fate::Wait
             }
-            Route::Held if self.blocked => Fate::Wait,
+            Route::Held if self.is_blocked() => Fate::Wait,
             Route::Held if op == Op::Read => self.serve_read(member, request, bounced),
             Route::Held => self.serve_write(member, request, bounced),
         }
@@ -136,58 +138,13 @@ impl<P: Platform> Set<P> {
 
     fn send_direct(&mut self, member: usize, request: &impl Request) -> Fate {
         let (offset, len) = request.range();
-        if request.op() != Op::Read && self.declare(member, offset, len).is_err() {
-            return Fate::Failed;
+        if request.op() != Op::Read {
+            self.declare(member, offset, len);
         }
-        Fate::Forward(native(member, offset))
-    }
-
-    /// Gives an error a second chance, so that md sees only real ones, and only after we have.
-    fn retry(&mut self, member: usize, request: &mut impl Request) -> Fate {
-        if self.transfer(member, request).is_ok() {
-            return Fate::Done;
+        match self.is_failed(member) {
+            true => Fate::Failed,
+            false => Fate::Forward(native(member, offset)),
         }
-        if request.op() == Op::Read && self.platform.is_present(member) {
-            self.unreadable(member)
-        } else {
-            self.fail(member);
-            Fate::Failed
-        }
-    }
-
-    fn transfer(&mut self, member: usize, request: &mut impl Request) -> Result<(), Error> {
-        let (op, (offset, len)) = (request.op(), request.range());
-        if op != Op::Read {
-            self.declare(member, offset, len)?;
-            self.stale(member).mark(offset, len);
-        }
-        let mut done = 0;
-        while done < len {
-            let at = native(member, offset + done).offset;
-            let data = part(&mut self.buffer, SPARE, piece_len(at, len - done))?;
-            if op == Op::Read {
-                self.platform.read(member, at, data)?;
-                request.copy_in(done as usize, data);
-            } else {
-                if !fetch(request, done as usize, data) {
-                    data.fill(0);
-                }
-                self.platform.write(member, at, data)?;
-            }
-            done += data.len() as u64;
-        }
-        if request.is_durable() {
-            self.platform.flush(member)?;
-        }
-        Ok(())
-    }
-
-    /// md will write the sector again. That must reach the platter, and the disk may be dying.
-    fn unreadable(&mut self, member: usize) -> Fate {
-        self.platform
-            .log(format_args!("member {member} has an unreadable sector"));
-        self.course.suspect(self.platform.now_ms());
-        Fate::Failed
     }
 
     fn serve_read(&mut self, member: usize, request: &mut impl Request, bounced: bool) -> Fate {
@@ -222,11 +179,13 @@ impl<P: Platform> Set<P> {
             return self.send_direct(member, request);
         }
         self.note_race(member);
-        if request.is_durable()
-            && has(self.opened(), member)
-            && self.flush_disks(bit(member)).is_err()
-        {
-            return Fate::Failed;
+        if request.is_durable() && has(self.opened(), member) {
+            let losses = self.caches.losses;
+            match self.flush_member(member) {
+                Ok(()) => {}
+                Err(_) if self.caches.losses != losses => return Fate::Wait,
+                Err(_) => return Fate::Failed,
+            }
         }
         let joins = request.op() == Op::Write;
         match self.stage(member, offset, len, joins, |skip, into| {
@@ -239,7 +198,7 @@ impl<P: Platform> Set<P> {
 }
 
 /// Copies a write's data, or returns false for zeroes.
-fn fetch(request: &impl Request, skip: usize, into: &mut [u8]) -> bool {
+pub(super) fn fetch(request: &impl Request, skip: usize, into: &mut [u8]) -> bool {
     let has_data = request.op() == Op::Write;
     if has_data {
         request.copy_out(skip, into);

@@ -49,6 +49,10 @@ impl<P: Platform> Set<P> {
             if self.state.failed != 0 && gear != self.top() {
                 return Err(Error::Degraded);
             }
+            let least = self.least_gear();
+            if gear < least {
+                return Err(Error::GearBearsLess { least });
+            }
             self.spindles.waived = self.spindles.spinning & !self.geometry().awake(gear);
         }
         self.course.wanted = gear.unwrap_or(self.course.wanted);
@@ -67,9 +71,6 @@ impl<P: Platform> Set<P> {
     pub fn step(&mut self) -> u32 {
         let now_ms = self.platform.now_ms();
         self.sample(now_ms);
-        if self.is_frozen() {
-            return SAMPLE_MS;
-        }
         let (goal, reason) = self.goal(now_ms);
         self.begin_rise(goal, reason);
         self.spin_up();
@@ -88,10 +89,11 @@ impl<P: Platform> Set<P> {
         let suspect = self.course.suspect || now_ms < self.course.suspect_until_ms;
         let needs_top = [
             (self.state.failed != 0, "failure"),
-            (self.blocked, "memory"),
+            (self.is_blocked(), self.blocked.unwrap_or_default()),
+            (self.state.damaged != 0, "lost"),
             (self.course.paused, "suspend"),
             (suspect || now_ms < self.copier.stalled_ms, "unreadable"),
-            (self.hints.md, "md"),
+            (self.hints.md || self.mirrors_must_change(), "md"),
             (now_ms < self.course.summoned_ms, "request"),
             (self.scrub.is_running(), "scrub"),
             (self.copier.syncing, "sync"),
@@ -99,12 +101,13 @@ impl<P: Platform> Set<P> {
             (self.gear < self.top() && now_ms >= drain_ms, "drain"),
         ];
         let need = needs_top.iter().find(|need| need.0);
-        match (need, self.state.held, self.hints.gear) {
+        let (gear, reason) = match (need, self.state.held, self.hints.gear) {
             (Some(&(_, reason)), ..) => (self.top(), reason),
             (None, Some(held), _) => (held, "held"),
             (None, None, Some(hinted)) if hinted >= self.course.wanted => (hinted, "hint"),
             (None, None, _) => (self.course.wanted, "load"),
-        }
+        };
+        (gear.max(self.least_gear()), reason)
     }
 
     fn work(&mut self, goal: usize, reason: Reason, now_ms: u64) -> u32 {

@@ -17,6 +17,8 @@ pub struct Status<'a> {
     /// 0 when parked.
     pub gear: usize,
     pub target: usize,
+    /// The lowest gear that survives as many lost disks as md does.
+    pub least_gear: usize,
     /// From the gear that is in to the one that a shift up is reaching.
     pub waking: Range<usize>,
     pub shifting: bool,
@@ -24,7 +26,7 @@ pub struct Status<'a> {
     pub shifts: u64,
     /// Why the last shift began.
     pub reason: &'static str,
-    /// A member's own disk has a bad sector, so its replicas cannot be made.
+    /// A bad sector keeps the replicas or the journal from being made.
     pub stalled: bool,
     pub parked: bool,
     pub leases: usize,
@@ -65,7 +67,9 @@ impl<P: Platform> Set<P> {
         let gear = self.shown_gear();
         let target = match self.state.held {
             _ if self.spindles.parked => 0,
-            Some(held) if self.state.failed == 0 && !self.hints.md => held,
+            Some(held) if self.state.failed | self.state.damaged == 0 && !self.hints.md => {
+                held.max(self.least_gear())
+            }
             _ => self.goal(now_ms).0,
         };
         let stopping =
@@ -88,16 +92,17 @@ impl<P: Platform> Set<P> {
             monitor: self.policy.monitor(),
             gear,
             target,
+            least_gear: self.least_gear(),
             waking: self.gear..self.rise.map_or(self.gear, |rise| rise.gear),
-            shifting: moving && !self.is_frozen(),
-            syncing: self.copier.syncing && !self.is_frozen(),
+            shifting: moving,
+            syncing: self.copier.syncing,
             shifts: self.course.shifts,
             reason: self.course.reason,
             stalled: now_ms < self.copier.stalled_ms,
             parked: self.spindles.parked,
             leases: self.hints.leases.iter().flatten().count(),
             md_hold: self.hints.md,
-            scrubbing: self.scrub.is_running() && !self.is_frozen(),
+            scrubbing: self.scrub.is_running(),
             scrub_done_bytes: self.scrub.done_bytes,
             scrub_repaired: self.scrub.repaired,
             stale_bytes,

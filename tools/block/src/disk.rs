@@ -6,7 +6,7 @@ use crate::direct::{Block, Disk};
 use crate::signature::{self, Place, State};
 use crate::{foreign, sys};
 use anyhow::Result;
-use paraid_engine::{layout::BLOCK, set::read_superblock, settings::Settings};
+use paraid_engine::{election::read_either_superblock, layout::BLOCK, settings::Settings};
 use paraid_engine::{superblock::Superblock, Error};
 use std::{fmt, os::unix::fs::FileExt, path::Path};
 
@@ -51,21 +51,19 @@ impl Label {
 pub fn label(path: &Path) -> Result<Label> {
     let disk = Disk::open(path, false)?;
     let (file, size_bytes) = (&disk.file, disk.size_bytes);
-    let (mut block, mut from_backup, mut started) = (Block::ZERO, false, false);
-    let read = |offset, into: &mut [u8]| {
-        from_backup = offset != 0;
-        loop {
-            match file.read_exact_at(into, offset) {
-                Ok(()) => return Ok(()),
-                Err(_) if size_bytes < BLOCK as u64 => return Err(Error::NoSuperblock),
-                Err(_) if !started && sys::start_unit(file, Settings::default().wake_timeout_s) => {
-                    started = true;
-                }
-                Err(_) => return Err(Error::Io),
+    let (mut block, mut started) = (Block::ZERO, false);
+    let read = |offset, into: &mut [u8]| loop {
+        match file.read_exact_at(into, offset) {
+            Ok(()) => return Ok(()),
+            Err(_) if size_bytes < BLOCK as u64 => return Err(Error::NoSuperblock),
+            Err(_) if !started && sys::start_unit(file, Settings::default().wake_timeout_s) => {
+                started = true;
             }
+            Err(_) => return Err(Error::Io),
         }
     };
-    let superblock = read_superblock(size_bytes, &mut block.0, crc32c::crc32c, read)?;
+    let (superblock, from_backup) =
+        read_either_superblock(size_bytes, &mut block.0, crc32c::crc32c, read)?;
     let state = signature::state(
         &disk,
         Place::on_set_disk(size_bytes),

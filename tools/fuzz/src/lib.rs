@@ -7,10 +7,11 @@ mod disks;
 pub use disks::{crc, Disks, Image, SECTOR};
 
 use disks::DISK_BYTES;
+use paraid_engine::election::{elect, elect_with, read_superblock};
 use paraid_engine::layout::{Geometry, BLOCK};
 use paraid_engine::platform::{Platform, BUFFER_BYTES};
-use paraid_engine::request::MemberRange;
-use paraid_engine::set::{elect, read_superblock, Set};
+use paraid_engine::request::{Consent, MemberRange};
+use paraid_engine::set::Set;
 use paraid_engine::superblock::{Name, Superblock};
 use paraid_engine::Error;
 use std::sync::LazyLock;
@@ -78,7 +79,7 @@ fn crash_and_stop(geometry: Geometry) -> [Sample; 2] {
     [crashed, sample(&set)]
 }
 
-/// Starts a set as the driver does, from whichever disks have a superblock.
+/// Starts a set as the driver does, from whichever disks have a superblock, and by force if need be.
 pub fn assemble(image: Image, slots: usize) -> Result<Set<Disks>, Error> {
     let disks = Disks::new(image, slots);
     let superblock = |disk| {
@@ -87,9 +88,15 @@ pub fn assemble(image: Image, slots: usize) -> Result<Set<Disks>, Error> {
         found.ok().filter(|found| found.slot == disk)
     };
     let found: Vec<_> = (0..slots).filter_map(superblock).collect();
-    let state = elect(&found, true)?;
+    let elected = elect(&found, true);
+    let forced = elected.is_err();
+    let state = elected.or_else(|_| elect_with(&found, Consent::Force))?;
     let mut set = Set::new(disks, vec![0; BUFFER_BYTES], state);
-    set.start()?;
+    if forced {
+        set.start_forced()?;
+    } else {
+        set.start()?;
+    }
     Ok(set)
 }
 

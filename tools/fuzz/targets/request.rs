@@ -25,9 +25,11 @@ fn obey(set: &mut Set<Disks>, order: Order<'_>) -> Result<(), Error> {
         Order::Sync => set.sync(),
         Order::Scrub => set.scrub()?,
         Order::Fail(slot) => set.retire(slot)?,
-        Order::Replace(slot, _) => {
+        Order::FollowMd(report) => set.follow_md(report),
+        Order::Lost { member, .. } => assert!(set.lost_ranges(member).is_empty()),
+        Order::Replace { slot, forced, .. } => {
             set.prepare_replacement(slot, set.geometry().disk_bytes())?;
-            set.replace(slot, None, |_| {})?;
+            set.replace(slot, None, forced, |_| {})?;
         }
         Order::Power(slot, method) => set.choose_method(slot, method)?,
         Order::Lease {

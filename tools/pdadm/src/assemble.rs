@@ -5,10 +5,11 @@
 use crate::disk::Void;
 use crate::set::{self, Fields, Set};
 use crate::{
-    block::Device, control, link, monitor::service, report, runtime::Turn, scan, scan::Found,
+    block::Device, control, link, monitor::service, recovery, report, runtime::Turn, scan,
+    scan::Found,
 };
 use anyhow::{bail, Context, Result};
-use paraid_engine::superblock::Name;
+use paraid_engine::{request::Consent, superblock::Name};
 use std::process::{Command, ExitCode};
 use std::{path::Path, path::PathBuf};
 
@@ -20,6 +21,9 @@ pub struct Request {
     /// Start although a disk is missing or stale; its member fails until it is replaced
     #[arg(long)]
     degraded: bool,
+    /// Start with whatever disks there are, taking back those that failed, and list what is lost
+    #[arg(long, requires = "name")]
+    force: bool,
     /// Start every set that is found, and open every compr device
     #[arg(long, conflicts_with = "name")]
     scan: bool,
@@ -31,10 +35,15 @@ pub struct Request {
 }
 
 pub fn run(request: Request) -> Result<ExitCode> {
+    let consent = match (request.force, request.degraded) {
+        (true, _) => Consent::Force,
+        (false, true) => Consent::Degraded,
+        (false, false) => Consent::Strict,
+    };
     match (request.name, request.incremental) {
-        (Some(name), _) => named(name, request.degraded, &request.disks)?,
+        (Some(name), _) => named(name, consent, &request.disks)?,
         (None, Some(path)) => incremental(&Device::at(path)?)?,
-        (None, None) => return everything(request.degraded),
+        (None, None) => return everything(consent),
     }
     Ok(ExitCode::SUCCESS)
 }
@@ -48,28 +57,28 @@ pub fn prepare() -> Result<(Turn, Vec<Set>)> {
     Ok((Turn::take()?, Set::fetch_all(None)?))
 }
 
-fn named(name: Name, degraded: bool, paths: &[PathBuf]) -> Result<()> {
+fn named(name: Name, consent: Consent, paths: &[PathBuf]) -> Result<()> {
     let devices = paths.iter().map(Device::at).collect::<Result<Vec<_>>>()?;
     let (turn, running) = prepare()?;
     if running.iter().any(|set| set.name() == name.as_str()) {
         bail!("a set of that name is already running");
     }
     let devices = if devices.is_empty() {
-        choose(&scan::sets(&running, Some(name)), name, degraded)?.devices()
+        choose(&scan::sets(&running, Some(name)), name, consent)?.devices()
     } else {
         scan::named(&devices, &running)?
     };
-    start(&turn, name, degraded, &devices)
+    start(&turn, name, consent, &devices)
 }
 
 /// Disks left from an earlier set of the same name do not stand in the way.
-fn choose(found: &[Found], name: Name, degraded: bool) -> Result<&Found> {
+fn choose(found: &[Found], name: Name, consent: Consent) -> Result<&Found> {
     let named: Vec<_> = found.iter().filter(|set| set.name == name).collect();
     named.iter().try_for_each(|set| set.ensure_unambiguous())?;
     let ready: Vec<_> = named
         .iter()
         .copied()
-        .filter(|set| set.can_start(degraded).is_ok())
+        .filter(|set| set.can_start(consent).is_ok())
         .collect();
     let name = name.as_str();
     match (&named[..], &ready[..]) {
@@ -79,7 +88,7 @@ fn choose(found: &[Found], name: Name, degraded: bool) -> Result<&Found> {
     }
 }
 
-fn everything(degraded: bool) -> Result<ExitCode> {
+fn everything(consent: Consent) -> Result<ExitCode> {
     let (turn, running) = prepare()?;
     let found = scan::sets(&running, None);
     let mut names: Vec<_> = found.iter().map(|set| set.name).collect();
@@ -88,8 +97,8 @@ fn everything(degraded: bool) -> Result<ExitCode> {
     names.retain(|name| running.iter().all(|set| set.name() != name.as_str()));
     found.iter().for_each(|set| note_leftovers(set, &running));
     let start_set = |name: Name| {
-        let set = choose(&found, name, degraded)?;
-        start(&turn, name, degraded, &set.devices()).with_context(|| name.as_str().to_owned())?;
+        let set = choose(&found, name, consent)?;
+        start(&turn, name, consent, &set.devices()).with_context(|| name.as_str().to_owned())?;
         println!("Started {}.", name.as_str());
         Ok(())
     };
@@ -118,10 +127,10 @@ fn incremental(device: &Device) -> Result<()> {
             continue;
         }
         set.ensure_unambiguous()?;
-        if let Err(reason) = set.can_start(false) {
+        if let Err(reason) = set.can_start(Consent::Strict) {
             println!("{name} waits: {reason}");
         } else {
-            start(&turn, set.name, false, &set.devices())?;
+            start(&turn, set.name, Consent::Strict, &set.devices())?;
             println!("Started {name}.");
         }
     }
@@ -141,31 +150,53 @@ fn note_leftovers(found: &Found, running: &[Set]) {
     let Some(set) = running.iter().find(|set| set.name() == name) else {
         return;
     };
-    for device in found.devices() {
-        match set.failed_slots().next() {
-            _ if set.text("uuid") != found.uuid => {
-                println!("{device} belongs to another set named {name}, and is left alone.")
-            }
-            Some(slot) => println!("{device} is back. Next: pdadm replace {name} {slot} {device}"),
-            None => println!("{device} was part of {name}, which no longer needs it."),
+    for (device, slot) in found.slots() {
+        if set.text("uuid") != found.uuid {
+            println!("{device} belongs to another set named {name}, and is left alone.");
+        } else if set.failed_slots().any(|failed| failed == slot) {
+            println!("{device} is back. Next: pdadm replace {name} {slot} {device}");
+        } else {
+            println!("{device} was slot {slot} of {name}, which now has another disk.");
         }
     }
 }
 
-pub fn start(_: &Turn, name: Name, degraded: bool, disks: &[Device]) -> Result<()> {
+pub fn start(_: &Turn, name: Name, consent: Consent, disks: &[Device]) -> Result<()> {
     scan::sign(disks, name);
     let name = name.as_str();
     let numbers: Vec<_> = disks.iter().map(Device::number).collect();
-    let mode = if degraded { "degraded" } else { "strict" };
-    control::call(&["assemble", name, mode, &numbers.join(" ")])?;
+    control::call(&["assemble", name, consent.word(), &numbers.join(" ")])?;
     let set = Set::fetch(name)?;
     let paths = (0usize..).map(|slot| set::links(name).join(slot.to_string()));
     link::make(&paths.zip(set.members()).collect::<Vec<_>>())?;
     if let Err(error) = service::start(name) {
         eprintln!("pdadm: warning: {name} runs without its monitor: {error:#}");
     }
-    for slot in set.failed_slots() {
-        eprintln!("pdadm: warning: {name} is degraded. Next: pdadm replace {name} {slot} DISK");
+    if consent == Consent::Force {
+        return show_losses(&set);
     }
+    if set.failed_slots().next().is_some() {
+        eprintln!("pdadm: warning: {name} is degraded.");
+    }
+    recovery::advice(&set)
+        .iter()
+        .for_each(|line| eprintln!("{line}"));
+    Ok(())
+}
+
+fn show_losses(set: &Set) -> Result<()> {
+    for slot in set.failed_slots() {
+        println!("Slot {slot} is missing.");
+    }
+    let ranges = recovery::lost_ranges(set)?;
+    for recovery::Lost { slot, offset, len } in &ranges {
+        println!("Slot {slot} has lost {len} bytes at byte {offset} of its member.");
+    }
+    let unknown: Vec<_> = recovery::unknown_losses(set).collect();
+    unknown.iter().for_each(|line| println!("{line}"));
+    if ranges.is_empty() && unknown.is_empty() {
+        println!("No disk that is here has lost anything.");
+    }
+    println!("Next: {}", recovery::forced_md_assembly(set, None));
     Ok(())
 }

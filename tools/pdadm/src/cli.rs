@@ -55,7 +55,7 @@ pub enum Command {
     #[command(after_help = examples!("pdadm mkraid -c /etc/raidtab --dry-run /dev/md0"))]
     Mkraid(mkraid::Request),
     /// Start a set, from the disks given or else from those found
-    #[command(after_help = examples!("pdadm assemble --scan", "pdadm assemble nas --degraded"))]
+    #[command(after_help = examples!("pdadm assemble --scan", "pdadm assemble nas --degraded", "pdadm assemble nas --force"))]
     Assemble(assemble::Request),
     /// Wake every disk, drain the journal and remove the members
     #[command(after_help = examples!("mdadm --stop /dev/md0 && pdadm stop nas"))]
@@ -133,7 +133,7 @@ pub enum Command {
         slot: usize,
         /// A new disk, or the old one if it has come back
         disk: PathBuf,
-        /// Overwrite a disk that holds a signature
+        /// Overwrite a disk that holds a signature, or take a new one while md needs the old
         #[arg(long)]
         force: bool,
     },

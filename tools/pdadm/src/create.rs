@@ -2,10 +2,11 @@
 
 //! Formats a new set. Every check comes before the first write.
 
-use crate::{assemble, block::Device, claim, disk, units};
+use crate::{assemble, block::Device, claim, disk, sysfs, units};
 use anyhow::{bail, ensure, Context, Result};
 use indicatif::HumanBytes;
 use paraid_engine::layout::{superblock_offsets, Geometry, BLOCK, MAX_DISKS, NATIVE_OFFSET};
+use paraid_engine::request::Consent;
 use paraid_engine::superblock::{Name, Superblock};
 use paraid_engine::Error;
 use pdadm::raidtab;
@@ -116,7 +117,7 @@ impl<'a> Plan<'a> {
             drop(file);
             claim::forget_partitions(device);
         }
-        assemble::start(&turn, name, false, &devices)
+        assemble::start(&turn, name, Consent::Strict, &devices)
     }
 
     fn show(&self) {
@@ -141,6 +142,16 @@ impl<'a> Plan<'a> {
                 .map(|path| path.to_string_lossy())
                 .collect();
             println!("Gear {gear} lets these sleep: {}", sleepers.join(" "));
+        }
+        let sleepers = self
+            .slots
+            .iter()
+            .take(disks.len())
+            .skip(self.geometry.hosts());
+        for device in sleepers.flatten() {
+            if sysfs::text(device.whole().attribute("queue/rotational")) == "0" {
+                println!("{device} is flash, and is only left idle: see pdadm power.");
+            }
         }
     }
 }

@@ -11,6 +11,7 @@ mod manual;
 mod md;
 mod mkraid;
 mod monitor;
+mod recovery;
 mod replace;
 mod scan;
 mod set;

@@ -2,17 +2,18 @@
 
 //! Takes a disk out of a set, and puts one in.
 
-use crate::md::{mdadm, Array};
-use crate::set::{self, Fields, Set};
-use crate::{block::Device, claim, control, create, disk, link};
-use anyhow::{ensure, Context, Result};
+use crate::md::{self, mdadm, Array};
+use crate::set::{self, Fields};
+use crate::{block::Device, claim, control, create, disk, link, recovery};
+use anyhow::{bail, ensure, Context, Result};
+use paraid_engine::{request::Consent, Error};
 use std::{path::Path, thread, time::Duration};
 
 /// md lets go of a failed member only when its requests have ended.
 const REMOVE_ATTEMPTS: u32 = 20;
 
 pub fn fail(name: &str, slot: usize, force: bool) -> Result<()> {
-    let set = Set::fetch(name)?;
+    let set = md::informed_set(name)?;
     let was_working = !set.disk(slot)?.flag("failed");
     let member = set.members().nth(slot);
     let mut arrays = Array::on(&set);
@@ -50,7 +51,7 @@ fn remove_from(array: &Array, member: &Device) -> Result<()> {
 }
 
 pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<()> {
-    let set = Set::fetch(name)?;
+    let set = md::informed_set(name)?;
     ensure!(
         set.disk(slot)?.flag("failed"),
         "the disk in slot {slot} is working: run pdadm fail {name} {slot} first"
@@ -70,19 +71,54 @@ pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<()> 
             .flat_map(|disk| Device::at(disk.text("path")));
         claim::warn_of_sharing(&device, &disks.collect::<Vec<_>>());
     }
+    let needed_bytes = set.disk(slot)?.number("least_bytes");
+    if device.size_bytes() < needed_bytes {
+        let needed_mib = needed_bytes >> 20;
+        return Err(Error::DiskTooSmall { needed_mib }).context(device.to_string());
+    }
     let (arrays, member) = (Array::on(&set), set.members().nth(slot));
+    let is_ours = disk::belongs_to(path, &uuid);
+    // A failed disk that cannot be read is for the module to start, or to refuse.
+    let is_ours = if is_held {
+        is_ours.unwrap_or(true)
+    } else {
+        is_ours?
+    };
+    let md_needs_old = md::needs_failed_disks(&set);
+    if md_needs_old {
+        ensure!(
+            is_ours || force,
+            "{}; or, to give the array up, use --force",
+            Error::DisksAreGone
+        );
+        // Taking the member out of a failed array would make md forget its place.
+        if let Some(array) = arrays.iter().find(|array| array.is_running()) {
+            bail!(
+                "{0} has failed: unmount it, and run mdadm --stop {0} first",
+                array.0
+            );
+        }
+    }
     for (array, member) in arrays.iter().zip(member.iter().cycle()) {
         if !array.state_of(member).is_empty() {
             remove_from(array, member)
                 .with_context(|| format!("cannot take {member} out of {}", array.0))?;
         }
     }
-    if is_held || disk::belongs_to(path, &uuid)? {
-        disk::sign(path, &uuid)?;
-    } else {
+    if !is_held && !is_ours {
         claim::prepare_new(&device, &uuid)?;
+    } else if let Err(error) = disk::sign(path, &uuid) {
+        eprintln!("pdadm: warning: {error:#}");
     }
-    let reply = control::call(&["replace", name, &slot.to_string(), &device.number()])?;
+    // An array that runs with all of its data shows that no other disk has the only copy.
+    let may_wipe = force || (!md_needs_old && arrays.iter().any(Array::is_running));
+    let consent = if may_wipe {
+        Consent::Force
+    } else {
+        Consent::Strict
+    };
+    let place = format!("{slot} {}", device.number());
+    let reply = control::call(&["replace", name, &place, consent.word()])?;
     claim::forget_partitions(&device);
     println!("{device} is in slot {slot} of {name}.");
     let Some(member) = member else {
@@ -102,7 +138,11 @@ pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<()> 
     } else {
         "--add"
     };
-    match array {
+    match array.filter(|array| array.is_running()) {
+        None if md_needs_old && reply.trim() == "kept" => {
+            let assemble = recovery::forced_md_assembly(&set, array);
+            println!("Once every old disk is back: {assemble}");
+        }
         Some(array) => println!("Next: mdadm {} {verb} {}", array.0, link.display()),
         None => println!("Once the array runs: mdadm ARRAY {verb} {}", link.display()),
     }

@@ -5,7 +5,8 @@
 use crate::disk::{self, Label, Void};
 use crate::{block::Device, dm, foreign, set::Set, sysfs};
 use anyhow::{bail, ensure, Result};
-use paraid_engine::{set::elect, superblock::Name, Error};
+use paraid_engine::election::{elect, elect_with};
+use paraid_engine::{request::Consent, superblock::Name, Error};
 use std::{collections::BTreeMap, thread};
 
 /// The free disks of one set.
@@ -23,9 +24,15 @@ impl Found {
             .collect()
     }
 
-    pub fn can_start(&self, degraded: bool) -> Result<(), Error> {
+    /// Each disk, with the slot that it holds.
+    pub fn slots(&self) -> impl Iterator<Item = (&Device, usize)> {
+        let disks = self.disks.iter();
+        disks.map(|(device, label)| (device, label.superblock.slot))
+    }
+
+    pub fn can_start(&self, consent: Consent) -> Result<(), Error> {
         let labels = self.disks.iter().map(|(_, label)| label.superblock.clone());
-        elect(&labels.collect::<Vec<_>>(), degraded).map(drop)
+        elect_with(&labels.collect::<Vec<_>>(), consent).map(drop)
     }
 
     /// A disk that was replaced may still be attached, next to its successor.

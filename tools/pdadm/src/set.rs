@@ -156,6 +156,27 @@ impl Set {
         (0..self.disks().len()).filter(|&slot| self.disks()[slot].flag("failed"))
     }
 
+    pub fn failed_members(&self) -> u64 {
+        let members = self.list("members").iter();
+        members.filter(|member| member.flag("failed")).count() as u64
+    }
+
+    /// The slots whose number of this name is not zero.
+    pub fn slots_with<'a>(&'a self, key: &'a str) -> impl Iterator<Item = usize> + 'a {
+        (0..self.disks().len()).filter(move |&slot| self.disks()[slot].number(key) > 0)
+    }
+
+    pub fn lost_bytes(&self) -> u64 {
+        let disks = self.disks().iter();
+        disks.map(|disk| disk.number("lost_bytes")).sum()
+    }
+
+    /// Whether md's redundancy has outgrown the lowest gear.
+    pub fn has_barred_gears(&self) -> bool {
+        let lowest = self.list("gears").first().and_then(Value::as_u64);
+        lowest.is_some_and(|lowest| lowest < self.number("least_gear"))
+    }
+
     pub fn top_gear(&self) -> u64 {
         self.list("members").len() as u64
     }

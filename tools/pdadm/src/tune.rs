@@ -3,12 +3,13 @@
 //! The commands that change how a running set behaves.
 
 use crate::set::{Fields, Set};
-use crate::{control, md::Array, units, wait};
+use crate::{control, md, md::Array, units, wait};
 use anyhow::{bail, ensure, Result};
 use indicatif::HumanBytes;
 
 pub fn shift(name: &str, gear: &str, wait: bool) -> Result<()> {
     ensure!(!gear.contains(char::is_whitespace), "a gear is one word");
+    md::informed_set(name)?;
     control::call(&["shift", name, gear])?;
     match gear {
         _ if !wait => Ok(()),

@@ -46,7 +46,7 @@ fn follow(name: &str, mut look: impl FnMut(&Set) -> Result<Step>) -> Result<Set>
 fn work_left(set: &Set) -> Result<Step> {
     ensure!(
         !set.flag("stalled") || !(set.flag("syncing") || set.number("target") < set.top_gear()),
-        "a sector cannot be read, so its replica cannot be made: let md repair the array"
+        "a bad sector keeps a replica or the journal from being made: let md repair the array, or replace the disk that the kernel log names"
     );
     let waking = set.disks().iter().any(|disk| disk["power"] == "waking");
     let bytes = set.number("stale_bytes") + set.number("journal_used_bytes");
@@ -93,6 +93,15 @@ pub fn until_gear(name: &str, gear: u64) -> Result<()> {
             if let Some(slot) = set.failed_slots().next() {
                 bail!("slot {slot} has failed, so the set stays in top gear: see pdadm replace");
             }
+            ensure!(
+                set.lost_bytes() == 0,
+                "some ranges are lost, so the set stays in top gear: see pdadm status"
+            );
+            ensure!(
+                gear >= set.number("least_gear"),
+                "gear {gear} would survive fewer lost disks than md now does: use gear {}",
+                set["least_gear"]
+            );
             if let Some(step) = set
                 .flag("md_hold")
                 .then(|| md_work_left(set))

@@ -11,6 +11,7 @@ mod kernel;
 mod kernel_log;
 mod kvm;
 mod lint;
+mod mutants;
 mod options;
 mod qemu;
 mod root;
@@ -41,6 +42,8 @@ Usage: cargo xtask COMMAND
   test-boot        install the packages on a Debian guest, and reboot it in five ways
   fuzz [NAME...]   run every target of tools/fuzz, or those named, for ten minutes each
   deb              build the Debian packages in target/deb
+  mutants [NAME...]
+                   remove each of the engine's safeguards, or those named, and see its tests fail
   bench [NAME...]  run every benchmark in tests/bench, or those named
   demo             show the gears shifting under md RAID-5
   lint             run rustfmt, clippy and shellcheck
@@ -87,6 +90,7 @@ fn dispatch(words: &[&str]) -> Result<ExitCode> {
         ["bench", names @ ..] => return suite::bench(names),
         ["test-boot"] => server::test()?,
         ["fuzz", names @ ..] => fuzz::run(names)?,
+        ["mutants", names @ ..] => mutants::run(names)?,
         ["deb"] => println!("{}", deb::build()?.display()),
         ["demo"] => suite::demo()?,
         ["lint"] => lint::run(&BuildRoot::ensure()?)?,

@@ -3,27 +3,23 @@
 //! Single cases on the simulator's machine, which its random lives do not pin down.
 
 use crate::disk::Disk;
-use crate::life::{superblock, Running, Simulator};
+use crate::life::{superblock, Running, Shape};
 use crate::machine::Machine;
+use crate::rig::{bytes_of, full, hot, Rig};
+use paraid_engine::election::elect;
 use paraid_engine::gate::Gate;
 use paraid_engine::layout::{BLOCK, NATIVE_OFFSET};
 use paraid_engine::platform::{Platform, Route, BUFFER_BYTES};
 use paraid_engine::request::MemberRange;
-use paraid_engine::set::{elect, Set};
+use paraid_engine::set::Set;
+use paraid_engine::settings::Settings;
 use paraid_engine::zone::EXTENT;
 use paraid_engine::Error;
 
-const FULL: usize = 0;
-const HOT: usize = 4;
-
-fn in_gear_two(shape: usize, run: impl for<'a> FnOnce(&mut Running<'a>, &'a Machine<'a>)) {
-    fastrand::seed(1);
-    Simulator::new(None).with_set(shape, |set, machine| {
-        set.hold(Some(2)).unwrap();
-        while set.status().gear != 2 {
-            machine.sleep_ms(set.step());
-        }
-        run(set, machine);
+fn in_gear_two(shape: Shape, run: impl for<'a> FnOnce(&mut Running<'a>, &'a Machine<'a>)) {
+    Rig::new(shape).boot(|boot| {
+        boot.shift(2);
+        run(boot.set, boot.machine);
     });
 }
 
@@ -37,6 +33,14 @@ fn write(set: &mut Running<'_>, offset: u64, value: u8) {
 
 /// Cuts the power, and gives the stale bytes that recovery finds.
 fn recover(machine: &Machine<'_>, ios_until_cut: u32) -> Result<u64, Error> {
+    recover_with(machine, ios_until_cut, |set| set.status().stale_bytes)
+}
+
+fn recover_with<T>(
+    machine: &Machine<'_>,
+    ios_until_cut: u32,
+    look: impl FnOnce(&Running<'_>) -> T,
+) -> Result<T, Error> {
     machine.world.borrow_mut().reboot();
     machine.world.borrow_mut().ios_until_cut = ios_until_cut;
     let found: Vec<_> = machine
@@ -56,12 +60,12 @@ fn recover(machine: &Machine<'_>, ios_until_cut: u32) -> Result<u64, Error> {
     };
     let mut buffer = vec![0; BUFFER_BYTES];
     let mut set = Set::new(&rebooted, &mut buffer[..], elect(&found, true)?);
-    set.start().map(|()| set.status().stale_bytes)
+    set.start().map(|()| look(&set))
 }
 
 #[test]
 fn the_blocking_calls_serve_a_sleeping_member() {
-    in_gear_two(FULL, |set, machine| {
+    in_gear_two(full(), |set, machine| {
         write(set, 512, 9);
         let mut seen = Vec::new();
         set.read(4, 0, 1024, |_, data| seen.extend(data)).unwrap();
@@ -77,7 +81,7 @@ fn the_blocking_calls_serve_a_sleeping_member() {
 
 #[test]
 fn a_crash_makes_stale_only_the_region_that_was_written() {
-    in_gear_two(FULL, |set, machine| {
+    in_gear_two(full(), |set, machine| {
         write(set, 512, 9);
         assert_eq!(recover(machine, u32::MAX), Ok(256 << 10));
     });
@@ -85,7 +89,7 @@ fn a_crash_makes_stale_only_the_region_that_was_written() {
 
 #[test]
 fn a_flushed_record_that_every_mirror_has_lost_is_not_taken_for_the_end() {
-    in_gear_two(FULL, |set, machine| {
+    in_gear_two(full(), |set, machine| {
         write(set, 512, 9);
         write(set, 8192, 9);
         for mirror in 0..2 {
@@ -94,24 +98,27 @@ fn a_flushed_record_that_every_mirror_has_lost_is_not_taken_for_the_end() {
                 .unwrap();
             machine.flush(mirror).unwrap();
         }
-        assert_eq!(recover(machine, u32::MAX), Err(Error::JournalDamaged));
+        let lost = recover_with(machine, u32::MAX, |set| set.lost_ranges(4).first().cloned());
+        assert_eq!(lost, Ok(Some(512..1024)));
     });
 }
 
 #[test]
 fn a_disk_that_saw_the_epoch_end_cannot_hide_a_replay_that_was_cut_short() {
-    in_gear_two(FULL, |set, machine| {
+    in_gear_two(full(), |set, machine| {
         for value in [8, 9] {
             write(set, 512, value);
         }
         let mut ended = set.status().state.clone();
         (ended.slot, ended.generation, ended.epoch) = (2, ended.generation + 1, ended.epoch + 1);
+        // As the first release left it, which began an epoch as it ended a drain.
+        ended.journalled = 0;
         let mut block = [0; BLOCK];
         ended.encode(&mut block, crc32c::crc32c);
         let mut world = machine.world.borrow_mut();
         world.disks[2].write(0, &block);
         world.disks[4].write(NATIVE_OFFSET + 512, &[9; 512]);
-        world.disks.iter_mut().for_each(Disk::flush);
+        assert!(world.disks.iter_mut().all(Disk::flush));
         world.disks[2].dead = true;
         let crashed = world.disks.clone();
         drop(world);
@@ -132,14 +139,14 @@ fn a_disk_that_saw_the_epoch_end_cannot_hide_a_replay_that_was_cut_short() {
 
 #[test]
 fn a_slot_number_does_not_wrap() {
-    in_gear_two(FULL, |set, _| {
+    in_gear_two(full(), |set, _| {
         assert_eq!(set.retire(1 << 32), Err(Error::NoSuchSlot))
     });
 }
 
 #[test]
 fn pins_that_do_not_fit_leave_none_behind() {
-    in_gear_two(HOT, |set, _| {
+    in_gear_two(hot(), |set, _| {
         let hot_bytes = set.geometry().hot_bytes();
         let mut pin = |len| {
             set.pin(
@@ -159,7 +166,7 @@ fn pins_that_do_not_fit_leave_none_behind() {
 
 #[test]
 fn a_scan_leaves_the_hot_extents_in_the_zone() {
-    in_gear_two(HOT, |set, machine| {
+    in_gear_two(hot(), |set, machine| {
         // Not zeroes, which would be known without a replica.
         let data = vec![1; set.geometry().member_bytes() as usize];
         {
@@ -176,7 +183,7 @@ fn a_scan_leaves_the_hot_extents_in_the_zone() {
                 false,
                 &machine.gates,
             );
-            crate::life::finish_requests(set, machine);
+            crate::admin::finish_requests(set, machine);
         };
         let hot = [300, 20, 340, 60];
         hot.repeat(2)
@@ -197,4 +204,46 @@ fn a_scan_leaves_the_hot_extents_in_the_zone() {
             assert_eq!(set.is_resident(range), Ok(true));
         }
     });
+}
+
+#[test]
+fn a_clean_stop_remembers_what_is_stale_on_disks_whose_saved_map_is_coarser() {
+    let mut rig = Rig::new(Shape::new(&[2, 3], 1, 100 << 10));
+    let far = 5_000_000;
+    rig.boot(|boot| {
+        assert!(boot.write(2, far));
+        boot.set.stop();
+    });
+    rig.boot(|boot| {
+        let region_bytes = boot.set.geometry().region_bytes();
+        assert!(region_bytes > 256 << 10 && bytes_of(far).start > 1 << 34);
+        assert_eq!(boot.set.status().stale_bytes, region_bytes);
+        boot.shift(2);
+        assert!(boot.read(2, far));
+    });
+}
+
+#[test]
+fn a_flush_of_a_parked_set_holds_although_its_hosts_still_spin() {
+    let mut rig = Rig::new(Shape::new(&[2, 4], 1, 32).with_hot_zone());
+    rig.boot(|boot| {
+        let settings = Settings {
+            linger_s: 86400,
+            park_after_s: 1,
+            ..Settings::default()
+        };
+        boot.set.configure(settings);
+        // Disks that linger after a read become the hosts, and so do not stop when the set parks.
+        boot.shift(2);
+        assert!(boot.read(2, 0) && boot.read(3, 0));
+        boot.shift(4);
+        boot.set.rotate().unwrap();
+        boot.shift(2);
+        assert!(boot.write(0, 9) && boot.write(2, 9));
+        boot.set.hold(None).unwrap();
+        assert!(boot.write(0, 10) && boot.write(2, 10));
+        boot.run_until(|set| set.status().parked);
+        assert!(boot.flush(0) && boot.flush(2) && boot.machine.is_ready(2));
+    });
+    rig.boot(|boot| assert!(boot.read(0, 10) && boot.read(2, 10)));
 }

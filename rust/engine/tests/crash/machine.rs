@@ -2,7 +2,6 @@
 
 //! The world, as the engine sees it.
 
-use crate::disk::DISK_BYTES;
 use crate::world::{Io, World};
 use paraid_engine::gate::Gate;
 use paraid_engine::index::{Span, SpanMap};
@@ -40,6 +39,15 @@ impl Machine<'_> {
         let mut world = self.world.borrow_mut();
         world.stir(&self.gates);
         world
+    }
+
+    /// Notes that a branch was reached.
+    pub fn mark(&self, message: String) {
+        if self.verbose {
+            println!("{message}");
+        }
+        let words = message.replace(|letter: char| letter.is_ascii_digit(), "");
+        self.marks.borrow_mut().insert(words);
     }
 
     fn drops_write(&self, disk: usize, offset: u64) -> bool {
@@ -84,8 +92,8 @@ impl<'a> Platform for &'a Machine<'a> {
         crc32c::crc32c(bytes)
     }
 
-    fn size_bytes(&self, _: usize) -> Option<u64> {
-        Some(DISK_BYTES)
+    fn size_bytes(&self, disk: usize) -> Option<u64> {
+        Some(self.world.borrow().disks[disk].size_bytes)
     }
 
     fn read(&self, disk: usize, offset: u64, into: &mut [u8]) -> Result<(), Error> {
@@ -99,10 +107,20 @@ impl<'a> Platform for &'a Machine<'a> {
 
     fn write(&self, slot: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
         let mut world = self.stirred();
-        let disk = world.reach(slot).ok_or(Error::Io)?;
-        if !self.drops_write(slot, offset) {
-            disk.write(offset, from);
-        }
+        let kept = if self.drops_write(slot, offset) {
+            &[]
+        } else {
+            from
+        };
+        world
+            .write(slot, offset, kept)
+            .then_some(())
+            .ok_or(Error::Io)
+    }
+
+    fn write_fua(&self, slot: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
+        self.write(slot, offset, from)?;
+        self.world.borrow_mut().disks[slot].write_back(offset, from.len());
         Ok(())
     }
 
@@ -120,10 +138,8 @@ impl<'a> Platform for &'a Machine<'a> {
         let only_journal =
             world.routes.contains(&Route::Held) && world.routes.contains(&Route::Direct);
         let disk = world.reach(slot).ok_or(Error::Io)?;
-        if !(self.sabotage == Some(Sabotage::Flush) && only_journal) {
-            disk.flush();
-        }
-        Ok(())
+        let is_skipped = self.sabotage == Some(Sabotage::Flush) && only_journal;
+        (is_skipped || disk.flush()).then_some(()).ok_or(Error::Io)
     }
 
     fn stop(&self, disk: usize) {
@@ -138,6 +154,7 @@ impl<'a> Platform for &'a Machine<'a> {
         } else {
             fastrand::u64(..300)
         };
+        world.disks[disk].stopped_by_others = false;
         world.disks[disk].ready_ms = if world.disks[disk].seized {
             u64::MAX
         } else {
@@ -152,6 +169,11 @@ impl<'a> Platform for &'a Machine<'a> {
 
     fn woke_itself(&self, disk: usize) -> bool {
         std::mem::take(&mut self.world.borrow_mut().disks[disk].woken_by_others)
+    }
+
+    fn is_stopped(&self, disk: usize) -> bool {
+        let world = self.world.borrow();
+        world.has_power() && world.disks[disk].stopped_by_others && !world.disks[disk].dead
     }
 
     /// Only some deaths are seen without I/O.
@@ -189,13 +211,7 @@ impl<'a> Platform for &'a Machine<'a> {
 
     fn log(&self, message: std::fmt::Arguments<'_>) {
         if self.world.borrow().has_power() {
-            if self.verbose {
-                println!("{message}");
-            }
-            let words = message
-                .to_string()
-                .replace(|letter: char| letter.is_ascii_digit(), "");
-            self.marks.borrow_mut().insert(words);
+            self.mark(message.to_string());
         }
     }
 }
@@ -220,6 +236,6 @@ impl Queues for &Machine<'_> {
     }
 
     fn forward(&mut self, _: usize, io: Io, place: Place) {
-        self.world.borrow_mut().forward(io, place);
+        self.world.borrow_mut().forward(io, place, &self.gates);
     }
 }

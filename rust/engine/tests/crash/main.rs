@@ -4,11 +4,15 @@
 //!
 //! `PARAID_SEEDS=FIRST..END` picks other seeds. A single seed also prints the engine's log.
 
+mod admin;
 mod cases;
 mod disk;
+mod fault_cases;
+mod faults;
 mod life;
 mod machine;
 mod oracle;
+mod rig;
 mod world;
 
 use life::Simulator;
@@ -17,7 +21,7 @@ use std::ops::Range;
 use std::panic::{catch_unwind, AssertUnwindSafe};
 
 /// Rare branches that a run must reach, by what the engine logs in them.
-const MARKS: [&str; 14] = [
+const MARKS: [&str; 28] = [
     "cut in top gear: false",
     "did not spin up",
     "cannot read a replica",
@@ -30,13 +34,30 @@ const MARKS: [&str; 14] = [
     "scrub found",
     "rotate:",
     "regear:",
-    "replacement kept: true",
-    "replacement kept: false",
+    "replacement: Ok(true), behind: false",
+    "replacement: Ok(true), behind: true",
+    "replacement: Ok(false), behind: false",
+    "replacement: Ok(false), behind: true",
+    "replacement: Err(DisksAreGone)",
+    "replacement: Err(JournalMissing)",
+    "may have lost unflushed writes",
+    "may have lost copies",
+    "has refused a flush",
+    "has a sector that refuses writes",
+    "journal refuses writes",
+    "cannot store its write-intent map",
+    "has no lost range left",
+    "no disk can read the journal",
+    "forced, with ranges lost",
+    "an old image",
 ];
+
+const FAILURES_SHOWN: usize = 5;
 
 fn violation(simulator: &mut Simulator, seed: u64) -> Option<String> {
     let panic = catch_unwind(AssertUnwindSafe(|| simulator.live(seed))).err()?;
-    Some(panic.downcast().map_or("a panic".into(), |text| *text))
+    let fixed = panic.downcast_ref::<&str>().map(|text| text.to_string());
+    fixed.or_else(|| Some(panic.downcast().map_or("a panic".into(), |text| *text)))
 }
 
 #[test]
@@ -46,9 +67,9 @@ fn no_flushed_write_is_lost_and_no_sleeping_disk_is_touched() {
     let mut simulator = Simulator::new(None);
     let range: Range<u64> = first.parse().unwrap()..end.parse().unwrap();
     simulator.verbose = range.end - range.start == 1;
-    for seed in range {
-        assert_eq!(violation(&mut simulator, seed), None, "seed {seed}");
-    }
+    let failures = range.filter_map(|seed| Some((seed, violation(&mut simulator, seed)?)));
+    let failures: Vec<_> = failures.take(FAILURES_SHOWN).collect();
+    assert!(failures.is_empty(), "{failures:#?}");
     println!("seeds {seeds}: {} power cuts", simulator.cuts);
     let marks = simulator.marks.borrow();
     for mark in MARKS {

@@ -33,7 +33,7 @@ pub struct Oracle {
     sectors: HashMap<u64, Vec<Version>>,
     /// The sectors with more than one.
     unsettled: Vec<u64>,
-    /// The disk was replaced, so an unwritten sector holds anything until it is read.
+    /// The set has said that its contents are unknown, so an unwritten sector holds anything until it is read.
     unknown: bool,
 }
 
@@ -74,6 +74,21 @@ impl Oracle {
                 versions.retain(|older| older.ended > began);
             }
         }
+    }
+
+    /// Takes back a discard that was dropped.
+    pub fn dropped_write(&mut self, sectors: Range<u64>, began: u64) {
+        for sector in sectors {
+            let versions = self.sectors.get_mut(&sector).unwrap();
+            versions.retain(|version| version.began != began);
+        }
+    }
+
+    /// Every sector that has been written, or seen.
+    pub fn known_sectors(&self) -> Vec<u64> {
+        let mut sectors: Vec<_> = self.sectors.keys().copied().collect();
+        sectors.sort_unstable();
+        sectors
     }
 
     /// A flush that began at this time has completed.
@@ -122,11 +137,15 @@ impl Oracle {
                     .any(|version| current(version) && version.value == value),
                 "sector {sector} holds {value}, not one of {versions:?}"
             );
+            // What recovery chose is on the platter, and no later crash may choose again. A write
+            // that failed may show from the cache, and proves no such thing.
+            let mut shown = versions.iter().filter(|version| version.value == value);
+            if newest == 0 && shown.all(|version| version.ended == 0) {
+                versions.retain(|version| version.value == value || version.ended != 0);
+            }
             for version in versions.iter_mut().filter(|version| version.value != value) {
                 version.lost |= version.ended >= newest;
             }
-            // What recovery chose is on the platter, and no later crash may choose again.
-            versions.retain(|version| !(version.lost && version.ended == 0));
         }
     }
 }

@@ -21,6 +21,8 @@ pub struct Io {
     durable: bool,
     data: Vec<u8>,
     began: u64,
+    /// A discard is advice, and may end without this.
+    reached_disk: bool,
 }
 
 impl Request for Io {
@@ -50,6 +52,16 @@ struct Flight {
     place: Place,
     /// Set once the disk has acted. The answer comes later still.
     outcome: Option<bool>,
+    /// It outlasts many steps of the engine.
+    is_slow: bool,
+}
+
+/// A disk outside the machine, with what it must still hold if it comes back.
+#[derive(Clone)]
+pub struct Shelved {
+    pub slot: usize,
+    pub disk: Disk,
+    pub oracle: Oracle,
 }
 
 /// What the oracle needs of a request that has no answer yet.
@@ -69,8 +81,19 @@ pub struct World {
     outstanding: Vec<Outstanding>,
     /// The slots to which something has been done that excuses an error.
     pub faulty: u64,
-    /// More disks have gone than the set tolerates, so any member may fail.
+    /// More faults have come than the set tolerates, so any member may fail or list a range as lost.
+    /// None may give wrong data.
     pub overwhelmed: bool,
+    pub allows_excess: bool,
+    pub shelf: Vec<Shelved>,
+    /// The failed slots that hold another disk than the one that md last wrote to.
+    pub restored: u64,
+    /// Direct reads that failed on a disk without a fault, in bytes.
+    pub refused_reads: Vec<(usize, Range<u64>)>,
+    /// The members whose disks have refused a write.
+    refused_writes: u64,
+    /// How many requests have failed.
+    pub errors: u32,
     pub ios_until_cut: u32,
     pub now_ms: u64,
     /// Requests are made within this many MiB, or not at all if it is 0.
@@ -90,6 +113,12 @@ impl World {
             outstanding: Vec::new(),
             faulty: 0,
             overwhelmed: false,
+            allows_excess: false,
+            shelf: Vec::new(),
+            restored: 0,
+            refused_reads: Vec::new(),
+            refused_writes: 0,
+            errors: 0,
             ios_until_cut: u32::MAX,
             now_ms: 0,
             span_mib: 0,
@@ -111,17 +140,43 @@ impl World {
         self.oracles.iter_mut().for_each(Oracle::crashed);
         self.lanes.iter_mut().flatten().for_each(VecDeque::clear);
         self.flights.clear();
-        self.overwhelmed = false;
+        self.refused_reads.clear();
         self.outstanding.clear();
         self.routes.fill(Route::Held);
         (self.ios_until_cut, self.span_mib) = (u32::MAX, 0);
+    }
+
+    /// A copy of a slot's disk.
+    pub fn shelve(&self, slot: usize) -> Shelved {
+        Shelved {
+            slot,
+            disk: self.disks[slot].clone(),
+            oracle: self.oracles.get(slot).cloned().unwrap_or_default(),
+        }
+    }
+
+    /// Gives the disk that was in its slot.
+    pub fn swap_in(&mut self, new: Shelved) -> Shelved {
+        let old = self.shelve(new.slot);
+        self.disks[new.slot] = new.disk;
+        if let Some(oracle) = self.oracles.get_mut(new.slot) {
+            *oracle = new.oracle;
+        }
+        old
+    }
+
+    /// A write of the engine's own.
+    pub fn write(&mut self, slot: usize, offset: u64, from: &[u8]) -> bool {
+        let written = self.reach(slot).map(|disk| disk.write(offset, from));
+        self.refused_writes |= u64::from(written == Some(false)) << slot;
+        written == Some(true)
     }
 
     /// The disk, if it can do one more I/O.
     pub fn reach(&mut self, slot: usize) -> Option<&mut Disk> {
         self.ios_until_cut = self.ios_until_cut.saturating_sub(1);
         let disk = &mut self.disks[slot];
-        if disk.dead || self.ios_until_cut == 0 {
+        if disk.dead || disk.stopped_by_others || self.ios_until_cut == 0 {
             return None;
         }
         assert!(
@@ -142,7 +197,10 @@ impl World {
             self.invent(gates);
         }
         while !self.flights.is_empty() && fastrand::u8(..5) < 2 {
-            self.advance(fastrand::usize(..self.flights.len()), gates);
+            let at = fastrand::usize(..self.flights.len());
+            if !self.flights[at].is_slow || fastrand::u8(..40) == 0 {
+                self.advance(at, gates);
+            }
         }
     }
 
@@ -163,11 +221,12 @@ impl World {
             fastrand::u64(1..16)
         };
         self.last_end[member] = first + count;
-        let (op, sectors, durable) = match fastrand::u8(..20) {
+        let (op, sectors, durable) = match fastrand::u8(..21) {
             0..8 => (Op::Read, first..first + count, false),
             8..15 => (Op::Write, first..first + count, false),
             15 => (Op::Write, first..first + count, true),
             16 => (Op::WriteZeroes, first..first + count, false),
+            17 => (Op::Discard, first..first + count, false),
             _ => (Op::Write, 0..0, true),
         };
         self.submit(member, op, sectors, durable, gates);
@@ -193,7 +252,7 @@ impl World {
             return;
         }
         let (value, began) = (
-            if op == Op::WriteZeroes {
+            if matches!(op, Op::WriteZeroes | Op::Discard) {
                 0
             } else {
                 fastrand::u8(1..)
@@ -217,6 +276,7 @@ impl World {
             durable,
             data,
             began,
+            reached_disk: false,
         };
         let (offset, len) = io.range();
         if self.routes[member] == Route::Direct && gates[member].admits(op, offset, len) {
@@ -226,6 +286,7 @@ impl World {
                     disk: member,
                     offset: NATIVE_OFFSET + offset,
                 },
+                gates,
             );
         } else {
             self.lanes[member][Lane::Incoming as usize].push_back(io);
@@ -250,11 +311,13 @@ impl World {
         }
     }
 
-    pub fn forward(&mut self, io: Io, place: Place) {
+    pub fn forward(&mut self, io: Io, place: Place, gates: &[Gate]) {
+        gates[io.member].cache.sent(&io);
         self.flights.push(Flight {
             io,
             place,
             outcome: None,
+            is_slow: fastrand::u8(..8) == 0,
         });
     }
 
@@ -276,27 +339,30 @@ impl World {
             mut io,
             place,
             outcome,
+            is_slow,
         } = self.flights.swap_remove(at);
         let Some(ok) = outcome else {
             let ok = self.reach(place.disk).is_some_and(|disk| {
                 if io.op == Op::Read {
                     return disk.read(place.offset, &mut io.data);
                 }
-                disk.write(place.offset, &io.data);
-                if io.durable {
-                    disk.flush();
+                if io.op == Op::Discard && !disk.can_write(place.offset, io.data.len()) {
+                    return false;
                 }
-                true
+                io.reached_disk = true;
+                disk.write(place.offset, &io.data) && (!io.durable || disk.flush())
             });
             return self.flights.push(Flight {
                 io,
                 place,
                 outcome: Some(ok),
+                is_slow,
             });
         };
         let (offset, len) = io.range();
         gates[io.member].completed(io.op, offset, len);
         if ok {
+            gates[io.member].cache.completed(&io);
             self.answer(io, true);
         } else {
             self.lanes[io.member][Lane::Bounced as usize].push_back(io);
@@ -311,11 +377,22 @@ impl World {
             return;
         }
         if !ok {
-            return assert!(
-                has(self.faulty, io.member) || self.overwhelmed,
+            self.errors += 1;
+            let is_faulty = has(self.faulty, io.member);
+            let may_lose = self.overwhelmed || has(self.refused_writes, io.member);
+            assert!(
+                is_faulty || self.overwhelmed || (may_lose && io.op == Op::Read),
                 "member {} failed though its disk works",
                 io.member
             );
+            if !is_faulty && io.op == Op::Read && self.routes[io.member] == Route::Direct {
+                let (offset, len) = io.range();
+                self.refused_reads.push((io.member, offset..offset + len));
+            }
+            return;
+        }
+        if io.op == Op::Discard && !io.reached_disk {
+            return oracle.dropped_write(io.sectors, io.began);
         }
         if io.op == Op::Read {
             return oracle.check(io.sectors, &io.data);

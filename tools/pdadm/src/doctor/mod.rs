@@ -7,7 +7,7 @@ mod process;
 mod smart;
 
 use crate::set::{self, Fields, Set};
-use crate::{block::Device, md::Array, monitor::service, sysfs};
+use crate::{block::Device, md, md::Array, monitor::service, sysfs};
 use anyhow::Result;
 use console::style;
 use process::Process;
@@ -44,7 +44,27 @@ impl Visit<'_> {
             self.find(
                 Kind::Risk,
                 format!("Slot {slot} has failed."),
-                format!("Run: pdadm replace {name} {slot} DISK"),
+                match md::needs_failed_disks(set) {
+                    true => format!("Bring its old disk back: pdadm status {name} has the steps."),
+                    false => format!("Run: pdadm replace {name} {slot} DISK"),
+                },
+            );
+        }
+        if set.lost_bytes() > 0 {
+            self.find(
+                Kind::Risk,
+                "Some ranges of the members are lost, and give read errors.".into(),
+                format!("See: pdadm status {name}"),
+            );
+        }
+        if set.has_barred_gears() {
+            self.find(
+                Kind::Power,
+                format!(
+                    "Gears below {} would survive fewer lost disks than md.",
+                    set["least_gear"]
+                ),
+                format!("For a lower gear that is safe, see: pdadm regear {name} --gears"),
             );
         }
         if service::process(name).is_none() {
@@ -127,7 +147,7 @@ impl Visit<'_> {
             self.find(
                 Kind::Power,
                 format!("{device} has no power control, so it is only left idle."),
-                "Only whole SCSI, SATA and USB disks stop; pdadm power sets the method.",
+                "Only whole SCSI, SATA and USB disks stop, and flash only after pdadm power.",
             );
         }
         for process in self

@@ -7,7 +7,7 @@ mod pause;
 pub mod service;
 
 use crate::set::{self, Set};
-use crate::{block::Device, control::Control, md::Array};
+use crate::{block::Device, control::Control, md, md::Array};
 use anyhow::Result;
 use events::Events;
 use std::collections::BTreeSet;
@@ -89,6 +89,8 @@ impl Monitor<'_> {
 
         let actions: Vec<_> = arrays.iter().map(Array::activity).collect();
         let needed = actions.iter().any(Option::is_some) || arrays.iter().any(Array::is_degraded);
+        // Before the hold ends, so that a reshape's new redundancy counts from the first shift.
+        md::report(&self.control, &set, &arrays)?;
         self.hold_top_gear(needed)?;
 
         let mut checking = BTreeSet::new();

@@ -50,8 +50,13 @@ const OF_SET: [(&str, &str, &str); 16] = [
         "Repairs made by the last scrub.",
     ),
 ];
-const OF_DISK: [(&str, &str, &str); 4] = [
+const OF_DISK: [(&str, &str, &str); 5] = [
     ("failed", "disk_failed", "Whether the disk has failed."),
+    (
+        "lost_bytes",
+        "disk_lost_bytes",
+        "Data of the disk's member that is lost until it is written again.",
+    ),
     ("cycles", "disk_cycles_total", "Start-stop cycles."),
     (
         "cycles_today",

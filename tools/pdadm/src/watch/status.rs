@@ -5,10 +5,11 @@
 use super::energy::{Energy, JOULES_PER_KWH};
 use super::summary::{self, Health};
 use super::table::{self, duration};
+use crate::recovery;
 use crate::set::{self, Fields, Set};
 use anyhow::Result;
 use indicatif::HumanBytes;
-use serde_json::Value;
+use serde_json::{json, Value};
 use std::process::ExitCode;
 
 /// What `mdadm --detail --test` gives when it learns nothing.
@@ -23,8 +24,8 @@ pub fn run(name: Option<&str>, as_json: bool, check: bool) -> Result<ExitCode> {
         fetched => fetched?,
     };
     match (as_json, name) {
-        (true, Some(_)) => println!("{:#}", json(&sets[0])),
-        (true, None) => println!("{:#}", Value::from_iter(sets.iter().map(json))),
+        (true, Some(_)) => println!("{:#}", json(&sets[0])?),
+        (true, None) => println!("{:#}", sets.iter().map(json).collect::<Result<Value>>()?),
         (false, _) if sets.is_empty() => eprintln!("{}", set::NONE_RUNNING),
         (false, _) => {
             let texts: Vec<_> = sets.iter().map(|set| lines(set).join("\n")).collect();
@@ -35,11 +36,13 @@ pub fn run(name: Option<&str>, as_json: bool, check: bool) -> Result<ExitCode> {
     Ok((worst.unwrap_or(Health::Healthy) as u8).into())
 }
 
-fn json(set: &Set) -> Value {
+fn json(set: &Set) -> Result<Value> {
     let (mut value, energy) = (set.0.clone(), Energy::of(set));
     value["modelled_watts"] = energy.watts.into();
     value["modelled_kwh_saved"] = (energy.joules_saved / JOULES_PER_KWH).into();
-    value
+    let entry = |lost: recovery::Lost| json!({"slot": lost.slot, "offset": lost.offset, "length": lost.len});
+    value["lost"] = recovery::lost_ranges(set)?.into_iter().map(entry).collect();
+    Ok(value)
 }
 
 fn is_unconfirmed(disk: &Value) -> bool {
@@ -96,8 +99,7 @@ fn lines(set: &Set) -> Vec<String> {
     if set.disks().iter().any(is_unconfirmed) {
         lines.push("?: the disk was told to stop, and has not confirmed it.".into());
     }
-    let remedy = |slot| format!("Next: pdadm replace {} {slot} DISK", set.name());
-    lines.extend(set.failed_slots().map(remedy));
+    lines.extend(recovery::advice(set));
     lines
 }
 

@@ -4,7 +4,7 @@
 
 use super::energy::{Energy, JOULES_PER_KWH};
 use super::table::{duration, percent};
-use crate::md::Array;
+use crate::md::{self, Array};
 use crate::set::{Fields, Set};
 use console::style;
 use indicatif::HumanBytes;
@@ -20,13 +20,10 @@ pub enum Health {
 
 impl Health {
     pub fn of(set: &Set) -> Self {
-        let failed_members = set
-            .list("members")
-            .iter()
-            .filter(|member| member.flag("failed"));
+        let most = set.number("max_losses").max(set.number("tolerance"));
         let of_set = match set.failed_slots().next() {
-            None => Self::Healthy,
-            _ if failed_members.count() as u64 <= set.number("tolerance") => Self::Degraded,
+            None if set.lost_bytes() == 0 => Self::Healthy,
+            _ if set.failed_members() <= most && !md::needs_failed_disks(set) => Self::Degraded,
             _ => Self::Failed,
         };
         let of_array = |array: &Array| match array.read("array_state").as_str() {
@@ -56,11 +53,15 @@ fn gear(set: &Set) -> String {
     let mut text = match set.held_gear() {
         _ if set.failed_slots().next().is_some() => "top until the failed disk is replaced".into(),
         _ if set.flag("md_hold") => "top while md needs it".into(),
-        _ if set.flag("stalled") => "top while a sector is unreadable".into(),
+        _ if set.lost_bytes() > 0 => "top until the lost ranges are written".into(),
+        _ if set.flag("stalled") => "top while a sector is bad".into(),
         Some(gear) => format!("held at {gear}"),
         None if set.flag("parked") => "parked".into(),
         None => "follows the load".to_owned(),
     };
+    if set.has_barred_gears() {
+        text += &format!("; md needs {} or higher", set["least_gear"]);
+    }
     if set.flag("shifting") {
         text += &format!("; shifting to {}", set["target"]);
     } else if set.number("shifts") > 0 {

@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Ranges whose newest data is gone. They give read errors until they are written, as bad sectors do,
+//! so md rebuilds them from the other members or logs them.
+
+use super::super::layout::{Place, BLOCK, LOST_OFFSETS};
+use super::super::lost::{Header, LostRanges};
+use super::super::md;
+use super::super::slots::{bit, each, has};
+use super::{native, part, Error, Platform, Set, SPARE, SUPERBLOCKS};
+use core::ops::Range;
+
+impl<P: Platform> Set<P> {
+    /// A member's lost ranges, ascending.
+    pub fn lost_ranges(&self, member: usize) -> &[Range<u64>] {
+        self.disks
+            .get(member)
+            .map_or(&[], |known| known.lost.ranges())
+    }
+
+    pub(super) fn is_lost(&self, member: usize, range: &Range<u64>) -> bool {
+        self.disks
+            .get(member)
+            .is_some_and(|known| known.lost.overlaps(range))
+    }
+
+    fn lost(&mut self, member: usize) -> Result<&mut LostRanges, Error> {
+        let known = self.disks.get_mut(member).ok_or(Error::NoSuchSlot)?;
+        Ok(&mut known.lost)
+    }
+
+    /// Lists a range, in memory. A member whose list is full fails.
+    pub(super) fn lose(&mut self, member: usize, range: Range<u64>) {
+        self.platform.log(format_args!(
+            "member {member} has lost {} bytes at byte {}",
+            range.end - range.start,
+            range.start
+        ));
+        if self
+            .lost(member)
+            .and_then(|lost| lost.insert(range))
+            .is_err()
+        {
+            self.fail(member);
+        }
+    }
+
+    /// Lists the range of a record that has no good copy.
+    pub(super) fn lose_record(&mut self, member: usize, range: Range<u64>) {
+        for part in outside(range, &self.md_metadata(member)) {
+            self.lose(member, part);
+        }
+    }
+
+    /// Takes a range that has been written off the list, in memory.
+    pub(super) fn regain(&mut self, member: usize, range: Range<u64>) -> Result<(), Error> {
+        self.lost(member)?.remove(range)
+    }
+
+    /// md cannot assemble a member whose superblock it cannot read, and knows an old one by its
+    /// event count. So that part keeps its old data.
+    fn md_metadata(&mut self, member: usize) -> Range<u64> {
+        let member_bytes = self.geometry().member_bytes();
+        let mut offsets = md::superblock_offsets(member_bytes).into_iter();
+        let found = offsets.find_map(|offset| {
+            self.read_into(native(member, offset), SUPERBLOCKS, BLOCK)
+                .ok()?;
+            md::metadata(self.buffer.get(SUPERBLOCKS..)?, offset, member_bytes)
+        });
+        found.unwrap_or(0..0)
+    }
+
+    /// Makes these members' lists durable and their gates obey them. A commit must follow.
+    pub(super) fn store_lost(&mut self, members: u64) {
+        for member in each(self.working(members) & self.geometry().members()) {
+            let is_damaged = !self.lost_ranges(member).is_empty();
+            if is_damaged && self.write_lost(member, false).is_err() {
+                self.fail(member);
+                continue;
+            }
+            self.state.damaged &= !bit(member);
+            if is_damaged {
+                self.state.damaged |= bit(member);
+            } else {
+                self.forget_lost(member);
+            }
+            if let Some(gate) = self.platform.gate(member) {
+                gate.divert(is_damaged);
+            }
+        }
+    }
+
+    pub(super) fn forget_lost(&mut self, member: usize) {
+        if let Ok(lost) = self.lost(member) {
+            *lost = LostRanges::default();
+        }
+    }
+
+    /// One copy at a time, so that a power cut can damage at most one.
+    fn write_lost(&mut self, member: usize, whole_journal: bool) -> Result<(), Error> {
+        let known = self.disks.get_mut(member).ok_or(Error::NoSuchSlot)?;
+        known.lists_stored = known.lists_stored.saturating_add(1);
+        let header = Header {
+            epoch: self.state.epoch,
+            age: (self.state.generation, known.lists_stored),
+            whole_journal,
+        };
+        let spare = self.buffer.get_mut(SPARE..SUPERBLOCKS).unwrap_or(&mut []);
+        let len = known.lost.encode(spare, &self.state, header, P::crc32c)?;
+        let [first, second] = LOST_OFFSETS.map(|offset| {
+            let disk = member;
+            self.write_durably(Place { disk, offset }, SPARE, len)
+        });
+        first.or(second)
+    }
+
+    /// The journal cannot be drained. Leaves on a member's disk a list of all that it lacks, for a
+    /// forced assembly to go by if the journal never comes back.
+    pub(super) fn store_journalled_as_lost(&mut self, member: usize) -> Result<(), Error> {
+        if self.index.is_broken {
+            return Err(Error::NoMemory);
+        }
+        let (kept, mut offset) = (self.md_metadata(member), 0);
+        while let Some((start, span)) = self.index.next(member, offset) {
+            offset = start + span.len;
+            for part in outside(start..offset, &kept) {
+                self.lost(member)?.insert(part)?;
+            }
+        }
+        self.write_lost(member, true)
+    }
+
+    /// Takes in the newer of a member's stored lists, if `counts` accepts it.
+    pub(super) fn load_lost(
+        &mut self,
+        member: usize,
+        counts: impl FnOnce(&Header) -> bool,
+    ) -> Result<(), Error> {
+        let copies = LOST_OFFSETS.map(|offset| {
+            let disk = member;
+            self.read_lost(Place { disk, offset })
+        });
+        let newest = copies.into_iter().flatten().max_by_key(|copy| copy.0.age);
+        let (_, lost) = newest.filter(|copy| counts(&copy.0)).ok_or(Error::Io)?;
+        *self.lost(member)? = lost;
+        Ok(())
+    }
+
+    fn read_lost(&mut self, from: Place) -> Option<(Header, LostRanges)> {
+        self.read_into(from, SPARE, BLOCK).ok()?;
+        let len = LostRanges::len_on_disk(self.buffer.get(SPARE..)?, &self.state)?;
+        self.read_into(from, SPARE, len).ok()?;
+        let stored = part(&mut self.buffer, SPARE, len).ok()?;
+        LostRanges::decode(stored, &self.state, P::crc32c)
+    }
+
+    /// Ends a write over a lost range, whose data is already durable.
+    pub(super) fn regain_durably(&mut self, member: usize, range: Range<u64>) -> Result<(), Error> {
+        self.regain(member, range)?;
+        self.store_lost(bit(member));
+        if !has(self.state.damaged, member) {
+            self.platform
+                .log(format_args!("member {member} has no lost range left"));
+            self.commit(self.awake());
+        }
+        (!self.is_failed(member)).then_some(()).ok_or(Error::Io)
+    }
+}
+
+/// The parts of `range` below and above `kept`.
+fn outside(range: Range<u64>, kept: &Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    let below = range.start..range.end.min(kept.start);
+    let above = range.start.max(kept.end)..range.end;
+    [below, above].into_iter().filter(|part| !part.is_empty())
+}

@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Brings members up to date from a journal that has no index: after a crash, or when a disk returns.
+
+use super::super::slots::{bit, each};
+use super::replay::Reach;
+use super::{Error, Platform, Set};
+
+impl<P: Platform> Set<P> {
+    /// Makes these members' native areas whole and durable, and readies their lists of lost ranges.
+    /// One that lacks writes which no list names fails, unless it is `forced`. A commit must follow.
+    pub(super) fn recover(&mut self, members: u64, forced: bool) -> Result<(), Error> {
+        let members = self.working(members) & self.geometry().members();
+        let behind = members & self.state.journalled;
+        let mut doubtful = 0;
+        for member in each(members & !behind & self.state.damaged) {
+            if self.load_lost(member, |_| true).is_err() {
+                doubtful |= bit(member);
+            }
+        }
+        if behind != 0 && self.replay_durably(behind, forced).is_err() {
+            let epoch = self.state.epoch;
+            for member in each(behind) {
+                let listed = forced
+                    && self
+                        .load_lost(member, |list| list.whole_journal && list.epoch == epoch)
+                        .is_ok();
+                if !listed {
+                    doubtful |= bit(member);
+                }
+            }
+        }
+        if forced {
+            self.state.unknown_loss |= core::mem::take(&mut doubtful);
+        }
+        each(doubtful).for_each(|member| self.fail(member));
+        self.store_lost(members);
+        self.state.journalled &= !self.working(members);
+        match (doubtful, self.mirrors()) {
+            (0, _) => Ok(()),
+            (_, 0) => Err(Error::JournalMissing),
+            _ => Err(Error::JournalDamaged),
+        }
+    }
+
+    fn replay_durably(&mut self, members: u64, forced: bool) -> Result<(), Error> {
+        // Each new round needs a disk that loses its cache again.
+        for _ in 0..=self.geometry().slots() {
+            let losses = self.caches.losses;
+            each(members).for_each(|member| self.forget_lost(member));
+            let replayed = self.replay_all(members, forced);
+            // A disk that refuses has failed, and its superblock still says what it lacks.
+            let _ = self.flush_disks(members | self.mirrors());
+            if self.caches.losses == losses {
+                return replayed;
+            }
+        }
+        Err(Error::Io)
+    }
+
+    /// With `forced` it goes on past damage whose ranges are unknown, and still fails in the end.
+    fn replay_all(&mut self, members: u64, forced: bool) -> Result<(), Error> {
+        let (mut position, mut outcome) = (Some(0), Ok(()));
+        while let Some(at) = position.filter(|_| self.working(members) != 0) {
+            position = self
+                .replay(at, members, Reach::Recovery)
+                .unwrap_or_else(|error| {
+                    outcome = Err(error);
+                    forced.then(|| self.look_ahead(at).next).flatten()
+                });
+        }
+        outcome
+    }
+}

@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Puts a disk in a failed slot: the old one with all that it has, or a new one that md finds blank.
+
+use super::super::election::Standing;
+use super::super::layout::{NATIVE_OFFSET, PIECE};
+use super::super::slots::{bit, has};
+use super::super::superblock::Superblock;
+use super::{part, Error, Platform, Set};
+
+/// md keeps its metadata within this much of either end of a member.
+const MD_METADATA_BYTES: u64 = 1 << 20;
+
+impl<P: Platform> Set<P> {
+    /// Checks that a disk of this size may take a slot, and that the set is in top gear.
+    pub fn prepare_replacement(&mut self, slot: usize, size_bytes: u64) -> Result<(), Error> {
+        if !has(self.all(), slot) {
+            return Err(Error::NoSuchSlot);
+        }
+        if !self.is_failed(slot) {
+            return Err(Error::NotFailed);
+        }
+        self.geometry().check_size(slot, size_bytes)?;
+        self.require_top("replace")?;
+        if self.unrecorded_failure {
+            self.commit(self.all());
+        }
+        Ok(())
+    }
+
+    /// Takes in the disk that `attach` puts in a failed slot, whose superblock was `found`.
+    /// Gives true if it is a disk of that slot and keeps its data; otherwise md finds it blank.
+    ///
+    /// It takes `forced` to wipe a disk of this set, or to let a new one in while md cannot run
+    /// without those that are missing.
+    pub fn replace(
+        &mut self,
+        slot: usize,
+        found: Option<&Superblock>,
+        forced: bool,
+        attach: impl FnOnce(&mut P),
+    ) -> Result<bool, Error> {
+        let returned = self.check_replacement(slot, found, forced)?;
+        let zone = self.inherited_zone(self.geometry())?;
+        // Direct writes then need nothing of the engine, however long the replay takes.
+        self.stop_tracking();
+        attach(&mut self.platform);
+        self.trust_cache(slot);
+        self.forget_lost(slot);
+        let own = bit(slot);
+        match returned {
+            Some((found, standing)) => self.state.take_word_of(found, standing),
+            None => {
+                self.wipe_member(slot)?;
+                self.state.journalled &= !own;
+                self.state.mirrors &= !own;
+                self.state.damaged &= !own;
+                self.state.unknown_loss &= !own;
+            }
+        }
+        self.state.readmit(own);
+        self.spindles.spinning |= own;
+        self.load_ledger(slot);
+        self.take_load(slot);
+        let recovered = self.recover(own, false);
+        self.relayout(self.state.geometry, zone);
+        recovered?;
+        if self.is_failed(slot) {
+            return Err(Error::Io);
+        }
+        self.platform.log(format_args!("disk {slot} is replaced"));
+        Ok(returned.is_some())
+    }
+
+    /// Gives the disk's superblock and standing if it is to keep its data.
+    fn check_replacement<'a>(
+        &self,
+        slot: usize,
+        found: Option<&'a Superblock>,
+        forced: bool,
+    ) -> Result<Option<(&'a Superblock, Standing)>, Error> {
+        let state = &self.state;
+        let Some(ours) = found.filter(|found| found.uuid == state.uuid) else {
+            let needs_old = state.is_too_many(state.failed) && !forced;
+            return (!needs_old).then_some(None).ok_or(Error::DisksAreGone);
+        };
+        match Standing::of(ours, state) {
+            _ if ours.slot != slot && self.is_failed(ours.slot) => {
+                Err(Error::OtherSlot { slot: ours.slot })
+            }
+            Standing::Behind if ours.slot == slot && self.mirrors() == 0 => {
+                Err(Error::JournalMissing)
+            }
+            standing @ (Standing::Whole | Standing::Behind) if ours.slot == slot => {
+                Ok(Some((ours, standing)))
+            }
+            _ if state.geometry.count_members(state.failed) > state.tolerance() => {
+                Err(Error::DisksAreGone)
+            }
+            _ => forced.then_some(None).ok_or(Error::WouldWipe),
+        }
+    }
+
+    fn wipe_member(&mut self, slot: usize) -> Result<(), Error> {
+        if slot >= self.top() {
+            return Ok(());
+        }
+        let zeroes = part(&mut self.buffer, 0, PIECE)?;
+        zeroes.fill(0);
+        for start in [0, self.state.geometry.member_bytes() - MD_METADATA_BYTES] {
+            for offset in (start..start + MD_METADATA_BYTES).step_by(PIECE) {
+                self.platform.write(slot, NATIVE_OFFSET + offset, zeroes)?;
+            }
+        }
+        self.platform.flush(slot)
+    }
+}

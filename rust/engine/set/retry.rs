@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Direct requests that the engine carries out itself: those that a disk failed, and those that
+//! touch a lost range.
+
+use super::super::layout::piece_len;
+use super::super::queue::{Op, Request};
+use super::super::slots::{bit, has};
+use super::io::ATTEMPTS;
+use super::serve::{fetch, Fate};
+use super::{native, on_each, part, Error, Platform, Set, SPARE};
+
+impl<P: Platform> Set<P> {
+    /// A flush that failed may have dropped the disk's cache, so a retry would prove nothing and md
+    /// gets the error. Only a restart, which has dealt with the cache, excuses it.
+    pub(super) fn may_retry_flush(&mut self, member: usize) -> bool {
+        let was_stopped = has(self.caches.restarted, member) || self.restart(member);
+        if let Some(gate) = self.platform.gate(member) {
+            gate.cache.flush_ended(false);
+        }
+        if !was_stopped {
+            self.distrust_cache(member);
+            self.probe(bit(member));
+        }
+        was_stopped
+    }
+
+    /// Gives an error a second chance, so that md sees only real ones, and only after we have.
+    pub(super) fn retry(&mut self, member: usize, request: &mut impl Request) -> Fate {
+        let outcome = self.carry_out(member, request, request.has_fua());
+        if outcome.is_ok() {
+            return Fate::Done;
+        }
+        if request.op() == Op::Read && self.platform.is_present(member) {
+            return self.unreadable(member);
+        }
+        self.probe(bit(member));
+        if !self.is_failed(member) {
+            self.platform.log(format_args!(
+                "member {member} has a sector that refuses writes"
+            ));
+        }
+        Fate::Failed
+    }
+
+    /// A lost range reads as a bad sector does, and a write mends it.
+    pub(super) fn serve_lost(&mut self, member: usize, request: &mut impl Request) -> Fate {
+        let (offset, len) = request.range();
+        let outcome = match request.op() {
+            Op::Read => Err(Error::Io),
+            Op::Discard => Ok(()),
+            // The data must be durable before the list says that it can be read.
+            Op::Write | Op::WriteZeroes => self
+                .carry_out(member, request, true)
+                .and_then(|()| self.regain_durably(member, offset..offset + len)),
+        };
+        outcome.map_or(Fate::Failed, |()| Fate::Done)
+    }
+
+    /// md will write the sector again. That must reach the platter, and the disk may be dying.
+    pub(super) fn unreadable(&mut self, member: usize) -> Fate {
+        self.platform
+            .log(format_args!("member {member} has an unreadable sector"));
+        self.course.suspect(self.platform.now_ms());
+        Fate::Failed
+    }
+
+    fn carry_out(
+        &mut self,
+        member: usize,
+        request: &mut impl Request,
+        durably: bool,
+    ) -> Result<(), Error> {
+        if request.has_preflush() {
+            self.flush_member(member)?;
+        }
+        let writes = request.op() != Op::Read && request.range().1 > 0;
+        for _ in 0..ATTEMPTS {
+            let losses = self.caches.losses;
+            self.transfer(member, request)?;
+            if writes && durably {
+                // An error shows below.
+                let _ = self.flush_disks(bit(member));
+            }
+            if self.is_failed(member) {
+                break;
+            }
+            if self.caches.losses == losses {
+                let gate = self.platform.gate(member).filter(|_| writes && !durably);
+                gate.inspect(|gate| gate.cache.wrote());
+                return Ok(());
+            }
+        }
+        Err(Error::Io)
+    }
+
+    fn transfer(&mut self, member: usize, request: &mut impl Request) -> Result<(), Error> {
+        let (op, (offset, len)) = (request.op(), request.range());
+        if op != Op::Read {
+            self.declare(member, offset, len);
+            self.stale(member).mark(offset, len);
+        }
+        let mut done = 0;
+        while done < len && !self.is_failed(member) {
+            let place = native(member, offset + done);
+            let piece = piece_len(place.offset, len - done);
+            if op == Op::Read {
+                self.read_into(place, SPARE, piece)?;
+                request.copy_in(done as usize, part(&mut self.buffer, SPARE, piece)?);
+            } else {
+                let data = part(&mut self.buffer, SPARE, piece)?;
+                if !fetch(request, done as usize, data) {
+                    data.fill(0);
+                }
+                let writes = on_each(bit(member), place.offset).map(|place| (place, SPARE, piece));
+                if self.try_write(writes) != 0 {
+                    return Err(Error::Io);
+                }
+            }
+            done += piece as u64;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,155 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Drives the simulator's machine step by step, for single cases. The oracle still judges each read.
+
+use crate::admin::{finish_requests, turn};
+use crate::disk::{Disk, PAGE, SECTOR};
+use crate::life::{Running, Shape, Simulator};
+use crate::machine::Machine;
+use crate::world::World;
+use paraid_engine::layout::NATIVE_OFFSET;
+use paraid_engine::platform::Platform;
+use paraid_engine::queue::Op;
+use paraid_engine::slots::bit;
+use paraid_engine::Error;
+use std::cell::{RefCell, RefMut};
+use std::ops::Range;
+
+/// RAID-5 on five disks, with full replicas.
+pub fn full() -> Shape {
+    Shape::new(&[2, 3, 5], 1, 32)
+}
+
+pub fn hot() -> Shape {
+    Shape::new(&[2, 3, 4], 1, 32).with_hot_zone()
+}
+
+/// A set's disks, between boots.
+pub struct Rig {
+    simulator: Simulator,
+    shape: Shape,
+    pub world: RefCell<World>,
+}
+
+impl Rig {
+    pub fn new(shape: Shape) -> Self {
+        fastrand::seed(1);
+        let mut simulator = Simulator::new(None);
+        let world = World::new(simulator.format(shape), shape.geometry.disks()).into();
+        Self {
+            simulator,
+            shape,
+            world,
+        }
+    }
+
+    /// Assembles the set and runs it. Then the power fails, and takes all that was not flushed.
+    pub fn try_boot(&mut self, forced: bool, run: impl FnOnce(&mut Boot)) -> Result<(), Error> {
+        let (world, shape) = (&self.world, self.shape);
+        let booted = self.simulator.boot(world, shape, forced, |set, machine| {
+            run(&mut Boot { set, machine })
+        });
+        let world = self.world.get_mut();
+        world.disks.iter_mut().for_each(|disk| disk.drop_cache(0.0));
+        world.reboot();
+        booted
+    }
+
+    pub fn boot(&mut self, run: impl FnOnce(&mut Boot)) {
+        self.try_boot(false, run).unwrap();
+    }
+
+    pub fn disk(&mut self, slot: usize) -> &mut Disk {
+        &mut self.world.get_mut().disks[slot]
+    }
+}
+
+/// A running set.
+pub struct Boot<'a, 'b> {
+    pub set: &'b mut Running<'a>,
+    pub machine: &'a Machine<'a>,
+}
+
+impl Boot<'_, '_> {
+    pub fn disk(&self, slot: usize) -> RefMut<'_, Disk> {
+        RefMut::map(self.machine.world.borrow_mut(), |world| {
+            &mut world.disks[slot]
+        })
+    }
+
+    pub fn run_until(&mut self, is_done: impl Fn(&Running) -> bool) {
+        for _ in 0..100_000 {
+            if is_done(self.set) {
+                return;
+            }
+            self.machine.sleep_ms(turn(self.set, self.machine));
+        }
+        panic!("the set never got there");
+    }
+
+    pub fn shift(&mut self, gear: usize) {
+        self.set.hold(Some(gear)).unwrap();
+        self.run_until(|set| set.status().gear == gear && !set.status().shifting);
+    }
+
+    /// Lets the set deal with what has happened, and gives its failed slots.
+    pub fn settle_in_top_gear(&mut self) -> u64 {
+        self.shift(self.set.geometry().disks());
+        (0..30).for_each(|_| self.machine.sleep_ms(turn(self.set, self.machine)));
+        self.set.status().state.failed
+    }
+
+    pub fn submit(&mut self, member: usize, op: Op, bytes: Range<u64>, durable: bool) {
+        let sectors = bytes.start / SECTOR as u64..bytes.end / SECTOR as u64;
+        let world = &mut *self.machine.world.borrow_mut();
+        world.submit(member, op, sectors, durable, &self.machine.gates);
+    }
+
+    /// Tells whether a request succeeded. Errors are for the case to judge.
+    pub fn request(&mut self, member: usize, op: Op, bytes: Range<u64>, durable: bool) -> bool {
+        let errors = {
+            let world = &mut *self.machine.world.borrow_mut();
+            world.faulty |= bit(member);
+            world.errors
+        };
+        self.submit(member, op, bytes, durable);
+        finish_requests(self.set, self.machine);
+        self.machine.world.borrow().errors == errors
+    }
+
+    pub fn read(&mut self, member: usize, block: u64) -> bool {
+        self.request(member, Op::Read, bytes_of(block), false)
+    }
+
+    pub fn write(&mut self, member: usize, block: u64) -> bool {
+        self.request(member, Op::Write, bytes_of(block), false)
+    }
+
+    pub fn write_durably(&mut self, member: usize, block: u64) -> bool {
+        self.request(member, Op::Write, bytes_of(block), true)
+    }
+
+    pub fn flush(&mut self, member: usize) -> bool {
+        self.request(member, Op::Write, 0..0, true)
+    }
+
+    /// A disk loses power for a moment, and all that it has not flushed.
+    pub fn cut_power_of(&mut self, slot: usize) {
+        self.disk(slot).drop_cache(0.0);
+        self.disk(slot).stopped_by_others = true;
+    }
+
+    /// The page of a mirror that holds this block of the journal.
+    pub fn journal_page(&self, block: usize) -> usize {
+        self.set.geometry().journal_offset() as usize / PAGE + block
+    }
+}
+
+pub fn bytes_of(block: u64) -> Range<u64> {
+    block * PAGE as u64..(block + 1) * PAGE as u64
+}
+
+/// The page of its own disk that holds a member's block.
+pub fn native_page(block: u64) -> usize {
+    NATIVE_OFFSET as usize / PAGE + block as usize
+}
