@@ -33,6 +33,47 @@ for member in 0 3; do
 	cmp -n 64K expected "/dev/paraid/nas/$member"
 done
 
+echo "== A disk that comes back stopped has lost its cache"
+dd if=expected of=$sleeper bs=64K oflag=direct status=none
+sg_start --stop "${disks[1]}"
+sync $sleeper
+logged "disk 1 may have lost copies"
+holds 'all(.members[]; .failed | not)'
+dd if=expected of=/dev/paraid/nas/1 bs=64K oflag=direct status=none
+sg_start --stop "${disks[1]}"
+refused "Input/output error" sync /dev/paraid/nas/1
+holds '.members[1].failed'
+pdadm replace nas 1 "${disks[1]}"
+
+echo "== A disk that was late once is not failed for that later"
+pdadm set nas wake_timeout_s=2
+udevadm settle
+pdadm stop nas
+inject "${disks[3]}" $TEST_UNIT_READY "$BECOMING_READY"
+pdadm assemble nas "${disks[@]}"
+heal "${disks[3]}" $TEST_UNIT_READY
+pdadm set nas wake_timeout_s=90
+pdadm shift nas 2 --wait
+inject "${disks[3]}" $TEST_UNIT_READY "$BECOMING_READY"
+pdadm shift nas top
+waking_s=$(field '.disks[3].waking_s')
+await ".disks[3].waking_s > $waking_s + 1"
+heal "${disks[3]}" $TEST_UNIT_READY
+pdadm shift nas top --wait
+holds 'all(.members[]; .failed | not)'
+
+echo "== Flash is stopped only by a method that is named"
+udevadm settle
+echo 0 >"/sys/block/${disks[3]##*/}/queue/rotational"
+pdadm shift nas 2 --wait
+holds '.disks[3].control == "none"'
+dd if="${disks[3]}" of=/dev/null count=1 iflag=direct status=none
+pdadm shift nas top --wait
+pdadm power nas 3 scsi
+pdadm shift nas 2 --wait
+is_stopped "${disks[3]}"
+echo 1 >"/sys/block/${disks[3]##*/}/queue/rotational"
+
 echo "== Disks wake together, or in turn if so set, and requests are served meanwhile"
 for limit in 2 1; do
 	pdadm set nas max_spin_ups=$limit

@@ -93,6 +93,19 @@ end_verify() {
 	sed -n '/^{/,$p' fio.json | jq -e '.jobs[0] | .error == 0 and .read.total_ios > 0' >/dev/null
 }
 
+# Usage: follow SECTION. Runs the commands of that section of the manual's $page, as they are written.
+followed=0
+follow() {
+	local commands
+	commands=$(sed -En "/^##+ $1\$/,/^##+ /{/^\`\`\`sh/,/^\`\`\`\$/{/^\`/!p}}" "/repo/Documentation/${page:?}")
+	echo "== $1"
+	[ -n "$commands" ]
+	eval "$commands"
+	((++followed))
+}
+
+all_followed() { [ "$(grep -c '^```sh' "/repo/Documentation/$page")" = $followed ]; }
+
 stop_all() {
 	udevadm settle
 	mdadm --quiet --stop "/dev/$md"

@@ -7,15 +7,7 @@
 . /repo/tests/lib.sh
 set -E
 
-sections=0
-follow() {
-	local commands
-	commands=$(sed -n "/^## $1\$/,/^## /{/^\`\`\`sh/,/^\`\`\`\$/{/^\`/!p}}" /repo/Documentation/operating.md)
-	echo "== $1"
-	[ -n "$commands" ]
-	eval "$commands"
-	((++sections))
-}
+page=operating.md
 # Usage: healthy ARRAY
 healthy() {
 	mdadm --wait "/dev/$1" || true
@@ -53,4 +45,4 @@ healthy md0
 follow "Leaving paraid"
 rmmod paraid
 cmp expected /srv/expected
-[ "$(grep -c '^```sh' /repo/Documentation/operating.md)" = $sections ]
+all_followed

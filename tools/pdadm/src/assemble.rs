@@ -185,7 +185,8 @@ pub fn start(_: &Turn, name: Name, consent: Consent, disks: &[Device]) -> Result
 }
 
 fn show_losses(set: &Set) -> Result<()> {
-    for slot in set.failed_slots() {
+    let missing: Vec<_> = set.failed_slots().collect();
+    for slot in &missing {
         println!("Slot {slot} is missing.");
     }
     let ranges = recovery::lost_ranges(set)?;
@@ -197,6 +198,9 @@ fn show_losses(set: &Set) -> Result<()> {
     if ranges.is_empty() && unknown.is_empty() {
         println!("No disk that is here has lost anything.");
     }
-    println!("Next: {}", recovery::forced_md_assembly(set, None));
+    println!(
+        "Next: {}",
+        recovery::forced_md_assembly(set, None, &missing)
+    );
     Ok(())
 }

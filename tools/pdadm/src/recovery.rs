@@ -32,12 +32,20 @@ pub fn lost_ranges(set: &Set) -> Result<Vec<Lost>> {
     Ok(ranges)
 }
 
-/// The command that starts md again after more members failed than it could bear.
-pub fn forced_md_assembly(set: &Set, array: Option<&Array>) -> String {
+/// The command that starts md again after more members failed than it could bear. mdadm gives up at
+/// a member that it cannot read, so `without` those.
+pub fn forced_md_assembly(set: &Set, array: Option<&Array>, without: &[usize]) -> String {
     let array = array.map_or("ARRAY".into(), |array| array.0.to_string());
+    let slots = (0..set.members().count()).filter(|slot| !without.contains(slot));
+    let slots: Vec<_> = slots.map(|slot| slot.to_string()).collect();
+    let members = match &slots[..] {
+        [only] => only.clone(),
+        _ if without.is_empty() => "*".into(),
+        _ => format!("{{{}}}", slots.join(",")),
+    };
     let links = set::links(set.name());
     format!(
-        "mdadm --assemble --force --run {array} {}/*",
+        "mdadm --assemble --force --run {array} {}/{members}",
         links.display()
     )
 }
@@ -66,7 +74,10 @@ pub fn advice(set: &Set) -> Vec<String> {
     );
     let replace = |slot| format!("Next: pdadm replace {name} {slot} OLD_DISK");
     lines.extend(in_order_of_return(set).map(replace));
-    lines.push(format!("Next: {}", forced_md_assembly(set, arrays.first())));
+    lines.push(format!(
+        "Next: {}",
+        forced_md_assembly(set, arrays.first(), &[])
+    ));
     lines.push(format!(
         "If a disk is gone for good: pdadm stop {name}, and pdadm assemble {name} --force"
     ));

@@ -140,7 +140,7 @@ pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<()> 
     };
     match array.filter(|array| array.is_running()) {
         None if md_needs_old && reply.trim() == "kept" => {
-            let assemble = recovery::forced_md_assembly(&set, array);
+            let assemble = recovery::forced_md_assembly(&set, array, &[]);
             println!("Once every old disk is back: {assemble}");
         }
         Some(array) => println!("Next: mdadm {} {verb} {}", array.0, link.display()),

@@ -125,8 +125,12 @@ fn a_write_costs_parity_superblocks_and_journal() {
         written("always-on"),
         [1024.0, 1024.0, 1024.0, 5120.0, 5120.0]
     );
-    // Each host journals those two pages and six superblocks, at two blocks apiece.
-    assert_eq!(written("paraid")[..2], [1024.0 + 8.0 * 8192.0; 2]);
+    // Each host journals those two pages and six superblocks, at two blocks apiece. The shift down
+    // wrote both copies of its own superblock twice.
+    assert_eq!(
+        written("paraid")[..2],
+        [1024.0 + 8.0 * 8192.0 + 4.0 * 4096.0; 2]
+    );
 }
 
 #[test]
