@@ -2,7 +2,6 @@
 
 //! Power-aware RAID members: a layer below md that lets most of an array sleep.
 
-mod compr;
 mod driver;
 // Part of the engine serves only pdadm, and its items are public for the host's crate.
 #[allow(dead_code, unreachable_pub)]
@@ -27,12 +26,12 @@ module! {
 
 kernel::sync::global_lock! {
     // SAFETY: `Paraid::init` initialises it before anything can call in.
-    unsafe(uninit) static SETS: Mutex<KVec<driver::Running>> = KVec::new();
+    unsafe(uninit) static SETS: Mutex<KVec<driver::gears::Running>> = KVec::new();
 }
 
 /// The fields drop in order: nothing can call in once the modes are taken down.
 struct Paraid {
-    _control: sys::control::Control<driver::Client>,
+    _control: sys::control::Control<driver::gears::Client>,
     _system: sys::SystemWatch,
     _modes: Modes,
 }
@@ -43,10 +42,10 @@ impl kernel::Module for Paraid {
     fn init(_module: &'static ThisModule) -> Result<Self> {
         // SAFETY: This is the only call, and nothing can use the lock yet.
         unsafe { SETS.init() };
-        compr::init()?;
+        driver::compr::init()?;
         let modes = Modes;
         Ok(Self {
-            _system: sys::SystemWatch::register::<driver::Sets>()?,
+            _system: sys::SystemWatch::register::<driver::gears::Sets>()?,
             _control: sys::control::Control::register()?,
             _modes: modes,
         })
@@ -57,6 +56,6 @@ impl Drop for Modes {
     fn drop(&mut self) {
         // A running set pins the module, so this frees only the empty list's memory.
         *SETS.lock() = KVec::new();
-        compr::exit();
+        driver::compr::exit();
     }
 }

@@ -8,8 +8,14 @@ extern crate alloc;
 
 #[path = "mod.rs"]
 mod engine;
+mod host;
 
-pub use engine::*;
+pub use engine::{common, gears, gears::*};
+
+/// The compressing mode.
+pub mod compr {
+    pub use crate::{engine::compr::*, host::Heap};
+}
 
 /// The engine's allocator. The module has its own.
 mod heap {

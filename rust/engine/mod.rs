@@ -4,28 +4,6 @@
 
 #![forbid(unsafe_code)]
 
-mod codec;
-pub mod election;
-mod error;
-pub mod gate;
-pub mod hint;
-pub mod index;
-mod journal;
-pub mod layout;
-pub mod ledger;
-mod lost;
-pub mod md;
-pub mod monitor;
-pub mod platform;
-pub mod policy;
-pub mod queue;
-pub mod request;
-pub mod set;
-pub mod settings;
-pub mod slots;
-pub mod stale;
-pub mod superblock;
-pub mod write_cache;
-pub mod zone;
-
-pub use error::Error;
+pub mod common;
+pub mod compr;
+pub mod gears;

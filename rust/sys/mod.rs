@@ -7,7 +7,10 @@ mod bdev;
 mod bio;
 mod bio_queue;
 pub(crate) mod bio_set;
+mod codecs;
+mod compr_shims;
 pub(crate) mod control;
+mod crew;
 mod disk;
 mod event;
 mod limits;
@@ -16,6 +19,7 @@ mod remapper;
 mod shims;
 mod system;
 mod thread;
+mod transfer;
 
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use core::{fmt, mem::MaybeUninit, ptr};
@@ -25,6 +29,8 @@ pub(crate) use {
     bdev::Bdev,
     bio::{Bio, Op},
     bio_queue::{BioInbox, BioQueue},
+    codecs::Codecs,
+    crew::Crew,
     disk::{Disk, Target},
     event::Event,
     limits::Limits,
@@ -33,6 +39,7 @@ pub(crate) use {
     shims::paraid_init_completion,
     system::{Sleeper, SystemWatch},
     thread::Thread,
+    transfer::{Backing, Transfer},
 };
 
 const SECTOR_SHIFT: u32 = 9;
@@ -123,4 +130,20 @@ impl Drop for ModuleRef {
         // SAFETY: This gives back the reference that `get` took.
         unsafe { bindings::module_put(this_module()) };
     }
+}
+
+pub(crate) fn random() -> u64 {
+    // SAFETY: It has no requirements.
+    unsafe { kernel::bindings::get_random_u64() }
+}
+
+pub(crate) fn online_cpus() -> usize {
+    // SAFETY: It has no requirements.
+    unsafe { compr_shims::compr_online_cpus() as usize }
+}
+
+/// The memory that can be had without swapping.
+pub(crate) fn available_bytes() -> u64 {
+    // SAFETY: It has no requirements.
+    unsafe { compr_shims::compr_available_bytes() }
 }

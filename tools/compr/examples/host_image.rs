@@ -5,7 +5,7 @@
 #[path = "../tests/writer/mod.rs"]
 mod writer;
 
-use paraid_compr_engine::cblock::Algorithm;
+use paraid_engine::compr::cblock::Algorithm;
 
 fn main() {
     let path = std::env::args_os().nth(1).expect("name the image to make");

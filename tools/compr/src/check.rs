@@ -4,10 +4,10 @@
 
 use crate::{codecs::Codecs, human, image::Image};
 use anyhow::{Context, Result};
-use paraid_compr_engine::geometry::{charge, PAGE};
-use paraid_compr_engine::platform::{Direction, Extent, Platform, Transfer};
-use paraid_compr_engine::store::{covering, Place, Store};
-use paraid_compr_engine::{cblock::unpack, Error};
+use paraid_engine::compr::geometry::{charge, PAGE};
+use paraid_engine::compr::platform::{Direction, Extent, Platform, Transfer};
+use paraid_engine::compr::store::{covering, Place, Store};
+use paraid_engine::compr::{cblock::unpack, Error};
 use serde_json::json;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::{fs::File, ops::Range, path::PathBuf, process::ExitCode};

@@ -5,8 +5,8 @@
 use crate::sys::Lzo;
 use miniz_oxide::deflate::core::{compress, TDEFLFlush, TDEFLStatus};
 use miniz_oxide::deflate::core::{create_comp_flags_from_zip_params, CompressorOxide};
-use paraid_compr_engine::cblock::{Algorithm, DEFLATE_LEVEL, ZSTD_LEVEL};
-use paraid_compr_engine::platform;
+use paraid_engine::compr::cblock::{Algorithm, DEFLATE_LEVEL, ZSTD_LEVEL};
+use paraid_engine::compr::platform;
 use zstd_safe::{CCtx, DCtx};
 
 pub struct Codecs {

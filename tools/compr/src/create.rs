@@ -5,10 +5,10 @@
 use crate::{human, image::Image, label, running};
 use anyhow::{bail, Context, Result};
 use paraid_block::{block::Device, claim, runtime::Turn};
-use paraid_compr_engine::geometry::{Geometry, DEFAULT_UBLOCK_BYTES};
-use paraid_compr_engine::settings::{parse_size, Settings};
-use paraid_compr_engine::superblock::{Name, Superblock};
-use paraid_compr_engine::{cblock::Algorithm, store, Error};
+use paraid_engine::compr::geometry::{Geometry, DEFAULT_UBLOCK_BYTES};
+use paraid_engine::compr::settings::{parse_size, Settings};
+use paraid_engine::compr::superblock::{Name, Superblock};
+use paraid_engine::compr::{cblock::Algorithm, store, Error};
 use std::{fs::File, io::Read, path::PathBuf};
 
 #[derive(clap::Args)]

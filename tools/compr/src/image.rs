@@ -4,9 +4,9 @@
 
 use crate::codecs::Codecs;
 use anyhow::{bail, ensure, Context};
-use paraid_compr_engine::geometry::PAGE;
-use paraid_compr_engine::platform::{Direction, Extent, Platform, Transfer};
-use paraid_compr_engine::{Error, Heap, Result};
+use paraid_engine::compr::geometry::PAGE;
+use paraid_engine::compr::platform::{Direction, Extent, Platform, Transfer};
+use paraid_engine::compr::{Error, Heap, Result};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::ops::{Deref, DerefMut, Range};

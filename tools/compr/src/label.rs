@@ -6,8 +6,8 @@ use crate::image::Image;
 use anyhow::Result;
 use paraid_block::direct::Disk;
 use paraid_block::signature::{self, Place, State};
-use paraid_compr_engine::superblock::{Superblock, MAGIC};
-use paraid_compr_engine::{geometry::PAGE, Error};
+use paraid_engine::compr::superblock::{Superblock, MAGIC};
+use paraid_engine::compr::{geometry::PAGE, Error};
 use std::path::Path;
 
 /// Zeros this far in are no fault of one or two blocks.

@@ -14,7 +14,7 @@ mod sys;
 
 use anyhow::Result;
 pub use label::{identify, labelled_blocks};
-use paraid_compr_engine::{settings::Settings, superblock::Name};
+use paraid_engine::compr::{settings::Settings, superblock::Name};
 pub use running::{close, open_devices, open_found};
 use std::{path::PathBuf, process::ExitCode};
 

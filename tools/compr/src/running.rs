@@ -5,8 +5,8 @@
 use crate::{label, status};
 use anyhow::{bail, ensure, Context, Result};
 use paraid_block::{block::Device, claim, disk::Void, dm, foreign, runtime::Turn, udev};
-use paraid_compr_engine::superblock::{Name, Superblock};
 use paraid_control::call;
+use paraid_engine::compr::superblock::{Name, Superblock};
 use std::{fs, io::ErrorKind, path::Path, path::PathBuf};
 
 const LINKS: &str = "/dev/compr";

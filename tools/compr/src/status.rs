@@ -4,8 +4,8 @@
 
 use crate::{human, running};
 use anyhow::Result;
-use paraid_compr_engine::superblock::Name;
 use paraid_control::{call, device_path};
+use paraid_engine::compr::superblock::Name;
 use serde_json::{json, Map, Value};
 
 const SETTINGS: [&str; 5] = [

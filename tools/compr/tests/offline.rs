@@ -5,7 +5,7 @@
 mod writer;
 
 use clap::Parser;
-use paraid_compr_engine::cblock::Algorithm;
+use paraid_engine::compr::cblock::Algorithm;
 use std::{fs, path::Path, process::ExitCode};
 
 #[derive(Parser)]

@@ -49,10 +49,10 @@ fn fill_dkms(tree: &Path) -> Result<()> {
         "Kbuild".into(),
         Path::new(PACKAGING).join("build-module.sh"),
     ];
-    for extension in ["rs", "c", "h", "inc"] {
+    for extension in ["rs", "c", "h"] {
         files.extend(host::sources("rust", extension)?);
     }
-    let for_the_host = |path: &Path| path.iter().any(|part| part == "tests" || part == "fuzz");
+    let for_the_host = |path: &Path| path.iter().any(|part| part == "tests");
     for file in files.iter().filter(|file| !for_the_host(file)) {
         copy(file, &source.join(file))?;
     }

@@ -3,9 +3,9 @@
 //! Makes a compr image without the module.
 
 use paraid_compr::image::Image;
-use paraid_compr_engine::device::{Device, Op, Request};
-use paraid_compr_engine::superblock::{Name, Superblock};
-use paraid_compr_engine::{cblock::Algorithm, geometry::Geometry, settings::Settings, store};
+use paraid_engine::compr::device::{Device, Op, Request};
+use paraid_engine::compr::superblock::{Name, Superblock};
+use paraid_engine::compr::{cblock::Algorithm, geometry::Geometry, settings::Settings, store};
 use std::{fs::File, path::Path};
 
 struct Write<'a>(u64, &'a [u8]);
@@ -35,7 +35,7 @@ impl Request for Write<'_> {
         unreachable!()
     }
 
-    fn complete(self, outcome: paraid_compr_engine::Result) {
+    fn complete(self, outcome: paraid_engine::compr::Result) {
         outcome.unwrap();
     }
 }

@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One claimed physical disk.
+
+use super::refusal::Refusal;
+use super::spindle::{Memory, Spindle};
+use crate::engine::gears::superblock::Superblock;
+use crate::engine::gears::{
+    self as engine, election::read_superblock, layout::BLOCK, request::Device,
+};
+use crate::sys::{self, Batcher, Bdev, Thread};
+use kernel::{prelude::*, sync::Arc};
+
+const POLL_MS: u32 = 10;
+
+pub(super) struct Drive {
+    _thread: Thread,
+    pub(super) spindle: Arc<Spindle>,
+}
+
+impl Drive {
+    pub(super) fn claim(device: Device) -> Result<Arc<Self>, Refusal> {
+        let bdev = Bdev::open(device.0, device.1).map_err(|errno| {
+            Refusal::Device(
+                device,
+                errno,
+                "it is in use, read-only, zoned, absent or named twice: free it, and name it once",
+            )
+        })?;
+        if bdev.logical_block_bytes() as usize > BLOCK {
+            return Err(Refusal::Device(
+                device,
+                EINVAL,
+                "its sectors are above the limit of 4096 bytes",
+            ));
+        }
+        let spindle = Arc::new(Spindle::new(bdev)?, GFP_KERNEL)?;
+        let (served, mut memory) = (spindle.clone(), Memory::default());
+        let drive = Self {
+            _thread: Thread::spawn(move || served.turn(&mut memory))?,
+            spindle,
+        };
+        Ok(Arc::new(drive, GFP_KERNEL)?)
+    }
+
+    pub(super) fn bdev(&self) -> &Bdev {
+        &self.spindle.bdev
+    }
+
+    pub(super) fn is_present(&self) -> bool {
+        self.bdev().is_live() && self.spindle.power().is_none_or(|power| power.is_online())
+    }
+
+    pub(super) fn is_stopped(&self) -> bool {
+        self.is_present() && self.spindle.power().is_some_and(|power| power.is_unready())
+    }
+
+    /// Waits for the last order. The I/O that follows tells whether a late disk works.
+    fn await_ready(&self, timeout_s: u32) {
+        let deadline_ms = sys::now_ms() + u64::from(timeout_s) * 1000;
+        while !self.spindle.has_obeyed() && sys::now_ms() < deadline_ms {
+            sys::sleep_ms(POLL_MS);
+        }
+    }
+
+    /// The disk must have been ordered to start.
+    pub(super) fn superblock(
+        &self,
+        batcher: &Batcher,
+        timeout_s: u32,
+    ) -> Result<Superblock, Refusal> {
+        self.await_ready(timeout_s);
+        let mut buffer = KVec::from_elem(0, BLOCK, GFP_KERNEL)?;
+        let block = buffer.first_chunk_mut().ok_or(ENOMEM)?;
+        let read = |offset, into: &mut [u8]| {
+            let failed = batcher.run(|batch| batch.read(self.bdev(), offset, into, 1));
+            (failed == 0).then_some(()).ok_or(engine::Error::Io)
+        };
+        read_superblock(self.bdev().size_bytes(), block, sys::crc32c, read)
+            .map_err(|error| Refusal::Disk(self.bdev().devt(), error))
+    }
+}

@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The members' queues, as the engine sees them.
+
+use super::member::Member;
+use crate::engine::gears::layout::Place;
+use crate::engine::gears::queue::{Lane, Queues, LANES};
+use crate::sys::{Bio, BioQueue};
+use kernel::{prelude::*, sync::Arc};
+
+/// By slot.
+pub(super) struct Lanes(pub(super) KVec<(Arc<Member>, [BioQueue; LANES])>);
+
+impl Lanes {
+    pub(super) fn new(members: &[Arc<Member>]) -> Result<Self> {
+        let mut lanes = KVec::new();
+        for member in members {
+            lanes.push(
+                (member.clone(), core::array::from_fn(|_| BioQueue::new())),
+                GFP_KERNEL,
+            )?;
+        }
+        Ok(Self(lanes))
+    }
+}
+
+impl Queues for Lanes {
+    type Request = Bio;
+
+    fn pop(&mut self, member: usize, lane: Lane) -> Option<Bio> {
+        let (member, queues) = self.0.get_mut(member)?;
+        let queue = queues.get_mut(lane as usize)?;
+        queue.pop().or_else(|| {
+            *queue = match lane {
+                Lane::Incoming => member.traffic.incoming.take(),
+                Lane::Bounced => member.traffic.bounced.take(),
+                Lane::Staged | Lane::Waiting => return None,
+            };
+            queue.pop()
+        })
+    }
+
+    fn push(&mut self, member: usize, lane: Lane, bio: Bio) {
+        match self
+            .0
+            .get_mut(member)
+            .and_then(|(_, queues)| queues.get_mut(lane as usize))
+        {
+            Some(queue) => queue.push(bio),
+            None => bio.complete(Err(EIO)),
+        }
+    }
+
+    fn split(&mut self, _: usize, bio: &mut Bio, len: u64) -> Option<Bio> {
+        bio.split(len)
+    }
+
+    fn complete(&mut self, _: usize, bio: Bio, ok: bool) {
+        bio.complete(if ok { Ok(()) } else { Err(EIO) });
+    }
+
+    fn forward(&mut self, member: usize, bio: Bio, place: Place) {
+        let to = self.0.get(place.disk).and_then(|(host, _)| host.bdev());
+        match self.0.get(member).zip(to) {
+            Some(((member, _), to)) => member.forward(bio, to, place.offset),
+            None => bio.complete(Err(EIO)),
+        }
+    }
+}

@@ -1,0 +1,181 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A set's life in the kernel, from assembly to stop.
+
+use super::worker::{Core, Worker};
+use super::{
+    drive::Drive, herald::Herald, lanes::Lanes, member::Member, platform::Kernel, refusal::Refusal,
+};
+use crate::engine::gears::election::elect_with;
+use crate::engine::gears::layout::NATIVE_OFFSET;
+use crate::engine::gears::platform::BUFFER_BYTES;
+use crate::engine::gears::request::{Consent, Device};
+use crate::engine::gears::set::Set;
+use crate::engine::gears::superblock::{Name, Superblock};
+use crate::sys::{self, Batcher, Disk, Event, Limits, ModuleRef, Thread};
+use kernel::{prelude::*, sync::Arc};
+
+const POLL_MS: u32 = 100;
+/// udev opens a member briefly after each change, which is no reason to refuse.
+const CLOSE_ATTEMPTS: u32 = 30;
+
+/// The fields drop in order: the members go before the thread that serves them.
+pub(crate) struct Running {
+    pub(super) name: Name,
+    pub(super) number: usize,
+    /// By slot. One is absent only if memory ran out when it was to be added.
+    pub(super) disks: KVec<Option<Disk<Member>>>,
+    thread: Thread,
+    pub(super) worker: Arc<Worker>,
+    _module: ModuleRef,
+}
+
+impl Running {
+    pub(super) fn assemble(
+        name: Name,
+        number: usize,
+        devices: impl Iterator<Item = Device>,
+        consent: Consent,
+    ) -> Result<Self, Refusal> {
+        let mut drives = KVec::new();
+        for device in devices {
+            drives.push(Drive::claim(device)?, GFP_KERNEL)?;
+        }
+        let event = Arc::new(Event::new()?, GFP_KERNEL)?;
+        let core = elect_core(name, &drives, consent, &event)?;
+        let count = core.engine.geometry().disks();
+        let worker = Worker::new(event, core)?;
+        worker.with(match consent {
+            Consent::Force => Set::start_forced,
+            Consent::Strict | Consent::Degraded => Set::start,
+        })?;
+
+        let served = worker.clone();
+        let mut disks = KVec::new();
+        for _ in 0..count {
+            disks.push(None, GFP_KERNEL)?;
+        }
+        Ok(Self {
+            name,
+            number,
+            disks,
+            thread: Thread::spawn(move || served.turn())?,
+            worker,
+            _module: ModuleRef::get(),
+        })
+    }
+
+    /// Adds the members that are absent. After an error the set runs on with the others, which may
+    /// already be in use.
+    pub(super) fn add_disks(&mut self) -> Result {
+        for slot in 0..self.disks.len() {
+            if let Some(None) = self.disks.get(slot) {
+                *self.disks.get_mut(slot).ok_or(EINVAL)? = Some(self.add_disk(slot)?);
+            }
+        }
+        Ok(())
+    }
+
+    fn add_disk(&self, slot: usize) -> Result<Disk<Member>> {
+        let (member, size_bytes, limits) = self.worker.with(|engine| {
+            let members = &engine.platform().members;
+            let below = members.iter().filter_map(|member| member.bdev());
+            (
+                members.get(slot).cloned(),
+                engine.geometry().member_bytes(),
+                Limits::stacked(below, NATIVE_OFFSET),
+            )
+        });
+        Disk::add(
+            format_args!("paraid{}d{slot}", self.number),
+            size_bytes,
+            limits,
+            member.ok_or(EINVAL)?,
+        )
+    }
+
+    /// Follows [`close`] of every member. `released` is called once the set's number is free.
+    pub(super) fn stop(self, released: impl FnOnce()) {
+        drop(self.disks);
+        released();
+        drop(self.thread);
+        self.worker.with(Set::stop);
+    }
+}
+
+/// Bars these members from being opened, unless one is open.
+pub(super) fn close(disks: &[Option<Disk<Member>>]) -> bool {
+    for _ in 0..CLOSE_ATTEMPTS {
+        if disks.iter().flatten().all(Disk::try_close) {
+            return true;
+        }
+        disks.iter().flatten().for_each(Disk::reopen);
+        sys::sleep_ms(POLL_MS);
+    }
+    false
+}
+
+/// A reset in a low gear leaves disks that do not wake by themselves. The first one says how many
+/// may start at once.
+#[inline(never)]
+fn wake_and_read(drives: &[Arc<Drive>], batcher: &Batcher) -> Result<KVVec<Superblock>, Refusal> {
+    let mut found = KVVec::<Superblock>::new();
+    let mut unstarted = drives.iter().enumerate().peekable();
+    for (at, drive) in drives.iter().enumerate() {
+        let settings = found.first().map(|first| first.settings);
+        let limit = at + settings.map_or(1, |settings| settings.max_spin_ups as usize);
+        while let Some((_, next)) = unstarted.next_if(|&(next, _)| next < limit) {
+            next.spindle.order(false);
+        }
+        found.push(
+            drive.superblock(batcher, settings.unwrap_or_default().wake_timeout_s)?,
+            GFP_KERNEL,
+        )?;
+    }
+    Ok(found)
+}
+
+/// Kept out of line, so that its large values leave the stack before the set starts.
+#[inline(never)]
+fn elect_core(
+    name: Name,
+    drives: &[Arc<Drive>],
+    consent: Consent,
+    event: &Arc<Event>,
+) -> Result<KBox<Core>, Refusal> {
+    let batcher = Batcher::new()?;
+    let found = wake_and_read(drives, &batcher)?;
+    let state = elect_with(&found, consent)?;
+    if state.name != name {
+        return Err(Refusal::Request(
+            EINVAL,
+            "these disks belong to a set of another name: pdadm examine shows it",
+        ));
+    }
+    let mut members = KVec::new();
+    for slot in 0..state.geometry.slots() {
+        let claims = found
+            .iter()
+            .zip(drives)
+            .filter(|(superblock, _)| superblock.slot == slot);
+        let drive = claims.max_by_key(|(superblock, _)| superblock.generation);
+        let drive = drive.map(|(_, drive)| drive.clone());
+        members.push(
+            Member::new(drive, &state.geometry, event.clone())?,
+            GFP_KERNEL,
+        )?;
+    }
+    let lanes = Lanes::new(&members)?;
+    let buffer = KVVec::from_elem(0, BUFFER_BYTES, GFP_KERNEL)?;
+    let engine = Set::new(
+        Kernel {
+            name,
+            members,
+            batcher,
+            herald: Herald::new(name)?,
+        },
+        buffer,
+        state,
+    );
+    Ok(KBox::new(Core { engine, lanes }, GFP_KERNEL)?)
+}

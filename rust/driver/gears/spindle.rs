@@ -1,0 +1,149 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Carries out one disk's power orders on a thread of its own. libata's start blocks until the
+//! disk spins, and disks must wake together.
+
+use crate::engine::gears::ledger::Method;
+use crate::sys::{self, Bdev, Event, Power, Probe};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
+use kernel::prelude::*;
+
+const READY_POLL_MS: u32 = 100;
+/// How often a stopped disk is asked whether something else has woken it.
+const RECHECK_MS: u32 = 10_000;
+
+pub(super) struct Spindle {
+    pub(super) bdev: Bdev,
+    event: Event,
+    /// Rises with each order. It is odd for a stop.
+    ordered: AtomicU32,
+    obeyed: AtomicU32,
+    slow: AtomicBool,
+    pub(super) method: AtomicUsize,
+    /// The disk itself said that it had stopped.
+    pub(super) confirmed: AtomicBool,
+    pub(super) woke_itself: AtomicBool,
+}
+
+/// What only the thread knows.
+#[derive(Default)]
+pub(super) struct Memory {
+    stopped: bool,
+    by_ata: bool,
+    witness: Option<Probe>,
+    /// For a disk that cannot be asked, its busy time when it was stopped.
+    busy_ms: Option<u64>,
+}
+
+impl Spindle {
+    pub(super) fn new(bdev: Bdev) -> Result<Self> {
+        Ok(Self {
+            bdev,
+            event: Event::new()?,
+            ordered: AtomicU32::new(0),
+            obeyed: AtomicU32::new(0),
+            slow: AtomicBool::new(false),
+            method: AtomicUsize::new(0),
+            confirmed: AtomicBool::new(false),
+            woke_itself: AtomicBool::new(false),
+        })
+    }
+
+    /// Only one thread at a time gives orders.
+    pub(super) fn order(&self, stop: bool) {
+        let next = (self.ordered.load(SeqCst) | 1).wrapping_add(1 + u32::from(stop));
+        self.ordered.store(next, SeqCst);
+        self.event.signal();
+    }
+
+    pub(super) fn order_slow(&self) {
+        self.slow.store(true, SeqCst);
+        self.event.signal();
+    }
+
+    pub(super) fn has_obeyed(&self) -> bool {
+        self.obeyed.load(SeqCst) == self.ordered.load(SeqCst)
+    }
+
+    pub(super) fn power(&self) -> Option<Power<'_>> {
+        Power::of(&self.bdev)
+    }
+
+    /// The disk's power control, if it is to be used. Flash is stopped only by a method that the
+    /// administrator names: that saves little, and can eject a card or drop a device off its bus.
+    pub(super) fn control(&self) -> Option<(Power<'_>, Method)> {
+        let method = Method::numbered(self.method.load(SeqCst));
+        let is_wanted = match method {
+            Method::Auto => self.bdev.rotates(),
+            Method::Scsi | Method::Ata => true,
+            Method::None => false,
+        };
+        self.power()
+            .filter(|_| is_wanted)
+            .map(|power| (power, method))
+    }
+
+    pub(super) fn turn(&self, memory: &mut Memory) {
+        let order = self.ordered.load(SeqCst);
+        if order != self.obeyed.load(SeqCst) {
+            if order % 2 == 1 {
+                self.stop(memory);
+            } else if !self.start(memory) {
+                return self.event.wait_ms(READY_POLL_MS);
+            }
+            self.woke_itself.store(false, SeqCst);
+            self.obeyed.store(order, SeqCst);
+        } else if self.slow.swap(false, SeqCst) && !memory.stopped {
+            // Few disks have a reduced speed, and it was only a hint.
+            let _ = self.control().map(|(power, _)| power.slow());
+        } else if self.was_woken(memory) {
+            self.woke_itself.store(true, SeqCst);
+        }
+        self.event.wait_ms(RECHECK_MS);
+    }
+
+    fn was_woken(&self, memory: &Memory) -> bool {
+        match (self.power(), memory.witness) {
+            (Some(power), Some(probe)) => power.is_stopped(probe) == Some(false),
+            _ => memory
+                .busy_ms
+                .is_some_and(|busy_ms| busy_ms != self.bdev.busy_ms()),
+        }
+    }
+
+    fn stop(&self, memory: &mut Memory) {
+        *memory = Memory {
+            stopped: true,
+            ..Memory::default()
+        };
+        if let Some((power, method)) = self.control() {
+            let by_scsi = method != Method::Ata && power.stop().is_ok();
+            memory.by_ata = !by_scsi && method != Method::Scsi && power.stop_ata().is_ok();
+            if by_scsi || memory.by_ata {
+                memory.witness = power.witness(memory.by_ata);
+                memory.busy_ms = Some(self.bdev.busy_ms());
+            } else {
+                let (major, minor) = self.bdev.devt();
+                pr_info!("device {major}:{minor} refused to stop, and is left idle\n");
+            }
+        }
+        self.confirmed.store(memory.witness.is_some(), SeqCst);
+    }
+
+    /// Gives false while the disk is not ready.
+    fn start(&self, memory: &mut Memory) -> bool {
+        let was = core::mem::take(memory);
+        let power = self.power();
+        if let Some(power) = &power {
+            // Readiness, below, is the judge of whether these worked.
+            let _ = was.by_ata.then(|| power.start_ata());
+            let _ = power.start();
+        }
+        if was.stopped {
+            // Linux 7.2 gives a reference, and 7.3 a copy.
+            let wake_ms = crate::module_parameters::test_wake_ms.value();
+            sys::sleep_ms(60_000.min(*core::borrow::Borrow::<u32>::borrow(&wake_ms)));
+        }
+        !power.is_some_and(|power| power.is_unready())
+    }
+}

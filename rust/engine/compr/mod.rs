@@ -1,0 +1,18 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The compr mode: caches, log, block table and cleaner.
+
+mod bytes;
+pub mod cblock;
+mod ccache;
+pub mod device;
+mod error;
+pub mod geometry;
+mod lru;
+pub mod platform;
+pub mod settings;
+pub mod store;
+pub mod superblock;
+pub mod tlsf;
+
+pub use error::{Error, Result};
