@@ -10,7 +10,7 @@ extern crate alloc;
 mod engine;
 mod host;
 
-pub use engine::{common, gears, gears::*};
+pub use engine::{common, gears, gears::*, protocol};
 
 /// The compressing mode.
 pub mod compr {

@@ -7,3 +7,4 @@
 pub mod common;
 pub mod compr;
 pub mod gears;
+pub mod protocol;

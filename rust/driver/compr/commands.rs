@@ -5,10 +5,12 @@
 use super::Open;
 use super::DEVICES;
 use crate::engine::compr::{self as engine, superblock::Name};
-use crate::engine::gears::request;
+use crate::engine::protocol::compr::reply::{Listed, Node};
+use crate::engine::protocol::compr::request::{Order, Replay, Request};
+use crate::engine::protocol::field::{Device, Word, Words};
 use crate::sys::Bdev;
 use core::fmt::{self, Write};
-use core::str::SplitAsciiWhitespace;
+
 use kernel::{alloc::AllocError, prelude::*};
 
 /// This keeps the reply to `list` within its buffer.
@@ -21,10 +23,6 @@ const fn refusal(errno: Error, reason: &'static str) -> Refusal {
     Refusal(errno, engine::Error::Invalid(reason))
 }
 
-const MALFORMED: Refusal = refusal(
-    EINVAL,
-    "malformed request: pdadm and the module may differ in version",
-);
 const NOT_OPEN: Refusal = refusal(
     ENOENT,
     "no compr device of that name is open: see `pdadm compr status`",
@@ -59,7 +57,7 @@ impl From<fmt::Error> for Refusal {
     }
 }
 
-pub(crate) fn handle(words: SplitAsciiWhitespace<'_>, reply: &mut dyn Write) -> Result {
+pub(crate) fn handle(words: Words<'_>, reply: &mut dyn Write) -> Result {
     run(words, reply).map_err(|Refusal(errno, reason)| {
         // The error number stands even if its reason does not fit.
         let _ = write!(reply, "{reason}");
@@ -67,56 +65,49 @@ pub(crate) fn handle(words: SplitAsciiWhitespace<'_>, reply: &mut dyn Write) -> 
     })
 }
 
-fn run(mut words: SplitAsciiWhitespace<'_>, reply: &mut dyn Write) -> Result<(), Refusal> {
-    let verb = words.next().ok_or(MALFORMED)?;
+fn run(words: Words<'_>, reply: &mut dyn Write) -> Result<(), Refusal> {
+    let request = Request::parse(words)?;
     let mut devices = DEVICES.lock();
-    if verb == "list" {
-        let mut line = |it: &Open| writeln!(reply, "{} compr{}", it.name.as_str(), it.number);
-        return Ok(devices.iter().try_for_each(&mut line)?);
-    }
-    let name = Name::new(words.next().ok_or(MALFORMED)?)?;
-    if verb == "open" {
-        return Ok(writeln!(
-            reply,
-            "compr{}",
-            open(&mut devices, name, words)?
-        )?);
-    }
+    let (name, order) = match request {
+        Request::List => {
+            let mut line = |it: &Open| writeln!(reply, "{}", Listed(it.name, Node(it.number)));
+            return Ok(devices.iter().try_for_each(&mut line)?);
+        }
+        Request::Open(name, disk, replay) => {
+            let node = Node(open(&mut devices, name, disk, replay)?);
+            return Ok(writeln!(reply, "{}", Word(&node))?);
+        }
+        Request::Running(name, order) => (name, order),
+    };
     let found = devices
         .iter()
         .enumerate()
         .find(|(_, device)| device.name == name);
     let (at, device) = found.ok_or(NOT_OPEN)?;
     // The list stays locked throughout, so that nothing uses an engine that is being closed.
-    match verb {
-        "status" => Ok(device.shared().write_status(reply)?),
-        "set" => Ok(device.shared().configure(words)?),
-        "close" if !device.try_close() => Err(refusal(
+    match order {
+        Order::Status => Ok(device.shared().write_status(reply)?),
+        Order::Set(words) => Ok(device.shared().configure(words)?),
+        Order::Close if !device.try_close() => Err(refusal(
             EBUSY,
             "the device is in use: unmount it, or stop what uses it",
         )),
-        "close" => devices.remove(at).or(Err(NOT_OPEN))?.close().map_err(|_| {
+        Order::Close => devices.remove(at).or(Err(NOT_OPEN))?.close().map_err(|_| {
             refusal(
                 EIO,
                 "it is closed, but its disk failed: writes since the last flush may be lost",
             )
         }),
-        _ => Err(MALFORMED),
     }
 }
 
-/// Takes `MAJOR:MINOR strict|salvage`, and gives the new device's number.
+/// Gives the new device's number.
 fn open(
     devices: &mut KVec<Open>,
     name: Name,
-    mut words: SplitAsciiWhitespace<'_>,
+    (major, minor): Device,
+    replay: Replay,
 ) -> Result<usize, Refusal> {
-    let (major, minor) = request::device(words.next().ok_or(MALFORMED)?).or(Err(MALFORMED))?;
-    let salvage = match words.next() {
-        Some("strict") => false,
-        Some("salvage") => true,
-        _ => return Err(MALFORMED),
-    };
     if devices.iter().any(|device| device.name == name) {
         return Err(refusal(
             EEXIST,
@@ -134,6 +125,7 @@ fn open(
         ));
     }
     devices.reserve(1, GFP_KERNEL)?;
+    let salvage = replay == Replay::Salvage;
     devices.push(Open::new(name, number, bdev, salvage)?, GFP_KERNEL)?;
     Ok(number)
 }

@@ -4,12 +4,13 @@
 
 use super::commands::Refusal;
 use super::platform::Platform;
-use crate::engine::compr::device::{Device, Status};
+use crate::engine::compr::device::Device;
 use crate::engine::compr::{
     self as engine,
     geometry::{Geometry, PAGE},
     superblock::Name,
 };
+use crate::engine::protocol::{compr::reply::Status, field::Uuid, record::Record};
 use crate::sys::Backing;
 use crate::sys::{
     self, Bdev, Bio, BioInbox, BioQueue, Disk, Limits, ModuleRef, Op, Target, Thread,
@@ -72,15 +73,19 @@ impl Shared {
     }
 
     pub(super) fn write_status(&self, reply: &mut dyn Write) -> fmt::Result {
-        let (major, minor) = self.backing.bdev.devt();
         sys::without_io(|| {
-            writeln!(
-                reply,
-                "disk={major}:{minor} {} disk_read_bytes={} disk_written_bytes={}",
-                Status(&**self.engine.lock()),
-                self.backing.read_bytes.load(Relaxed),
-                self.backing.written_bytes.load(Relaxed),
-            )
+            let engine = self.engine.lock();
+            let status = Status {
+                disk: self.backing.bdev.devt(),
+                uuid: Uuid(engine.uuid()),
+                settings: engine.settings(),
+                usage: engine.usage(),
+                counters: engine.counters(),
+                store: engine.store_counters(),
+                disk_read_bytes: self.backing.read_bytes.load(Relaxed),
+                disk_written_bytes: self.backing.written_bytes.load(Relaxed),
+            };
+            status.write_line(reply)
         })
     }
 

@@ -5,8 +5,11 @@
 use super::running::{close, Running};
 use super::{platform::Kernel, refusal::Refusal, replace::replace, status};
 use crate::engine::gears::hint::Hint;
-use crate::engine::gears::request::{self, Consent, MemberRange, Order, Request, Words, TOP};
+use crate::engine::gears::request::Consent;
 use crate::engine::gears::{set::Set, superblock::Name, Error};
+use crate::engine::protocol::field::{Device, List, Word};
+use crate::engine::protocol::gears::reply::{LostRange, Replaced};
+use crate::engine::protocol::gears::request::{Order, Request, TOP};
 use crate::{driver::compr, sys, SETS};
 use core::fmt::Write;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -93,11 +96,11 @@ impl Client {
                 device,
                 forced,
             } => {
-                reply.write_str(if replace(set, slot, device, forced)? {
-                    "kept"
-                } else {
-                    "blank"
-                })?;
+                let replaced = match replace(set, slot, device, forced)? {
+                    true => Replaced::Kept,
+                    false => Replaced::Blank,
+                };
+                write!(reply, "{}", Word(&replaced))?;
             }
             Order::Regear {
                 gear_mask,
@@ -149,7 +152,8 @@ impl Client {
                     .filter(|range| range.start >= from)
                     .take(RANGES_PER_REPLY)
                 {
-                    writeln!(reply, "{} {}", range.start, range.end - range.start)?;
+                    let (offset, len) = (range.start, range.end - range.start);
+                    writeln!(reply, "{}", LostRange { offset, len })?;
                 }
             }
             Order::Power(slot, method) => engine.choose_method(slot, method)?,
@@ -168,14 +172,14 @@ impl Client {
                 engine.schedule(index, window)?;
             }
             Order::Rotate => engine.rotate()?,
-            Order::Pin(words) => engine.pin(ranges(words))?,
-            Order::Unpin(words) => engine.unpin(ranges(words))?,
+            Order::Pin(ranges) => engine.pin(ranges)?,
+            Order::Unpin(ranges) => engine.unpin(ranges)?,
             Order::UnpinAll => engine.unpin_all()?,
-            Order::Resident(words) => {
-                let mut checked = ranges(words.clone());
+            Order::Resident(ranges) => {
+                let mut checked = ranges.clone();
                 checked.try_for_each(|range| engine.check_range(range))?;
-                for range in ranges(words) {
-                    write!(reply, "{}", u8::from(engine.is_resident(range)?))?;
+                for range in ranges {
+                    write!(reply, "{}", Word(&engine.is_resident(range)?))?;
                 }
             }
             Order::Status | Order::Stop | Order::Replace { .. } | Order::Regear { .. } => {
@@ -186,10 +190,6 @@ impl Client {
     }
 }
 
-fn ranges(words: Words<'_>) -> impl Iterator<Item = MemberRange> + Clone + '_ {
-    words.filter_map(|word| request::range(word).ok())
-}
-
 fn list(reply: &mut dyn Write) -> Result<(), Refusal> {
     let sets = SETS.lock();
     Ok(sets
@@ -197,7 +197,7 @@ fn list(reply: &mut dyn Write) -> Result<(), Refusal> {
         .try_for_each(|set| writeln!(reply, "{}", set.name.as_str()))?)
 }
 
-fn assemble(name: Name, consent: Consent, devices: Words<'_>) -> Result<(), Refusal> {
+fn assemble(name: Name, consent: Consent, devices: List<'_, Device>) -> Result<(), Refusal> {
     let mut sets = SETS.lock();
     if sets.iter().any(|set| set.name == name) {
         return Err(Refusal::Request(
@@ -209,7 +209,7 @@ fn assemble(name: Name, consent: Consent, devices: Words<'_>) -> Result<(), Refu
         .find(|&number| sets.iter().all(|set| set.number != number))
         .unwrap_or(sets.len());
     sets.reserve(1, GFP_KERNEL)?;
-    let running = Running::assemble(name, number, devices.flat_map(request::device), consent)?;
+    let running = Running::assemble(name, number, devices, consent)?;
     sets.push(running, GFP_KERNEL)?;
     Ok(sets.last_mut().map_or(Ok(()), Running::add_disks)?)
 }

@@ -5,9 +5,8 @@
 use super::refusal::Refusal;
 use super::spindle::{Memory, Spindle};
 use crate::engine::gears::superblock::Superblock;
-use crate::engine::gears::{
-    self as engine, election::read_superblock, layout::BLOCK, request::Device,
-};
+use crate::engine::gears::{self as engine, election::read_superblock, layout::BLOCK};
+use crate::engine::protocol::field::Device;
 use crate::sys::{self, Batcher, Bdev, Thread};
 use kernel::{prelude::*, sync::Arc};
 

@@ -5,7 +5,7 @@
 use super::running::{close, Running};
 use super::worker::Core;
 use super::{drive::Drive, member::Member, refusal::Refusal};
-use crate::engine::gears::{request::Device, Error};
+use crate::engine::{gears::Error, protocol::field::Device};
 use crate::sys::{Batcher, Disk};
 use kernel::{prelude::*, sync::Arc};
 

@@ -9,9 +9,10 @@ use super::{
 use crate::engine::gears::election::elect_with;
 use crate::engine::gears::layout::NATIVE_OFFSET;
 use crate::engine::gears::platform::BUFFER_BYTES;
-use crate::engine::gears::request::{Consent, Device};
+use crate::engine::gears::request::Consent;
 use crate::engine::gears::set::Set;
 use crate::engine::gears::superblock::{Name, Superblock};
+use crate::engine::protocol::field::Device;
 use crate::sys::{self, Batcher, Disk, Event, Limits, ModuleRef, Thread};
 use kernel::{prelude::*, sync::Arc};
 

@@ -6,7 +6,6 @@ use super::bytes::{put_all, u32_at};
 use super::cblock::Algorithm;
 use super::tlsf::MAX_ARENA_BYTES;
 use super::{Error, Result};
-use core::fmt;
 
 /// The least that either cache may be.
 pub const MIN_CACHE_BYTES: u32 = 256 << 10;
@@ -124,20 +123,5 @@ impl Settings {
             dirty_age_s: u32_at(from, 16),
         };
         settings.checked().ok()
-    }
-}
-
-/// The words that `updated` reads.
-impl fmt::Display for Settings {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "algorithm={} ucache_bytes={} ccache_bytes={} dirty_percent={} dirty_age_s={}",
-            self.algorithm.name(),
-            self.ucache_bytes,
-            self.ccache_bytes,
-            self.dirty_percent,
-            self.dirty_age_s
-        )
     }
 }

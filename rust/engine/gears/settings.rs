@@ -2,8 +2,6 @@
 
 //! The tunables of a set.
 
-use core::fmt;
-
 /// How many settings there are.
 pub const COUNT: usize = 21;
 /// How many of them lie in the superblock's first sector.
@@ -26,7 +24,8 @@ macro_rules! settings {
         }
 
         impl Settings {
-            const NAMES: [&'static str; COUNT] = [$(stringify!($name),)*];
+            /// The names in their on-disk order.
+            pub const NAMES: [&'static str; COUNT] = [$(stringify!($name),)*];
 
             /// The values in their on-disk order.
             pub fn to_words(self) -> [u32; COUNT] {
@@ -97,17 +96,5 @@ impl Settings {
                 .or(Err("a setting's value is a whole number"))?;
         }
         Self::from_words(words)
-    }
-}
-
-impl fmt::Display for Settings {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut gap = "";
-        Self::NAMES
-            .iter()
-            .zip(self.to_words())
-            .try_for_each(|(name, value)| {
-                write!(f, "{}{name}={value}", core::mem::replace(&mut gap, " "))
-            })
     }
 }

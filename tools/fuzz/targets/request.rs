@@ -5,16 +5,13 @@
 #![no_main]
 
 use paraid_engine::hint::Hint;
-use paraid_engine::request::{range, MemberRange, Order, Request, Words, TOP};
+use paraid_engine::protocol::gears::request::{Order, Request, TOP};
 use paraid_engine::{set::Set, Error};
 use paraid_fuzz::{assemble, run, Disks, SAMPLES};
 
 fn obey(set: &mut Set<Disks>, order: Order<'_>) -> Result<(), Error> {
     let top = set.geometry().disks();
     let gear = |gear| if gear == TOP { top } else { gear };
-    fn ranges(words: Words<'_>) -> impl Iterator<Item = MemberRange> + Clone + '_ {
-        words.map(|word| range(word).unwrap())
-    }
     match order {
         Order::Status | Order::Stop => {}
         Order::Shift(held) => set.hold(held.map(gear))?,
@@ -45,11 +42,11 @@ fn obey(set: &mut Set<Disks>, order: Order<'_>) -> Result<(), Error> {
             permille,
         } => set.regear(gear_mask, permille)?,
         Order::Rotate => set.rotate()?,
-        Order::Pin(words) => set.pin(ranges(words))?,
-        Order::Unpin(words) => set.unpin(ranges(words))?,
+        Order::Pin(ranges) => set.pin(ranges)?,
+        Order::Unpin(ranges) => set.unpin(ranges)?,
         Order::UnpinAll => set.unpin_all()?,
-        Order::Resident(words) => {
-            ranges(words).try_for_each(|range| set.is_resident(range).map(drop))?
+        Order::Resident(mut ranges) => {
+            ranges.try_for_each(|range| set.is_resident(range).map(drop))?
         }
     }
     Ok(())

@@ -9,7 +9,7 @@ use crate::{
     scan::Found,
 };
 use anyhow::{bail, Context, Result};
-use paraid_engine::{request::Consent, superblock::Name};
+use paraid_engine::{protocol::field::Word, request::Consent, superblock::Name};
 use std::process::{Command, ExitCode};
 use std::{path::Path, path::PathBuf};
 
@@ -165,7 +165,12 @@ pub fn start(_: &Turn, name: Name, consent: Consent, disks: &[Device]) -> Result
     scan::sign(disks, name);
     let name = name.as_str();
     let numbers: Vec<_> = disks.iter().map(Device::number).collect();
-    control::call(&["assemble", name, consent.word(), &numbers.join(" ")])?;
+    control::call(&[
+        "assemble",
+        name,
+        &Word(&consent).to_string(),
+        &numbers.join(" "),
+    ])?;
     let set = Set::fetch(name)?;
     let paths = (0usize..).map(|slot| set::links(name).join(slot.to_string()));
     link::make(&paths.zip(set.members()).collect::<Vec<_>>())?;

@@ -6,7 +6,7 @@ use crate::md::{self, mdadm, Array};
 use crate::set::{self, Fields};
 use crate::{block::Device, claim, control, create, disk, link, recovery};
 use anyhow::{bail, ensure, Context, Result};
-use paraid_engine::{request::Consent, Error};
+use paraid_engine::{protocol::field::Word, request::Consent, Error};
 use std::{path::Path, thread, time::Duration};
 
 /// md lets go of a failed member only when its requests have ended.
@@ -118,7 +118,7 @@ pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<()> 
         Consent::Strict
     };
     let place = format!("{slot} {}", device.number());
-    let reply = control::call(&["replace", name, &place, consent.word()])?;
+    let reply = control::call(&["replace", name, &place, &Word(&consent).to_string()])?;
     claim::forget_partitions(&device);
     println!("{device} is in slot {slot} of {name}.");
     let Some(member) = member else {

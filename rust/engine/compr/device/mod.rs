@@ -25,7 +25,7 @@ use super::store::Store;
 use super::{Error, Result};
 use load::Loader;
 use park::Bays;
-pub use status::{Counters, Status};
+pub use status::{Counters, Usage};
 use wave::{Pending, Piece, Task};
 
 /// The most ublock bytes in one wave.

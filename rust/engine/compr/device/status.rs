@@ -2,9 +2,8 @@
 
 //! What a device can tell about itself from memory.
 
-use super::super::platform::Platform;
+use super::super::{platform::Platform, store};
 use super::{Device, Request};
-use core::fmt;
 
 /// What the device has done since it was opened.
 #[derive(Clone, Copy, Debug, Default)]
@@ -31,54 +30,64 @@ pub struct Counters {
     pub read_errors: u64,
 }
 
-/// Prints a device's state as `KEY=VALUE` words.
-pub struct Status<'a, P: Platform, R: Request>(pub &'a Device<P, R>);
+/// A device's sizes, and how full it is.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    /// A failure has stopped all writing.
+    pub read_only: bool,
+    /// Data that does not compress would not fit.
+    pub overcommitted: bool,
+    /// The unit of compression.
+    pub ublock_bytes: u64,
+    /// The size that its users see.
+    pub logical_bytes: u64,
+    /// The room for cblocks on the disk.
+    pub capacity_bytes: u64,
+    /// What is stored, before compression.
+    pub data_bytes: u64,
+    /// What is stored, after compression.
+    pub used_bytes: u64,
+    /// What is only in memory.
+    pub dirty_bytes: u64,
+    /// What the ccache holds.
+    pub ccache_used_bytes: u64,
+}
 
 impl<P: Platform, R: Request> Device<P, R> {
     /// What it has done.
     pub fn counters(&self) -> Counters {
         self.counters
     }
-}
 
-impl<P: Platform, R: Request> fmt::Display for Status<'_, P, R> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Device {
+    /// What its store has done.
+    pub fn store_counters(&self) -> store::Counters {
+        self.store.counters()
+    }
+
+    /// Its identity.
+    pub fn uuid(&self) -> [u8; 16] {
+        self.store.superblock().uuid
+    }
+
+    /// How full it is.
+    pub fn usage(&self) -> Usage {
+        let Self {
             geometry,
-            counters,
             store,
             ccache,
             ..
-        } = self.0;
+        } = self;
         let ublock_bytes = geometry.ublock_bytes() as u64;
-        let dirty_bytes = self.0.dirty_ublocks as u64 * ublock_bytes + ccache.dirty_bytes as u64;
-        let uuid = u128::from_be_bytes(store.superblock().uuid);
-        write!(f, "uuid={uuid:032x} {}", self.0.settings)?;
-        [
-            ("read_only", store.is_read_only().into()),
-            ("overcommitted", geometry.is_overcommitted().into()),
-            ("ublock_bytes", ublock_bytes),
-            ("logical_bytes", geometry.logical_bytes()),
-            ("capacity_bytes", geometry.capacity_bytes()),
-            ("data_bytes", store.stored_blocks() * ublock_bytes),
-            ("used_bytes", store.live_bytes()),
-            ("dirty_bytes", dirty_bytes),
-            ("ccache_used_bytes", ccache.tlsf.used_bytes() as u64),
-            ("read_bytes", counters.read_bytes),
-            ("written_bytes", counters.written_bytes),
-            ("ucache_hits", counters.ucache_hits),
-            ("ucache_misses", counters.ucache_misses),
-            ("ccache_hits", counters.ccache_hits),
-            ("ccache_misses", counters.ccache_misses),
-            ("zero_blocks", counters.zero_blocks),
-            ("raw_blocks", counters.raw_blocks),
-            ("compressed_blocks", counters.compressed_blocks),
-            ("read_errors", counters.read_errors),
-            ("checkpoints", store.counters().checkpoints),
-            ("cleaned_segments", store.counters().cleaned_segments),
-            ("moved_bytes", store.counters().moved_bytes),
-        ]
-        .iter()
-        .try_for_each(|(key, value)| write!(f, " {key}={value}"))
+        Usage {
+            read_only: store.is_read_only(),
+            overcommitted: geometry.is_overcommitted(),
+            ublock_bytes,
+            logical_bytes: geometry.logical_bytes(),
+            capacity_bytes: geometry.capacity_bytes(),
+            data_bytes: store.stored_blocks() * ublock_bytes,
+            used_bytes: store.live_bytes(),
+            dirty_bytes: self.dirty_ublocks as u64 * ublock_bytes + ccache.dirty_bytes as u64,
+            ccache_used_bytes: ccache.tlsf.used_bytes() as u64,
+        }
     }
 }

@@ -2,7 +2,8 @@
 
 //! The text of control requests.
 
-use paraid_engine::request::{self, Order, Request};
+use paraid_engine::protocol::compr;
+use paraid_engine::protocol::gears::request::{Order, Request};
 use paraid_engine::Error;
 
 const WORDS: &str =
@@ -23,16 +24,14 @@ fn any_request_is_refused_or_has_lists_that_parse() {
             continue;
         };
         accepted += 1;
+        let sent = request.to_string();
+        assert_eq!(Request::parse(&sent).unwrap().to_string(), sent, "{text}");
         match request {
-            Request::Assemble { mut devices, .. } => {
-                assert!(devices.all(|word| request::device(word).is_ok()))
-            }
+            Request::Assemble { devices, .. } => assert_eq!(devices.count(), rest.len() - 1),
             Request::Running(
                 _,
-                Order::Pin(mut ranges) | Order::Unpin(mut ranges) | Order::Resident(mut ranges),
-            ) => {
-                assert!(ranges.all(|word| request::range(word).is_ok()))
-            }
+                Order::Pin(ranges) | Order::Unpin(ranges) | Order::Resident(ranges),
+            ) => assert_eq!(ranges.count(), rest.len()),
             Request::Running(name, _) => assert_eq!(name.as_str(), "nas"),
             other => panic!("{text:?} became {other:?}"),
         }
@@ -54,5 +53,26 @@ fn a_refusal_names_its_cause() {
         ),
     ] {
         assert_eq!(Request::parse(text).unwrap_err(), error, "{text}");
+    }
+}
+
+#[test]
+fn every_request_is_written_as_it_is_read() {
+    let texts = "list; assemble nas degraded 8:0 8:16; status nas; stop nas; sync nas; scrub nas; \
+        release nas; rotate nas; shift nas auto; shift nas top; shift nas 3; set nas a=1 b=2; \
+        fail nas 2; replace nas 2 8:32 strict; replace nas 2 8:32 force; array nas 6 2 3; \
+        lost nas 1 4096; power nas 1 ata; lease nas md; lease nas gear top 1 2; \
+        lease nas up 3 0 60; lease nas down 3 0 60; lease nas slow 3 0 60; \
+        window nas 1 120 60 top 31; regear nas 2,3,64 100; pin nas 1:0:4096 2:8:9; \
+        unpin nas 1:0:4096; unpin nas all; resident nas 1:0:4096; compr list; \
+        compr open z.1 8:0 strict; compr open z 8:0 salvage; compr status z; compr close z; \
+        compr set z algorithm=lz4 ccache_bytes=1G";
+    for text in texts.split("; ") {
+        let request = Request::parse(text).unwrap();
+        assert_eq!(request.to_string(), text);
+        if let Request::Compr(words) = request {
+            let request = compr::request::Request::parse(words).unwrap();
+            assert_eq!(request.to_string(), text);
+        }
     }
 }

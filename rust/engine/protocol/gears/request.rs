@@ -1,0 +1,334 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The control requests for sets.
+
+use super::super::super::gears::hint::{Hint, Window};
+use super::super::super::gears::request::{Consent, MemberRange};
+use super::super::super::gears::{layout::MAX_DISKS, ledger::Method, md::Report};
+use super::super::super::{common::slots, gears::superblock::Name, gears::Error};
+use super::super::compr::request::PREFIX;
+use super::super::field::{keywords, Device, Field, List, Word, Words};
+use core::fmt::{self, Display, Formatter};
+
+/// Stands for `top` until the set is known.
+pub const TOP: usize = u8::MAX as usize;
+
+keywords!(Consent {
+    Strict = "strict",
+    Degraded = "degraded",
+    Force = "force",
+});
+
+/// `SLOT:OFFSET:LENGTH`
+impl Field for MemberRange {
+    fn parse(word: &str) -> Option<Self> {
+        let mut parts = word.splitn(3, ':');
+        Some(Self {
+            member: Field::parse(parts.next()?)?,
+            offset: Field::parse(parts.next()?)?,
+            len: Field::parse(parts.next()?)?,
+        })
+    }
+
+    fn write(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}:{}", self.member, self.offset, self.len)
+    }
+}
+
+/// A request to the module.
+#[derive(Clone, Debug)]
+#[allow(missing_docs)]
+pub enum Request<'a> {
+    List,
+    /// The rest is for the parser of the other mode.
+    Compr(Words<'a>),
+    Assemble {
+        name: Name,
+        consent: Consent,
+        devices: List<'a, Device>,
+    },
+    Running(Name, Order<'a>),
+}
+
+/// A request to a running set.
+#[derive(Clone, Debug)]
+#[allow(missing_docs)]
+pub enum Order<'a> {
+    Status,
+    Stop,
+    Shift(Option<usize>),
+    /// Each word is `KEY=VALUE`.
+    Set(Words<'a>),
+    Sync,
+    Scrub,
+    Fail(usize),
+    Replace {
+        slot: usize,
+        device: Device,
+        forced: bool,
+    },
+    FollowMd(Report),
+    /// Asks for a member's lost ranges, from the first that starts at or after an offset.
+    Lost {
+        member: usize,
+        from: u64,
+    },
+    Power(usize, Method),
+    Lease {
+        hint: Hint,
+        in_s: u32,
+        for_s: u32,
+    },
+    Release,
+    Window(usize, Window),
+    /// Bit `g - 1` of `gear_mask` is set for gear `g`.
+    Regear {
+        gear_mask: u64,
+        permille: u16,
+    },
+    Rotate,
+    Pin(List<'a, MemberRange>),
+    Unpin(List<'a, MemberRange>),
+    UnpinAll,
+    Resident(List<'a, MemberRange>),
+}
+
+fn field<T: Field>(word: Option<&str>) -> Result<T, Error> {
+    word.and_then(T::parse).ok_or(Error::Malformed)
+}
+
+fn list<'a, T: Field + Copy>(words: &Words<'a>) -> Result<List<'a, T>, Error> {
+    List::parse(words.clone()).ok_or(Error::Malformed)
+}
+
+/// Parses a number of disks, or `top`, which gives [`TOP`].
+pub fn parse_gear(word: &str) -> Result<u8, Error> {
+    match word {
+        "top" => Ok(TOP as u8),
+        word => word
+            .parse()
+            .ok()
+            .filter(|&gear| usize::from(gear) <= MAX_DISKS)
+            .ok_or(Error::NoSuchGear),
+    }
+}
+
+fn gear(word: Option<&str>) -> Result<u8, Error> {
+    parse_gear(word.ok_or(Error::Malformed)?)
+}
+
+/// Parses what `shift` takes: a gear to hold, or `auto`, which holds none.
+pub fn parse_shift(word: &str) -> Result<Option<usize>, Error> {
+    match word {
+        "auto" => Ok(None),
+        word => Ok(Some(parse_gear(word)?.into())),
+    }
+}
+
+/// Adds the next gear to the mask of [`Order::Regear`].
+///
+/// Gear 0 follows from the set's replica devices, so naming it changes nothing.
+pub fn add_gear(mask: u64, gear: usize) -> Result<u64, Error> {
+    match gear {
+        0 if mask == 0 => Ok(mask),
+        1..=MAX_DISKS if slots::bit(gear - 1) > mask => Ok(mask | slots::bit(gear - 1)),
+        ..=MAX_DISKS => Err(Error::GearOrder),
+        _ => Err(Error::TopGear),
+    }
+}
+
+fn gear_mask(word: Option<&str>) -> Result<u64, Error> {
+    let mut gears = word.ok_or(Error::Malformed)?.split(',');
+    gears.try_fold(0, |mask, word| add_gear(mask, field(Some(word))?))
+}
+
+fn lease(words: &mut Words<'_>) -> Result<Order<'static>, Error> {
+    let hint = match words.next().ok_or(Error::Malformed)? {
+        "md" => Hint::Md,
+        "gear" => Hint::Gear(gear(words.next())?.into()),
+        "up" => Hint::Up(field(words.next())?),
+        "down" => Hint::Down(field(words.next())?),
+        "slow" => Hint::Slow(field(words.next())?),
+        _ => return Err(Error::Malformed),
+    };
+    let (in_s, for_s) = match hint {
+        Hint::Md => (0, u32::MAX),
+        _ => (field(words.next())?, field(words.next())?),
+    };
+    Ok(Order::Lease { hint, in_s, for_s })
+}
+
+fn order<'a>(verb: &str, words: &mut Words<'a>) -> Result<Order<'a>, Error> {
+    Ok(match verb {
+        "status" => Order::Status,
+        "stop" => Order::Stop,
+        "sync" => Order::Sync,
+        "scrub" => Order::Scrub,
+        "release" => Order::Release,
+        "rotate" => Order::Rotate,
+        "shift" => Order::Shift(parse_shift(words.next().ok_or(Error::Malformed)?)?),
+        "set" => Order::Set(words.clone()),
+        "fail" => Order::Fail(field(words.next())?),
+        "replace" => Order::Replace {
+            slot: field(words.next())?,
+            device: field(words.next())?,
+            forced: field(words.next()) == Ok(Consent::Force),
+        },
+        "array" => Order::FollowMd(Report {
+            level: field(words.next())?,
+            redundancy: field(words.next())?,
+            max_losses: field(words.next())?,
+        }),
+        "lost" => Order::Lost {
+            member: field(words.next())?,
+            from: field(words.next())?,
+        },
+        "power" => Order::Power(field(words.next())?, field(words.next())?),
+        "lease" => lease(words)?,
+        "window" => Order::Window(
+            field(words.next())?,
+            Window {
+                start_minute: field(words.next())?,
+                minutes: field(words.next())?,
+                gear: gear(words.next())?,
+                weekdays: field(words.next())?,
+            },
+        ),
+        "regear" => Order::Regear {
+            gear_mask: gear_mask(words.next())?,
+            permille: field(words.next())?,
+        },
+        "unpin" if words.clone().next() == Some("all") => Order::UnpinAll,
+        "pin" => Order::Pin(list(words)?),
+        "unpin" => Order::Unpin(list(words)?),
+        "resident" => Order::Resident(list(words)?),
+        _ => return Err(Error::Malformed),
+    })
+}
+
+impl<'a> Request<'a> {
+    /// Parses one line.
+    pub fn parse(text: &'a str) -> Result<Self, Error> {
+        let mut words = text.split_ascii_whitespace();
+        let verb = match words.next().ok_or(Error::Malformed)? {
+            "list" => return Ok(Self::List),
+            PREFIX => return Ok(Self::Compr(words)),
+            verb => verb,
+        };
+        let name = Name::new(words.next().ok_or(Error::Malformed)?)?;
+        if verb != "assemble" {
+            return Ok(Self::Running(name, order(verb, &mut words)?));
+        }
+        let consent = field(words.next())?;
+        if words.clone().count() > MAX_DISKS {
+            return Err(Error::DiskCount);
+        }
+        Ok(Self::Assemble {
+            name,
+            consent,
+            devices: list(&words)?,
+        })
+    }
+}
+
+/// Formats a gear as [`parse_gear`] takes it.
+struct Gear(usize);
+
+impl Display for Gear {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            TOP => f.write_str("top"),
+            disks => write!(f, "{disks}"),
+        }
+    }
+}
+
+fn write_order(name: &str, order: &Order<'_>, f: &mut Formatter<'_>) -> fmt::Result {
+    match order {
+        Order::Status => write!(f, "status {name}"),
+        Order::Stop => write!(f, "stop {name}"),
+        Order::Sync => write!(f, "sync {name}"),
+        Order::Scrub => write!(f, "scrub {name}"),
+        Order::Release => write!(f, "release {name}"),
+        Order::Rotate => write!(f, "rotate {name}"),
+        Order::Shift(None) => write!(f, "shift {name} auto"),
+        Order::Shift(Some(gear)) => write!(f, "shift {name} {}", Gear(*gear)),
+        Order::Set(words) => {
+            write!(f, "set {name}")?;
+            words.clone().try_for_each(|word| write!(f, " {word}"))
+        }
+        Order::Fail(slot) => write!(f, "fail {name} {slot}"),
+        Order::Replace {
+            slot,
+            device,
+            forced,
+        } => {
+            let consent = if *forced {
+                Consent::Force
+            } else {
+                Consent::Strict
+            };
+            write!(
+                f,
+                "replace {name} {slot} {} {}",
+                Word(device),
+                Word(&consent)
+            )
+        }
+        Order::FollowMd(Report {
+            level,
+            redundancy,
+            max_losses,
+        }) => write!(f, "array {name} {level} {redundancy} {max_losses}"),
+        Order::Lost { member, from } => write!(f, "lost {name} {member} {from}"),
+        Order::Power(slot, method) => write!(f, "power {name} {slot} {}", Word(method)),
+        Order::Lease { hint, in_s, for_s } => {
+            write!(f, "lease {name} ")?;
+            match hint {
+                Hint::Md => return f.write_str("md"),
+                Hint::Gear(gear) => write!(f, "gear {}", Gear(*gear)),
+                Hint::Up(slot) => write!(f, "up {slot}"),
+                Hint::Down(slot) => write!(f, "down {slot}"),
+                Hint::Slow(slot) => write!(f, "slow {slot}"),
+            }?;
+            write!(f, " {in_s} {for_s}")
+        }
+        Order::Window(index, window) => {
+            let (start, minutes, days) = (window.start_minute, window.minutes, window.weekdays);
+            let gear = Gear(window.gear.into());
+            write!(f, "window {name} {index} {start} {minutes} {gear} {days}")
+        }
+        Order::Regear {
+            gear_mask,
+            permille,
+        } => {
+            let mut gears = slots::each(*gear_mask).map(|bit| bit + 1);
+            write!(f, "regear {name} {}", gears.next().unwrap_or(0))?;
+            gears.try_for_each(|gear| write!(f, ",{gear}"))?;
+            write!(f, " {permille}")
+        }
+        Order::Pin(ranges) => write!(f, "pin {name}{ranges}"),
+        Order::Unpin(ranges) => write!(f, "unpin {name}{ranges}"),
+        Order::UnpinAll => write!(f, "unpin {name} all"),
+        Order::Resident(ranges) => write!(f, "resident {name}{ranges}"),
+    }
+}
+
+/// The line that [`Request::parse`] reads.
+impl Display for Request<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::List => f.write_str("list"),
+            Self::Compr(words) => {
+                f.write_str(PREFIX)?;
+                words.clone().try_for_each(|word| write!(f, " {word}"))
+            }
+            Self::Assemble {
+                name,
+                consent,
+                devices,
+            } => write!(f, "assemble {} {}{devices}", name.as_str(), Word(consent)),
+            Self::Running(name, order) => write_order(name.as_str(), order, f),
+        }
+    }
+}
