@@ -7,6 +7,7 @@
 . /repo/tests/lib.sh
 page=faults.md
 udevadm control --exit
+rm -f /run/udev/control
 export MDADM_NO_UDEV=1 DM_DISABLE_UDEV=1
 modprobe -a dm_flakey loop raid456
 echo 1 >/sys/kernel/rcu_expedited
@@ -15,7 +16,7 @@ echo 0 >/sys/module/md_mod/parameters/start_ro
 # Each disk lies under a table that can be swapped.
 sectors=65536
 whole() { echo "0 $sectors linear ${disks[$1]} 0"; }
-gone() { echo "0 $sectors error"; }
+gone() { echo "0 $sectors flakey ${disks[$1]} 0 0 1"; }
 
 # Usage: swap whole|gone DISK... They all change at one instant.
 swap() {
@@ -112,6 +113,10 @@ for host in 5 1; do
 	dd if=/dev/urandom of="${disks[host]}" bs=1M seek=27 count=1 oflag=direct status=none
 done
 pdadm shift nas top --wait
+# The list outlives a restart, which also empties md's stripe cache.
+pdadm stop --all
+pdadm assemble nas
+mdadm --assemble --quiet /dev/md0 /dev/paraid/nas/*
 holds "all(.members[]; .failed | not) and .lost == [{slot: 2, offset: $((1216 << 10)), length: 4096}]"
 refused "Input/output error" dd if=/dev/paraid/nas/2 of=/dev/null bs=4K skip=304 count=1 iflag=direct
 refused "ranges are lost" pdadm shift nas 2 --wait
@@ -157,6 +162,7 @@ holds 'all(.members[]; .failed | not)'
 [ "$(</sys/block/md0/md/degraded)" = 0 ]
 swap whole 4
 pdadm stop --all
+pdadm wipe "${d[5]}"
 
 pdadm create nas --force --level 5 --gears 0,3 --replica-device "${d[3]}" --replica-device "${d[4]}" "${d[@]:0:3}" >/dev/null
 make_array --raid-devices 3 /dev/paraid/nas/*

@@ -94,9 +94,9 @@ impl Client {
             Order::Replace {
                 slot,
                 device,
-                forced,
+                consent,
             } => {
-                let replaced = match replace(set, slot, device, forced)? {
+                let replaced = match replace(set, slot, device, consent)? {
                     true => Replaced::Kept,
                     false => Replaced::Blank,
                 };

@@ -5,7 +5,8 @@
 use super::running::{close, Running};
 use super::worker::Core;
 use super::{drive::Drive, member::Member, refusal::Refusal};
-use crate::engine::{gears::Error, protocol::field::Device};
+use crate::engine::gears::{request::Consent, Error};
+use crate::engine::protocol::field::Device;
 use crate::sys::{Batcher, Disk};
 use kernel::{prelude::*, sync::Arc};
 
@@ -14,7 +15,7 @@ pub(super) fn replace(
     set: &mut Running,
     slot: usize,
     device: Device,
-    forced: bool,
+    consent: Consent,
 ) -> Result<bool, Refusal> {
     let timeout_s = set.worker.with(|engine| {
         engine
@@ -27,7 +28,11 @@ pub(super) fn replace(
         Ok(found) => Some(found),
         // A disk that cannot be read just now may be the old one, and must not pass for blank.
         Err(Refusal::Disk(_, Error::NoSuperblock)) => None,
-        Err(Refusal::Disk(_, error)) if forced && error != Error::NewerFormat => None,
+        Err(Refusal::Disk(_, error))
+            if consent == Consent::Force && error != Error::NewerFormat =>
+        {
+            None
+        }
         Err(refusal) => return Err(refusal),
     };
     let geometry = set.worker.with(|engine| {
@@ -46,7 +51,7 @@ pub(super) fn replace(
 
     let mut attached = false;
     let outcome = set.worker.with_core(|Core { engine, lanes }| {
-        engine.replace(slot, found.as_ref(), forced, |platform| {
+        engine.replace(slot, found.as_ref(), consent, |platform| {
             if let Some((old, (queued, _))) =
                 platform.members.get_mut(slot).zip(lanes.0.get_mut(slot))
             {

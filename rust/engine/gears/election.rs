@@ -196,7 +196,7 @@ fn tally(found: &[Superblock]) -> Result<Tally, Error> {
         .max_by_key(|disk| disk.generation)
         .unwrap_or(newest)
         .clone();
-    let missing = first(state.geometry.slots()) & !current & !failed;
+    let mut missing = first(state.geometry.slots()) & !current & !failed;
     (state.failed, state.incomplete) = (failed | missing, incomplete);
     state.generation = newest.generation;
     if state.level == 0 && state.clean {
@@ -211,13 +211,17 @@ fn tally(found: &[Superblock]) -> Result<Tally, Error> {
         };
         let standing = match Standing::of(disk, &state) {
             // Such a driver also began an epoch in the very update that ended a drain.
-            Standing::Outdated if !has(state.failed, slot) => Standing::Whole,
+            Standing::Outdated if !disk.knows_journalled && !has(state.failed, slot) => {
+                Standing::Whole
+            }
             standing => standing,
         };
         state.take_word_of(disk, standing);
         present |= bit(slot);
         if standing == Standing::Outdated {
             outdated |= bit(slot);
+            missing |= bit(slot) & !state.failed;
+            state.failed |= bit(slot);
         }
     }
     Ok(Tally {

@@ -104,7 +104,7 @@ impl fmt::Display for Error {
             Self::BadWindow => f.write_str("a set has windows 0 to 3, each of at most a day"),
             Self::Waking => f.write_str("the disks are waking: ask again"),
             Self::JournalDamaged => f.write_str("part of the journal is damaged on every disk that is here: attach any missing disk, or assemble with --force"),
-            Self::JournalMissing => f.write_str("the journal has writes for these disks, and too many of the disks that hold it are missing: bring one back first, or assemble with --force"),
+            Self::JournalMissing => f.write_str("the journal has writes for these disks, and too many of the disks that hold it are missing: bring one back first, or use --force"),
             Self::TooManyLostRanges => f.write_str("a member has more lost ranges than can be listed"),
             Self::DisksAreGone => f.write_str("more disks are gone than md can do without, and one of them may hold the only copy: put the old disks back first"),
             Self::WouldWipe => f.write_str("that disk has old data of this set, which would be wiped: start the array to show that md can do without it, or use --force"),

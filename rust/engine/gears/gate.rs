@@ -9,13 +9,15 @@ use super::write_cache::WriteCache;
 use super::Error;
 use crate::heap::{table, Table};
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::*};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::*};
 
 /// With its checksum, the write-intent map fills one sector.
 pub(crate) const INTENT_WORDS: usize = 63;
 
 /// 2 MiB for a member.
 const MAX_STALE_WORDS: u64 = 1 << 18;
+const HAS_LOST_RANGES: u32 = 1;
+const OWES_FLUSH_ERROR: u32 = 2;
 const TRAIL_LEN: usize = 256;
 /// A step of the trail packs a flag, a sector number and a count of sectors.
 const TRAIL_COUNT_BITS: u32 = 16;
@@ -25,8 +27,8 @@ const TRAIL_READ: u64 = 1 << 63;
 pub struct Gate {
     /// What the member's disk has yet to flush.
     pub cache: WriteCache,
-    /// The member has lost ranges, so the engine checks each request.
-    diverted: AtomicBool,
+    /// The reasons for which the engine checks each request.
+    diverted: AtomicU32,
     stale: Table<AtomicU64>,
     /// The regions that the disk itself says may differ from their replicas.
     intent: Table<AtomicU64>,
@@ -61,7 +63,7 @@ impl Gate {
     pub fn with_stale_words(geometry: &Geometry, stale_words: usize) -> Result<Self, Error> {
         let gate = Self {
             cache: WriteCache::default(),
-            diverted: AtomicBool::new(false),
+            diverted: AtomicU32::new(0),
             stale: words(stale_words)?,
             intent: words(INTENT_WORDS)?,
             stale_region_bytes: AtomicU64::new(0),
@@ -76,7 +78,7 @@ impl Gate {
 
     /// Whether a request on the direct route may go ahead. If not, it joins `Lane::Incoming`.
     pub fn admits(&self, op: Op, offset: u64, len: u64) -> bool {
-        !self.diverted.load(SeqCst) && (op == Op::Read || self.intent().all(offset, len))
+        self.diverted.load(SeqCst) == 0 && (op == Op::Read || self.intent().all(offset, len))
     }
 
     /// Notes the end of a direct or forwarded request, good or bad, before anyone is told.
@@ -117,8 +119,22 @@ impl Gate {
             .store(finest(&self.intent).max(least), SeqCst);
     }
 
-    pub(crate) fn divert(&self, on: bool) {
-        self.diverted.store(on, SeqCst);
+    pub(crate) fn guard_lost_ranges(&self, on: bool) {
+        self.divert(HAS_LOST_RANGES, on);
+    }
+
+    /// Sets whether md's next flush is to fail, and tells whether it was before.
+    pub(crate) fn owe_flush_error(&self, on: bool) -> bool {
+        self.divert(OWES_FLUSH_ERROR, on)
+    }
+
+    /// Only the engine writes the reasons.
+    fn divert(&self, reason: u32, on: bool) -> bool {
+        let old = self.diverted.load(SeqCst);
+        if (old & reason != 0) != on {
+            self.diverted.store(old ^ reason, SeqCst);
+        }
+        old & reason != 0
     }
 
     pub(crate) fn trace(&self, on: bool) {

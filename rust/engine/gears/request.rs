@@ -11,7 +11,7 @@ pub struct MemberRange {
     pub len: u64,
 }
 
-/// What an assembly may do without.
+/// What an assembly or a replacement may do without.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Consent {
     /// Only the disks that are known to have failed.

@@ -61,6 +61,11 @@ impl WriteCache {
         self.0.load(SeqCst) & UNFLUSHED != 0
     }
 
+    /// Whether a flush is in flight, or has failed and is yet to be served.
+    pub(crate) fn is_flushing(&self) -> bool {
+        self.0.load(SeqCst) >= ONE_FLUSH
+    }
+
     /// For another disk in the slot. No request may be in flight.
     pub(crate) fn reset(&self) {
         self.0.store(0, SeqCst);

@@ -24,9 +24,9 @@ fn obey(set: &mut Set<Disks>, order: Order<'_>) -> Result<(), Error> {
         Order::Fail(slot) => set.retire(slot)?,
         Order::FollowMd(report) => set.follow_md(report),
         Order::Lost { member, .. } => assert!(set.lost_ranges(member).is_empty()),
-        Order::Replace { slot, forced, .. } => {
+        Order::Replace { slot, consent, .. } => {
             set.prepare_replacement(slot, set.geometry().disk_bytes())?;
-            set.replace(slot, None, forced, |_| {})?;
+            set.replace(slot, None, consent, |_| {})?;
         }
         Order::Power(slot, method) => set.choose_method(slot, method)?,
         Order::Lease {

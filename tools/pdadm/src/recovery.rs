@@ -56,7 +56,10 @@ pub fn advice(set: &Set) -> Vec<String> {
     let mut lines = losses(set);
     if !md::needs_failed_disks(set) {
         if set.lost_bytes() > 0 && set.failed_members() > 0 {
-            lines.push("An old disk that comes back may let md rebuild those ranges.".into());
+            lines.push(
+                "An old disk that comes back may have those ranges: try it before a new one."
+                    .into(),
+            );
         } else if set.lost_bytes() > 0 {
             let repair = |array: &Array| format!("Next: mdadm --action=repair {}", array.0);
             lines.extend(arrays.iter().map(repair));

@@ -111,11 +111,11 @@ pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<()> 
         eprintln!("pdadm: warning: {error:#}");
     }
     // An array that runs with all of its data shows that no other disk has the only copy.
-    let may_wipe = force || (!md_needs_old && arrays.iter().any(Array::is_running));
-    let consent = if may_wipe {
-        Consent::Force
-    } else {
-        Consent::Strict
+    let is_whole = set.lost_bytes() == 0 && set.slots_with("unknown_loss").next().is_none();
+    let consent = match (force, !md_needs_old && arrays.iter().any(Array::is_running)) {
+        (true, _) => Consent::Force,
+        (false, true) if is_whole => Consent::Degraded,
+        (false, _) => Consent::Strict,
     };
     let place = format!("{slot} {}", device.number());
     let reply = control::call(&["replace", name, &place, &Word(&consent).to_string()])?;

@@ -35,8 +35,9 @@ impl<'a> Mutant<'a> {
         })
     }
 
-    fn source(&self) -> Result<String> {
-        let source = host::read_text(&host::checkout().join(ENGINE).join(self.file))?;
+    /// Its file in a workspace, as yet unchanged.
+    fn source(&self, workspace: &Path) -> Result<String> {
+        let source = host::read_text(&workspace.join(ENGINE).join(self.file))?;
         match source.matches(self.old).count() {
             1 => Ok(source),
             count => Err(format!("{}: {} has its text {count} times", self.name, self.file).into()),
@@ -117,7 +118,7 @@ pub fn run(names: &[&str]) -> Result<()> {
     }
     let mut missed = Vec::new();
     for mutant in &mutants {
-        let (path, source) = (copy.join(ENGINE).join(mutant.file), mutant.source()?);
+        let (path, source) = (copy.join(ENGINE).join(mutant.file), mutant.source(&copy)?);
         fs::write(&path, source.replace(mutant.old, mutant.new))?;
         let failed = failures(&copy);
         fs::write(&path, source)?;
@@ -140,6 +141,6 @@ pub fn run(names: &[&str]) -> Result<()> {
 fn every_mutant_still_fits_the_engine() {
     let list = host::read_text(&host::checkout().join(LIST)).unwrap();
     for mutant in parse(&list).unwrap() {
-        mutant.source().unwrap();
+        mutant.source(host::checkout()).unwrap();
     }
 }

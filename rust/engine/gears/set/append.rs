@@ -151,16 +151,20 @@ impl<P: Platform> Set<P> {
         self.blocked.map_or(Ok(()), |_| Err(Error::Degraded))
     }
 
+    /// Gives up the old journal, for an empty one on these slots. No slot may have failed.
+    pub(super) fn begin_epoch(&mut self, mirrors: u64) {
+        // Unlike a count, this cannot repeat an epoch that only a missing disk has seen.
+        self.state.epoch = self.state.epoch.max(self.state.generation) + 1;
+        self.state.released = [0; MAX_DISKS];
+        (self.state.mirrors, self.state.journalled) = (mirrors, 0);
+        self.history.fill(0);
+    }
+
     /// Lets the journal take writes for these members, which are still direct. Each disk says so
     /// itself first, so that it knows what it lacks if it leaves and comes back.
     pub(super) fn open_journal(&mut self, members: u64) -> Result<(), Error> {
         if self.gear == self.top() {
-            self.state.mirrors = self.wanted_mirrors().ok_or(Error::Degraded)?;
-            // Unlike a count, this cannot repeat an epoch that only a missing disk has seen.
-            self.state.epoch = self.state.epoch.max(self.state.generation) + 1;
-            self.state.released = [0; MAX_DISKS];
-            self.state.journalled = 0;
-            self.history.fill(0);
+            self.begin_epoch(self.wanted_mirrors().ok_or(Error::Degraded)?);
             self.commit_once(self.all());
         }
         if self.state.failed == 0 {

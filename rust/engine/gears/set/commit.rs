@@ -11,9 +11,6 @@ use super::super::settings::Settings;
 use super::super::slots::{bit, each, has};
 use super::{Error, Platform, Route, Set, SUPERBLOCKS};
 
-/// After this many rounds of one commit, a disk that keeps losing its cache has failed.
-const MAX_ROUNDS: u32 = 8;
-
 impl<P: Platform> Set<P> {
     /// Changes the settings, on the disks too.
     pub fn configure(&mut self, settings: Settings) {
@@ -78,16 +75,16 @@ impl<P: Platform> Set<P> {
     /// One round of that, on disks that spin.
     pub(super) fn commit_once(&mut self, disks: u64) {
         // After an error the round is repeated, to record the disk that failed.
-        for attempt in 1.. {
+        let lossy = self.caches.lossy;
+        for attempt in 0.. {
+            self.begin_attempt(attempt);
             self.state.generation += 1;
-            let losses = self.caches.losses;
             if self.write_superblocks(disks).is_ok() {
                 break;
             }
-            if attempt >= MAX_ROUNDS && self.caches.losses != losses {
-                each(disks & self.caches.restarted).for_each(|disk| self.fail(disk));
-            }
         }
+        // This may be part of a longer attempt.
+        self.caches.lossy |= lossy;
         if disks == self.all() {
             self.state.floor = self.state.generation;
             self.unrecorded_failure = false;

@@ -24,6 +24,7 @@ pub(super) struct Rise {
     racing: u64,
     /// `Caches::losses` when the drain began.
     cache_losses: u64,
+    attempt: u32,
     due_ms: u64,
 }
 
@@ -71,8 +72,10 @@ impl<P: Platform> Set<P> {
             self.call(member, reason);
             self.end_survey(member);
         }
+        self.begin_attempt(0);
         self.rise = Some(Rise {
             gear,
+            attempt: 0,
             position: 0,
             opened: self.opened(),
             racing: self.opened(),
@@ -169,17 +172,20 @@ impl<P: Platform> Set<P> {
         // Records are released only once their data is durable. Those of a failed member wait for it.
         let keeps_records = self.state.journalled & self.state.failed != 0;
         let _ = self.flush_disks(woken | if keeps_records { self.mirrors() } else { 0 });
+        self.await_md_flushes(woken);
         if self.caches.losses != rise.cache_losses {
+            self.begin_attempt(rise.attempt + 1);
             self.platform
                 .log(format_args!("draining the journal again"));
             self.rise = Some(Rise {
                 position: 0,
+                attempt: rise.attempt + 1,
                 cache_losses: self.caches.losses,
                 ..rise
             });
             return;
         }
-        self.store_lost(woken);
+        self.store_lost(woken, woken);
         for member in each(self.working(woken)) {
             if let Some(released) = self.state.released.get_mut(member) {
                 *released = self.journal.tail as u32;

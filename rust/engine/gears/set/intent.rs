@@ -62,7 +62,13 @@ impl<P: Platform> Set<P> {
     /// Narrows these members' maps to what is stale. None may have a write in flight.
     pub(super) fn narrow_intents(&mut self, members: u64) -> Result<(), Error> {
         self.flush_quiesced(members & self.spindles.spinning)?;
-        self.flush_disks(self.spindles.spinning & !members)?;
+        let (others, losses) = (self.spindles.spinning & !members, self.caches.losses);
+        self.flush_disks(others)?;
+        self.await_md_flushes(others);
+        self.reroute(others & self.awake());
+        if self.caches.losses != losses {
+            return Err(Error::Io);
+        }
         each(members & self.guarded()).for_each(|member| self.declare_only_stale(member));
         Ok(())
     }

@@ -69,6 +69,7 @@ impl<P: Platform> Set<P> {
             self.commit(self.all());
         }
         let recovered = self.recover(self.all(), forced);
+        self.salvage_lost();
         let is_unusable = |set: &Self| match forced {
             true => set.working(set.geometry().members()) == 0,
             false => set.state.is_too_many(set.state.failed),

@@ -70,11 +70,12 @@ impl<P: Platform> Set<P> {
         found.unwrap_or(0..0)
     }
 
-    /// Makes these members' lists durable and their gates obey them. A commit must follow.
-    pub(super) fn store_lost(&mut self, members: u64) {
+    /// Makes these members' gates obey their lists, and stores those that have `changed`. A commit
+    /// must follow.
+    pub(super) fn store_lost(&mut self, members: u64, changed: u64) {
         for member in each(self.working(members) & self.geometry().members()) {
             let is_damaged = !self.lost_ranges(member).is_empty();
-            if is_damaged && self.write_lost(member, false).is_err() {
+            if is_damaged && has(changed, member) && self.write_lost(member, false).is_err() {
                 self.fail(member);
                 continue;
             }
@@ -85,7 +86,7 @@ impl<P: Platform> Set<P> {
                 self.forget_lost(member);
             }
             if let Some(gate) = self.platform.gate(member) {
-                gate.divert(is_damaged);
+                gate.guard_lost_ranges(is_damaged);
             }
         }
     }
@@ -157,7 +158,7 @@ impl<P: Platform> Set<P> {
     /// Ends a write over a lost range, whose data is already durable.
     pub(super) fn regain_durably(&mut self, member: usize, range: Range<u64>) -> Result<(), Error> {
         self.regain(member, range)?;
-        self.store_lost(bit(member));
+        self.store_lost(bit(member), bit(member));
         if !has(self.state.damaged, member) {
             self.platform
                 .log(format_args!("member {member} has no lost range left"));

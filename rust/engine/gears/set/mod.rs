@@ -6,6 +6,7 @@
 //! for a read, so no crash can leave two copies that both claim to be right.
 
 mod append;
+mod cache;
 mod commit;
 mod drain;
 mod fetch;
@@ -25,6 +26,7 @@ mod replace;
 mod replay;
 mod reshape;
 mod retry;
+mod salvage;
 mod saved_map;
 mod scrub;
 mod serve;
@@ -90,7 +92,7 @@ pub struct Set<P: Platform> {
     journal: append::Journal,
     /// The last records of the journal, as the next header is to describe them.
     history: Table<u8>,
-    caches: io::Caches,
+    caches: cache::Caches,
     index: Index<P::Map>,
     replayed: Table<replay::Replayed>,
     copier: refresh::Copier,

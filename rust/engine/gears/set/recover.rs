@@ -12,7 +12,7 @@ impl<P: Platform> Set<P> {
     pub(super) fn recover(&mut self, members: u64, forced: bool) -> Result<(), Error> {
         let members = self.working(members) & self.geometry().members();
         let behind = members & self.state.journalled;
-        let mut doubtful = 0;
+        let (mut doubtful, mut changed) = (0, behind);
         for member in each(members & !behind & self.state.damaged) {
             if self.load_lost(member, |_| true).is_err() {
                 doubtful |= bit(member);
@@ -25,7 +25,10 @@ impl<P: Platform> Set<P> {
                     && self
                         .load_lost(member, |list| list.whole_journal && list.epoch == epoch)
                         .is_ok();
-                if !listed {
+                if listed {
+                    // Until the commit, the next forced assembly needs it as it is.
+                    changed &= !bit(member);
+                } else {
                     doubtful |= bit(member);
                 }
             }
@@ -34,7 +37,7 @@ impl<P: Platform> Set<P> {
             self.state.unknown_loss |= core::mem::take(&mut doubtful);
         }
         each(doubtful).for_each(|member| self.fail(member));
-        self.store_lost(members);
+        self.store_lost(members, changed);
         self.state.journalled &= !self.working(members);
         match (doubtful, self.mirrors()) {
             (0, _) => Ok(()),
@@ -44,8 +47,8 @@ impl<P: Platform> Set<P> {
     }
 
     fn replay_durably(&mut self, members: u64, forced: bool) -> Result<(), Error> {
-        // Each new round needs a disk that loses its cache again.
-        for _ in 0..=self.geometry().slots() {
+        for attempt in 0.. {
+            self.begin_attempt(attempt);
             let losses = self.caches.losses;
             each(members).for_each(|member| self.forget_lost(member));
             let replayed = self.replay_all(members, forced);

@@ -4,6 +4,7 @@
 
 use super::super::election::Standing;
 use super::super::layout::{NATIVE_OFFSET, PIECE};
+use super::super::request::Consent;
 use super::super::slots::{bit, has};
 use super::super::superblock::Superblock;
 use super::{part, Error, Platform, Set};
@@ -31,16 +32,17 @@ impl<P: Platform> Set<P> {
     /// Takes in the disk that `attach` puts in a failed slot, whose superblock was `found`.
     /// Gives true if it is a disk of that slot and keeps its data; otherwise md finds it blank.
     ///
-    /// It takes `forced` to wipe a disk of this set, or to let a new one in while md cannot run
-    /// without those that are missing.
+    /// Only [`Consent::Degraded`], which here says that md runs whole without the slot, or force,
+    /// wipes an outdated disk of this set. Only force wipes one that a mirror's return would mend,
+    /// or lets a new one in while md cannot run without those that are missing.
     pub fn replace(
         &mut self,
         slot: usize,
         found: Option<&Superblock>,
-        forced: bool,
+        consent: Consent,
         attach: impl FnOnce(&mut P),
     ) -> Result<bool, Error> {
-        let returned = self.check_replacement(slot, found, forced)?;
+        let returned = self.check_replacement(slot, found, consent)?;
         let zone = self.inherited_zone(self.geometry())?;
         // Direct writes then need nothing of the engine, however long the replay takes.
         self.stop_tracking();
@@ -63,6 +65,9 @@ impl<P: Platform> Set<P> {
         self.load_ledger(slot);
         self.take_load(slot);
         let recovered = self.recover(own, false);
+        if has(self.mirrors(), slot) || has(self.state.damaged, slot) {
+            self.salvage_lost();
+        }
         self.relayout(self.state.geometry, zone);
         recovered?;
         if self.is_failed(slot) {
@@ -77,9 +82,10 @@ impl<P: Platform> Set<P> {
         &self,
         slot: usize,
         found: Option<&'a Superblock>,
-        forced: bool,
+        consent: Consent,
     ) -> Result<Option<(&'a Superblock, Standing)>, Error> {
-        let state = &self.state;
+        let (state, forced) = (&self.state, consent == Consent::Force);
+        let is_beyond_tolerance = state.geometry.count_members(state.failed) > state.tolerance();
         let Some(ours) = found.filter(|found| found.uuid == state.uuid) else {
             let needs_old = state.is_too_many(state.failed) && !forced;
             return (!needs_old).then_some(None).ok_or(Error::DisksAreGone);
@@ -89,15 +95,15 @@ impl<P: Platform> Set<P> {
                 Err(Error::OtherSlot { slot: ours.slot })
             }
             Standing::Behind if ours.slot == slot && self.mirrors() == 0 => {
-                Err(Error::JournalMissing)
+                let may_wipe = forced && !is_beyond_tolerance;
+                may_wipe.then_some(None).ok_or(Error::JournalMissing)
             }
             standing @ (Standing::Whole | Standing::Behind) if ours.slot == slot => {
                 Ok(Some((ours, standing)))
             }
-            _ if state.geometry.count_members(state.failed) > state.tolerance() => {
-                Err(Error::DisksAreGone)
-            }
-            _ => forced.then_some(None).ok_or(Error::WouldWipe),
+            _ if is_beyond_tolerance => Err(Error::DisksAreGone),
+            _ if consent == Consent::Strict => Err(Error::WouldWipe),
+            _ => Ok(None),
         }
     }
 

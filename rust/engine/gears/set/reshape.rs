@@ -72,6 +72,8 @@ impl<P: Platform> Set<P> {
         let zone = self.inherited_zone(&new)?;
         self.platform
             .log(format_args!("{reason}: building every replica anew"));
+        // The journal may move, and then no disk that comes back can catch up from it.
+        self.begin_epoch(0);
         self.relayout(new, zone);
         Ok(())
     }

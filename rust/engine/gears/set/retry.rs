@@ -6,7 +6,7 @@
 use super::super::layout::piece_len;
 use super::super::queue::{Op, Request};
 use super::super::slots::{bit, has};
-use super::io::ATTEMPTS;
+use super::cache::ATTEMPTS;
 use super::serve::{fetch, Fate};
 use super::{native, on_each, part, Error, Platform, Set, SPARE};
 
@@ -19,10 +19,19 @@ impl<P: Platform> Set<P> {
             gate.cache.flush_ended(false);
         }
         if !was_stopped {
-            self.distrust_cache(member);
+            self.distrust_cache_after_bounce(member);
             self.probe(bit(member));
         }
         was_stopped
+    }
+
+    /// Whether a flush of ours has taken an error that this request is now to get.
+    pub(super) fn takes_owed_error(&self, member: usize, request: &impl Request) -> bool {
+        let gate = self
+            .platform
+            .gate(member)
+            .filter(|_| request.has_preflush());
+        gate.is_some_and(|gate| gate.owe_flush_error(false))
     }
 
     /// Gives an error a second chance, so that md sees only real ones, and only after we have.

@@ -115,6 +115,9 @@ impl<P: Platform> Set<P> {
         if bounced && request.is_durable() && !self.may_retry_flush(member) {
             return Fate::Failed;
         }
+        if self.takes_owed_error(member, request) {
+            return Fate::Failed;
+        }
         match self.route(member) {
             Route::Failed => Fate::Failed,
             _ if offset.saturating_add(len) > self.geometry().member_bytes() => Fate::Failed,

@@ -65,7 +65,7 @@ pub enum Order<'a> {
     Replace {
         slot: usize,
         device: Device,
-        forced: bool,
+        consent: Consent,
     },
     FollowMd(Report),
     /// Asks for a member's lost ranges, from the first that starts at or after an offset.
@@ -172,7 +172,7 @@ fn order<'a>(verb: &str, words: &mut Words<'a>) -> Result<Order<'a>, Error> {
         "replace" => Order::Replace {
             slot: field(words.next())?,
             device: field(words.next())?,
-            forced: field(words.next()) == Ok(Consent::Force),
+            consent: field(words.next()).unwrap_or(Consent::Strict),
         },
         "array" => Order::FollowMd(Report {
             level: field(words.next())?,
@@ -261,18 +261,13 @@ fn write_order(name: &str, order: &Order<'_>, f: &mut Formatter<'_>) -> fmt::Res
         Order::Replace {
             slot,
             device,
-            forced,
+            consent,
         } => {
-            let consent = if *forced {
-                Consent::Force
-            } else {
-                Consent::Strict
-            };
             write!(
                 f,
                 "replace {name} {slot} {} {}",
                 Word(device),
-                Word(&consent)
+                Word(consent)
             )
         }
         Order::FollowMd(Report {

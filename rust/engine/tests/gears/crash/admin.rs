@@ -11,7 +11,7 @@ use crate::world::Shelved;
 use paraid_engine::hint::Hint;
 use paraid_engine::md::Report;
 use paraid_engine::platform::Platform;
-use paraid_engine::request::MemberRange;
+use paraid_engine::request::{Consent, MemberRange};
 use paraid_engine::set::Set;
 use paraid_engine::settings::Settings;
 use paraid_engine::slots::{bit, each, has};
@@ -193,8 +193,13 @@ pub fn put_in<'a>(
     new.oracle.crashed();
     let found = superblock(&new.disk).ok();
     let state = set.status().state.clone();
-    let (mut is_attached, forced) = (false, found.is_some() && fastrand::bool());
-    let outcome = set.replace(slot, found.as_ref(), forced, |_| {
+    let (mut is_attached, is_spared) = (false, found.is_some() && fastrand::bool());
+    let consent = if is_spared {
+        Consent::Degraded
+    } else {
+        Consent::Strict
+    };
+    let outcome = set.replace(slot, found.as_ref(), consent, |_| {
         let world = &mut *machine.world.borrow_mut();
         let old = world.swap_in(new);
         if !is_last_holder && !has(world.restored, slot) {
@@ -221,7 +226,7 @@ pub fn put_in<'a>(
         Ok(true) => assert!(found.is_some()),
         Ok(false) if found.is_some() => {
             assert!(
-                forced && !is_last_holder,
+                is_spared && !is_last_holder,
                 "slot {slot}'s own disk was wiped"
             );
             assert!(
@@ -231,7 +236,7 @@ pub fn put_in<'a>(
         }
         Ok(false) => assert!(gone <= state.max_losses()),
         Err(Error::DisksAreGone) => assert!(is_new && gone > state.tolerance()),
-        Err(Error::WouldWipe) => assert!(!forced && !is_last_holder),
+        Err(Error::WouldWipe) => assert!(!is_spared && !is_last_holder),
         Err(error) => assert!(world.overwhelmed, "replace failed: {error}"),
     }
     if outcome.is_ok() {

@@ -8,10 +8,11 @@ use crate::machine::Machine;
 use crate::rig::{bytes_of, full, hot, Rig};
 use paraid_engine::election::elect;
 use paraid_engine::gate::Gate;
-use paraid_engine::layout::{BLOCK, NATIVE_OFFSET};
+use paraid_engine::layout::{superblock_offsets, BLOCK, NATIVE_OFFSET};
 use paraid_engine::platform::{Platform, Route, BUFFER_BYTES};
-use paraid_engine::request::MemberRange;
-use paraid_engine::set::Set;
+use paraid_engine::queue::Op;
+use paraid_engine::request::{Consent, MemberRange};
+use paraid_engine::set::{Power, Set};
 use paraid_engine::settings::Settings;
 use paraid_engine::zone::EXTENT;
 use paraid_engine::Error;
@@ -63,6 +64,19 @@ fn recover_with<T>(
     set.start().map(|()| look(&set))
 }
 
+/// Takes from both superblocks what that release did not store.
+fn as_first_release(disk: &mut Disk) {
+    for offset in superblock_offsets(disk.size_bytes) {
+        let mut sector = [0; 512];
+        disk.read(offset, &mut sector);
+        sector[12] &= 0b0111;
+        sector[456..].fill(0);
+        let sum = crc32c::crc32c(&sector[..508]);
+        sector[508..].copy_from_slice(&sum.to_le_bytes());
+        disk.write(offset, &sector);
+    }
+}
+
 #[test]
 fn the_blocking_calls_serve_a_sleeping_member() {
     in_gear_two(full(), |set, machine| {
@@ -111,13 +125,13 @@ fn a_disk_that_saw_the_epoch_end_cannot_hide_a_replay_that_was_cut_short() {
         }
         let mut ended = set.status().state.clone();
         (ended.slot, ended.generation, ended.epoch) = (2, ended.generation + 1, ended.epoch + 1);
-        // As the first release left it, which began an epoch as it ended a drain.
-        ended.journalled = 0;
         let mut block = [0; BLOCK];
         ended.encode(&mut block, crc32c::crc32c);
         let mut world = machine.world.borrow_mut();
         world.disks[2].write(0, &block);
         world.disks[4].write(NATIVE_OFFSET + 512, &[9; 512]);
+        // Only the first release began an epoch in the very update that ended a drain.
+        world.disks.iter_mut().for_each(as_first_release);
         assert!(world.disks.iter_mut().all(Disk::flush));
         world.disks[2].dead = true;
         let crashed = world.disks.clone();
@@ -176,13 +190,10 @@ fn a_scan_leaves_the_hot_extents_in_the_zone() {
         }
         let read = |set: &mut _, extent: u64| {
             let sectors = extent * 128..extent * 128 + 8;
-            machine.world.borrow_mut().submit(
-                3,
-                paraid_engine::queue::Op::Read,
-                sectors,
-                false,
-                &machine.gates,
-            );
+            machine
+                .world
+                .borrow_mut()
+                .submit(3, Op::Read, sectors, false, &machine.gates);
             crate::admin::finish_requests(set, machine);
         };
         let hot = [300, 20, 340, 60];
@@ -246,4 +257,82 @@ fn a_flush_of_a_parked_set_holds_although_its_hosts_still_spin() {
         assert!(boot.flush(0) && boot.flush(2) && boot.machine.is_ready(2));
     });
     rig.boot(|boot| assert!(boot.read(0, 10) && boot.read(2, 10)));
+}
+
+#[test]
+fn a_place_in_the_zone_is_not_refilled_under_a_read() {
+    let mut rig = Rig::new(hot());
+    for extent in 0..400 {
+        let data = vec![extent as u8 | 1; EXTENT as usize];
+        rig.disk(3).write(NATIVE_OFFSET + extent * EXTENT, &data);
+    }
+    rig.world.get_mut().oracles[3] = crate::oracle::Oracle::unknown();
+    rig.boot(|boot| {
+        boot.shift(2);
+        assert!(boot.read(3, 0));
+        boot.run_until(|set| set.status().stale_bytes == 0);
+        boot.stall(3, Op::Read, bytes_of(0));
+        // Twice each, so that they outweigh the first extent.
+        for extent in (20..250).rev().flat_map(|extent| [extent, extent + 1]) {
+            assert!(boot.read(3, extent * 16));
+        }
+        boot.run_until(|set| set.status().stale_bytes == 0);
+        boot.land(3);
+    });
+}
+
+#[test]
+fn a_write_to_a_woken_disk_lands_before_a_record_for_its_range() {
+    Rig::new(full()).boot(|boot| {
+        boot.shift(2);
+        assert!(boot.request(4, Op::Write, 0..bytes_of(299).end, false));
+        boot.set.hold(Some(5)).unwrap();
+        boot.run_until(|set| set.disk_status(4).unwrap().power == Power::Active);
+        // The first goes straight to the disk, and the second overlaps the journal.
+        boot.stall(4, Op::Write, bytes_of(300));
+        assert!(boot.request(4, Op::Write, bytes_of(299).start..bytes_of(300).end, false));
+        assert!(boot.set.status().shifting);
+        boot.run_until(|set| set.status().gear == 5);
+        // A recovery would replay the record, so the disk must not have the other write over it.
+        let [mut first, mut second] = [[0; BLOCK]; 2];
+        boot.disk(4)
+            .read(NATIVE_OFFSET + bytes_of(299).start, &mut first);
+        boot.disk(4)
+            .read(NATIVE_OFFSET + bytes_of(300).start, &mut second);
+        assert_eq!(first[0], second[0]);
+    });
+}
+
+#[test]
+fn a_failed_disk_of_the_first_release_is_kept_if_it_missed_nothing() {
+    for missed_writes in [false, true] {
+        let mut rig = Rig::new(full());
+        rig.boot(|boot| boot.shift(2));
+        // That release went on without disk 4, in a new epoch.
+        for slot in 0..4 {
+            let (mut state, mut block) = (superblock(rig.disk(slot)).unwrap(), [0; BLOCK]);
+            (state.generation, state.epoch) = (state.generation + 9, state.epoch + 1);
+            (state.floor, state.failed, state.journalled) = (state.generation, 1 << 4, 0);
+            state.incomplete = u64::from(missed_writes) << 4;
+            state.encode(&mut block, crc32c::crc32c);
+            rig.disk(slot).write(0, &block);
+        }
+        rig.world
+            .get_mut()
+            .disks
+            .iter_mut()
+            .for_each(as_first_release);
+        rig.boot(|boot| {
+            let found = superblock(&boot.disk(4)).unwrap();
+            let outcome = boot.set.replace(4, Some(&found), Consent::Strict, |_| {});
+            assert_eq!(
+                outcome,
+                if missed_writes {
+                    Err(Error::WouldWipe)
+                } else {
+                    Ok(true)
+                }
+            );
+        });
+    }
 }

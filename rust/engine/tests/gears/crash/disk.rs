@@ -168,6 +168,10 @@ impl Disk {
         later.next().map(|(page, _)| *page)
     }
 
+    pub fn has_cached_writes(&self) -> bool {
+        !self.cache.is_empty()
+    }
+
     pub fn is_faulty(&self) -> bool {
         let has_bad_sectors = !self.unreadable.is_empty() || !self.unwritable.is_empty();
         self.dead || self.seized || self.refuses_flush || self.stopped_by_others || has_bad_sectors

@@ -12,6 +12,7 @@ use paraid_engine::layout::{superblock_offsets, NATIVE_OFFSET};
 use paraid_engine::md::Report;
 use paraid_engine::platform::Platform;
 use paraid_engine::queue::Op;
+use paraid_engine::request::Consent;
 use paraid_engine::Error;
 
 fn report(level: u8, redundancy: u8, max_losses: u8) -> Report {
@@ -20,6 +21,10 @@ fn report(level: u8, redundancy: u8, max_losses: u8) -> Report {
         redundancy,
         max_losses,
     }
+}
+
+fn two_mib() -> std::ops::Range<u64> {
+    0..2 << 20
 }
 
 impl Boot<'_, '_> {
@@ -93,7 +98,7 @@ fn the_disk_of_one_failed_slot_is_not_wiped_for_another() {
         found.slot = 4;
         let outcome = boot
             .set
-            .replace(3, Some(&found), true, |_| panic!("attached"));
+            .replace(3, Some(&found), Consent::Force, |_| panic!("attached"));
         assert_eq!(outcome, Err(Error::OtherSlot { slot: 4 }));
     });
 }
@@ -366,15 +371,14 @@ fn a_disk_that_restarts_in_a_drain_or_a_copy_is_written_again() {
         for turns in 0..60 {
             Rig::new(full()).boot(|boot| {
                 boot.shift(from);
-                let two_mib = 0..bytes_of(511).end;
-                assert!(boot.request(4, Op::Write, two_mib.clone(), true));
+                assert!(boot.request(4, Op::Write, two_mib(), true));
                 boot.set.hold(Some(to)).unwrap();
                 (0..turns).for_each(|_| boot.machine.sleep_ms(boot.set.step()));
                 if boot.machine.is_ready(slot) {
                     boot.cut_power_of(slot);
                 }
                 boot.run_until(|set| set.status().gear == to && !set.status().shifting);
-                assert!(boot.request(4, Op::Read, two_mib, false));
+                assert!(boot.request(4, Op::Read, two_mib(), false));
             });
         }
     }
@@ -430,4 +434,144 @@ fn a_member_that_was_written_without_the_module_has_no_replica_served() {
             assert!(boot.read(4, 700));
         });
     }
+}
+
+#[test]
+fn an_error_that_a_flush_of_ours_takes_still_reaches_md() {
+    Rig::new(full()).boot(|boot| {
+        boot.shift(2);
+        assert!(boot.write(0, 7));
+        boot.disk(0).drops_cache = true;
+        assert!(boot.write_durably(4, 0));
+        assert!(!boot.flush(0) && boot.flush(0));
+    });
+}
+
+#[test]
+fn a_flush_of_ours_that_succeeds_hides_none_of_mds_that_failed() {
+    for turns in 0..60 {
+        Rig::new(full()).boot(|boot| {
+            boot.shift(2);
+            assert!(boot.request(4, Op::Write, two_mib(), true));
+            boot.set.hold(Some(5)).unwrap();
+            (0..turns).for_each(|_| boot.machine.sleep_ms(boot.set.step()));
+            boot.machine.sleep_ms(5000);
+            boot.disk(4).drops_cache = true;
+            boot.flush(4);
+            boot.settle_in_top_gear();
+            assert!(boot.request(4, Op::Read, two_mib(), false));
+        });
+    }
+    Rig::new(full()).boot(|boot| {
+        boot.shift(2);
+        assert!(boot.write(2, 0));
+        boot.machine.world.borrow_mut().faulty |= 1;
+        boot.disk(0).drops_cache = true;
+        boot.submit(0, Op::Write, 0..0, true);
+        boot.land(0);
+        boot.set.flush().unwrap();
+        // The error that this meets is that of the flush.
+        assert!(!boot.read(2, 0) && boot.read(2, 0));
+    });
+}
+
+#[test]
+fn a_dying_disk_does_not_outrank_the_set_by_its_errors() {
+    let mut rig = Rig::new(full());
+    rig.boot(|boot| {
+        boot.shift(5);
+        // Without its ledger, only a superblock can show that it works.
+        boot.disk(3).unwritable.extend([1, native_page(5)]);
+        assert!((0..30).all(|_| !boot.write(3, 5)));
+    });
+    let old = rig.world.get_mut().shelve(3);
+    rig.disk(3).dead = true;
+    rig.boot(|boot| {
+        assert_eq!(boot.put_blank(3), Ok(false));
+        boot.shift(2);
+        assert!(boot.write_durably(4, 0));
+    });
+    rig.world.get_mut().swap_in(old);
+    rig.boot(|boot| assert!(boot.set.status().state.failed == 1 << 3 && boot.read(4, 0)));
+}
+
+#[test]
+fn a_disk_that_loses_its_cache_under_every_drain_fails_in_the_end() {
+    Rig::new(full()).boot(|boot| {
+        boot.shift(2);
+        assert!(boot.request(4, Op::Write, two_mib(), true));
+        boot.set.hold(Some(5)).unwrap();
+        for _ in 0..1000 {
+            boot.machine.sleep_ms(boot.set.step());
+            if boot.disk(4).has_cached_writes() {
+                boot.cut_power_of(4);
+            }
+        }
+        let status = boot.set.status();
+        assert_eq!((status.gear, status.state.failed), (5, 1 << 4));
+    });
+}
+
+#[test]
+fn a_mirror_that_comes_back_mends_what_the_other_had_lost() {
+    for has_record in [true, false] {
+        Rig::new(full()).boot(|boot| {
+            boot.journal_three_blocks();
+            assert!(boot.write_durably(3, 3));
+            let page = boot.journal_page(7);
+            boot.disk(1).unreadable.insert(page);
+            if !has_record {
+                boot.disk(0).write((page * PAGE) as u64, &[0xee; PAGE]);
+                boot.disk(0).flush();
+                // A later record, which shows that this one was flushed.
+                assert!(boot.write_durably(2, 2));
+            }
+            boot.kill(&[0]);
+            assert_eq!(boot.set.lost_ranges(3), [bytes_of(3)]);
+            assert_eq!(boot.put_back(0), Ok(true));
+            assert_eq!(boot.read(3, 3), has_record);
+        });
+    }
+}
+
+#[test]
+fn no_disk_catches_up_from_a_journal_that_has_moved() {
+    Rig::new(full()).boot(|boot| {
+        boot.journal_three_blocks();
+        boot.kill(&[4]);
+        let old = boot.machine.world.borrow().shelve(4);
+        assert_eq!(boot.put_blank(4), Ok(false));
+        boot.set.regear(0b10110, 200).unwrap();
+        boot.kill(&[4]);
+        assert_ne!(put_in(boot.set, boot.machine, 4, Some(old)), Ok(true));
+    });
+}
+
+#[test]
+fn a_power_cut_in_a_forced_assembly_keeps_the_list_of_what_is_lost() {
+    for cut in 1..120 {
+        let mut rig = Rig::new(Shape::new(&[2, 3], 1, 32).with_ssds());
+        rig.boot(|boot| {
+            boot.shift(0);
+            assert!(boot.write_durably(1, 2) && boot.write_durably(2, 2));
+            boot.kill(&[3, 4]);
+        });
+        rig.world.get_mut().ios_until_cut = cut;
+        let _ = rig.try_boot(true, |_| {});
+        let is_listed = |boot: &mut Boot| assert_eq!(boot.set.lost_ranges(1), [bytes_of(2)]);
+        rig.try_boot(true, is_listed).unwrap();
+    }
+}
+
+#[test]
+fn only_force_wipes_a_disk_that_a_mirror_could_still_mend() {
+    Rig::new(Shape::new(&[2, 3], 1, 32).with_ssds()).boot(|boot| {
+        boot.shift(0);
+        assert!(boot.write_durably(1, 2));
+        boot.kill(&[3, 4]);
+        let found = crate::life::superblock(&boot.disk(1)).unwrap();
+        let mut replace = |consent| boot.set.replace(1, Some(&found), consent, |_| {});
+        assert_eq!(replace(Consent::Degraded), Err(Error::JournalMissing));
+        assert_eq!(replace(Consent::Force), Ok(false));
+    });
 }

@@ -21,7 +21,7 @@ use std::ops::Range;
 use std::panic::{catch_unwind, AssertUnwindSafe};
 
 /// Rare branches that a run must reach, by what the engine logs in them.
-const MARKS: [&str; 28] = [
+const MARKS: [&str; 29] = [
     "cut in top gear: false",
     "did not spin up",
     "cannot read a replica",
@@ -47,6 +47,7 @@ const MARKS: [&str; 28] = [
     "journal refuses writes",
     "cannot store its write-intent map",
     "has no lost range left",
+    "back from the journal",
     "no disk can read the journal",
     "forced, with ranges lost",
     "an old image",

@@ -105,6 +105,21 @@ impl Boot<'_, '_> {
         world.submit(member, op, sectors, durable, &self.machine.gates);
     }
 
+    /// Sends a request that stays in flight until something waits for it.
+    pub fn stall(&mut self, member: usize, op: Op, bytes: Range<u64>) {
+        self.machine.world.borrow_mut().stalls_next = true;
+        self.submit(member, op, bytes, false);
+        finish_requests(self.set, self.machine);
+    }
+
+    /// Waits for a member's requests in flight.
+    pub fn land(&mut self, member: usize) {
+        self.machine
+            .world
+            .borrow_mut()
+            .land(member, &self.machine.gates);
+    }
+
     /// Tells whether a request succeeded. Errors are for the case to judge.
     pub fn request(&mut self, member: usize, op: Op, bytes: Range<u64>, durable: bool) -> bool {
         let errors = {

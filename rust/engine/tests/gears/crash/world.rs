@@ -54,6 +54,8 @@ struct Flight {
     outcome: Option<bool>,
     /// It outlasts many steps of the engine.
     is_slow: bool,
+    /// It moves only if the engine waits for it, or a case lets it.
+    is_stalled: bool,
 }
 
 /// A disk outside the machine, with what it must still hold if it comes back.
@@ -94,6 +96,7 @@ pub struct World {
     refused_writes: u64,
     /// How many requests have failed.
     pub errors: u32,
+    pub stalls_next: bool,
     pub ios_until_cut: u32,
     pub now_ms: u64,
     /// Requests are made within this many MiB, or not at all if it is 0.
@@ -119,6 +122,7 @@ impl World {
             refused_reads: Vec::new(),
             refused_writes: 0,
             errors: 0,
+            stalls_next: false,
             ios_until_cut: u32::MAX,
             now_ms: 0,
             span_mib: 0,
@@ -132,7 +136,12 @@ impl World {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.outstanding.is_empty()
+        self.outstanding.len()
+            == self
+                .flights
+                .iter()
+                .filter(|flight| flight.is_stalled)
+                .count()
     }
 
     pub fn reboot(&mut self) {
@@ -198,7 +207,8 @@ impl World {
         }
         while !self.flights.is_empty() && fastrand::u8(..5) < 2 {
             let at = fastrand::usize(..self.flights.len());
-            if !self.flights[at].is_slow || fastrand::u8(..40) == 0 {
+            let flight = &self.flights[at];
+            if !flight.is_stalled && (!flight.is_slow || fastrand::u8(..40) == 0) {
                 self.advance(at, gates);
             }
         }
@@ -318,6 +328,7 @@ impl World {
             place,
             outcome: None,
             is_slow: fastrand::u8(..8) == 0,
+            is_stalled: std::mem::take(&mut self.stalls_next),
         });
     }
 
@@ -340,6 +351,7 @@ impl World {
             place,
             outcome,
             is_slow,
+            is_stalled,
         } = self.flights.swap_remove(at);
         let Some(ok) = outcome else {
             let ok = self.reach(place.disk).is_some_and(|disk| {
@@ -357,6 +369,7 @@ impl World {
                 place,
                 outcome: Some(ok),
                 is_slow,
+                is_stalled,
             });
         };
         let (offset, len) = io.range();
