@@ -18,12 +18,12 @@ pub(crate) const INTENT_WORDS: usize = 63;
 const MAX_STALE_WORDS: u64 = 1 << 18;
 const HAS_LOST_RANGES: u32 = 1;
 const OWES_FLUSH_ERROR: u32 = 2;
-const TRAIL_LEN: usize = 256;
-/// A step of the trail packs a flag, a sector number and a count of sectors.
-const TRAIL_COUNT_BITS: u32 = 16;
-const TRAIL_READ: u64 = 1 << 63;
+const LOG_LEN: usize = 256;
+/// An entry of the access log packs a flag, a sector number and a count of sectors.
+const COUNT_BITS: u32 = 16;
+const IS_READ: u64 = 1 << 63;
 
-/// One member's stale map, write-intent map, and trail of recent requests.
+/// One member's stale map, write-intent map, and access log.
 pub struct Gate {
     /// What the member's disk has yet to flush.
     pub cache: WriteCache,
@@ -35,9 +35,9 @@ pub struct Gate {
     /// What a bit of each map covers, worked out once and not for every write.
     stale_region_bytes: AtomicU64,
     intent_region_bytes: AtomicU64,
-    tracing: AtomicBool,
-    trail: Table<AtomicU64>,
-    steps: AtomicUsize,
+    logging: AtomicBool,
+    access_log: Table<AtomicU64>,
+    logged: AtomicUsize,
 }
 
 fn words(len: usize) -> Result<Table<AtomicU64>, Error> {
@@ -68,11 +68,11 @@ impl Gate {
             intent: words(INTENT_WORDS)?,
             stale_region_bytes: AtomicU64::new(0),
             intent_region_bytes: AtomicU64::new(0),
-            tracing: AtomicBool::new(false),
-            trail: words(TRAIL_LEN)?,
-            steps: AtomicUsize::new(0),
+            logging: AtomicBool::new(false),
+            access_log: words(LOG_LEN)?,
+            logged: AtomicUsize::new(0),
         };
-        gate.reshape(geometry.member_bytes());
+        gate.resize(geometry.member_bytes());
         Ok(gate)
     }
 
@@ -86,14 +86,14 @@ impl Gate {
         if op != Op::Read {
             map(&self.stale, &self.stale_region_bytes).mark(offset, len);
         }
-        if matches!(op, Op::Read | Op::Write) && len > 0 && self.tracing.load(Relaxed) {
-            let sectors = (len >> 9).min((1 << TRAIL_COUNT_BITS) - 1);
-            if let Some(step) = self.trail.get(self.steps.fetch_add(1, Relaxed) % TRAIL_LEN) {
-                let read = if op == Op::Read { TRAIL_READ } else { 0 };
-                step.store(
-                    read | ((offset >> 9) << TRAIL_COUNT_BITS) | sectors,
-                    Relaxed,
-                );
+        if matches!(op, Op::Read | Op::Write) && len > 0 && self.logging.load(Relaxed) {
+            let sectors = (len >> 9).min((1 << COUNT_BITS) - 1);
+            if let Some(entry) = self
+                .access_log
+                .get(self.logged.fetch_add(1, Relaxed) % LOG_LEN)
+            {
+                let read = if op == Op::Read { IS_READ } else { 0 };
+                entry.store(read | ((offset >> 9) << COUNT_BITS) | sectors, Relaxed);
             }
         }
     }
@@ -108,7 +108,7 @@ impl Gate {
     }
 
     /// No request may be in flight.
-    pub(crate) fn reshape(&self, member_bytes: u64) {
+    pub(crate) fn resize(&self, member_bytes: u64) {
         let finest = |words| StaleMap::over(words, member_bytes).region_bytes;
         self.stale_region_bytes.store(finest(&self.stale), SeqCst);
         // Each new mark costs a flush, so small members get few regions.
@@ -137,21 +137,21 @@ impl Gate {
         old & reason != 0
     }
 
-    pub(crate) fn trace(&self, on: bool) {
-        self.tracing.store(on, Relaxed);
+    pub(crate) fn log_accesses(&self, on: bool) {
+        self.logging.store(on, Relaxed);
     }
 
-    /// The steps since the last call. Under heavy load they are only the latest.
-    pub(crate) fn take_trail(&self) -> Range<usize> {
-        let steps = self.steps.swap(0, Relaxed);
-        steps.saturating_sub(TRAIL_LEN)..steps
+    /// The entries since the last call. Under heavy load they are only the latest.
+    pub(crate) fn take_accesses(&self) -> Range<usize> {
+        let logged = self.logged.swap(0, Relaxed);
+        logged.saturating_sub(LOG_LEN)..logged
     }
 
     /// A request's offset and length, and whether it read.
-    pub(crate) fn step(&self, at: usize) -> Option<(u64, u64, bool)> {
-        let step = self.trail.get(at % TRAIL_LEN)?.swap(0, Relaxed);
-        let sectors = step & ((1 << TRAIL_COUNT_BITS) - 1);
-        let offset = ((step & !TRAIL_READ) >> TRAIL_COUNT_BITS) << 9;
-        Some((offset, sectors << 9, step & TRAIL_READ != 0))
+    pub(crate) fn access(&self, at: usize) -> Option<(u64, u64, bool)> {
+        let entry = self.access_log.get(at % LOG_LEN)?.swap(0, Relaxed);
+        let sectors = entry & ((1 << COUNT_BITS) - 1);
+        let offset = ((entry & !IS_READ) >> COUNT_BITS) << 9;
+        Some((offset, sectors << 9, entry & IS_READ != 0))
     }
 }

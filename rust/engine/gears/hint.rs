@@ -27,17 +27,9 @@ pub enum Hint {
 
 impl Hint {
     /// Whether one owner's later hint takes the place of this one.
-    pub(crate) fn is_like(self, other: Self) -> bool {
+    pub(super) fn is_like(self, other: Self) -> bool {
         self == other || matches!((self, other), (Self::Gear(_), Self::Gear(_)))
     }
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Lease {
-    pub(crate) owner: u64,
-    pub(crate) hint: Hint,
-    pub(crate) from_ms: u64,
-    pub(crate) until_ms: u64,
 }
 
 /// A gear hint that recurs.

@@ -110,6 +110,11 @@ impl<M: SpanMap> Index<M> {
         }
     }
 
+    /// Whether the journal may have a write for a member.
+    pub(crate) fn may_hold(&mut self, member: usize) -> bool {
+        self.is_broken || self.next(member, 0).is_some()
+    }
+
     /// Forgets a member.
     pub(crate) fn release(&mut self, member: usize) {
         while let Some((start, span)) = self.next(member, 0) {

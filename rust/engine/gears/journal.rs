@@ -1,133 +1,178 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The journal's records: a header block, then the data padded to whole blocks.
+//! The journal in memory: how far it is staged, written and flushed, and what it holds. It does no I/O.
 
-use super::codec::{seal, unseal, Crc, Reader, Writer};
+use super::codec::Crc;
+use super::index::{Index, Span, SpanMap};
 use super::layout::{BLOCK, PIECE};
+use super::reason::Reason;
+use super::record::{Record, HISTORY_BYTES};
 use super::superblock::Superblock;
+use super::Error;
+use crate::heap::{table, Table};
 use core::ops::Range;
 
-/// The space that the largest record takes.
-pub(crate) const MAX_RECORD_BYTES: usize = BLOCK + PIECE;
-const MAGIC: [u8; 8] = *b"PARAIDJR";
-/// Each header describes this many records before it, so that a lost header's range is known.
-const HISTORY_RECORDS: usize = 128;
-const SUMMARY_BYTES: usize = 16;
-pub(crate) const HISTORY_BYTES: usize = HISTORY_RECORDS * SUMMARY_BYTES;
-/// Where the history starts in a header.
-const HISTORY_OFFSET: usize = 68;
-const HAS_DATA: u32 = 1 << 31;
-const MEMBER_SHIFT: u32 = 56;
-
-/// One write to a sleeping member.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Record {
-    pub(crate) member: usize,
-    pub(crate) offset: u64,
-    pub(crate) len: usize,
-    /// `None` for zeroes, which carry no data.
-    pub(crate) data_crc: Option<u32>,
-    /// Everything before this position was durable when the record was written.
-    pub(crate) flushed: u32,
+#[derive(Default)]
+pub(crate) struct Journal<M> {
+    index: Index<M>,
+    flushed: u64,
+    /// The end of what every mirror has been sent.
+    tail: u64,
+    /// The bytes of closed records at the start of the buffer.
+    staged: usize,
+    /// The record after those, which may still grow. Its checksum is not yet set.
+    open: Option<Record>,
+    /// A write found no room.
+    full: bool,
+    /// How many records have been closed.
+    records: usize,
+    /// The last of them, as the next header is to describe them.
+    history: Table<u8>,
+    /// Why nothing may be served from the journal until top gear.
+    blocked: Option<Reason>,
 }
 
-impl Record {
-    /// The space that the record takes, header included.
-    pub(crate) fn stored_len(&self) -> usize {
-        BLOCK
-            + self
-                .data_crc
-                .map_or(0, |_| self.len.next_multiple_of(BLOCK))
-    }
-
-    pub(crate) fn range(&self) -> Range<u64> {
-        self.offset..self.offset + self.len as u64
-    }
-
-    pub(crate) fn overlaps(&self, other: &Self) -> bool {
-        self.member == other.member
-            && self.offset < other.offset + other.len as u64
-            && other.offset < self.offset + self.len as u64
-    }
-
-    /// `history` is what [`Self::add_to_history`] made of the records before this one.
-    pub(crate) fn encode(
-        &self,
-        header: &mut [u8],
-        set: &Superblock,
-        position: u64,
-        history: &[u8],
-        crc: Crc,
-    ) {
-        seal(header, crc, |out| {
-            out.bytes(&MAGIC);
-            out.bytes(&set.uuid);
-            out.u64(set.epoch);
-            out.u64(position);
-            out.u64(self.offset);
-            out.u32(self.len as u32);
-            out.u32(self.member as u32);
-            out.u32(self.data_crc.is_some().into());
-            out.u32(self.data_crc.unwrap_or(0));
-            out.u32(self.flushed);
-            out.bytes(history);
-        });
-    }
-
-    /// Notes the epoch's `number`th record, over the oldest.
-    pub(crate) fn add_to_history(&self, history: &mut [u8], number: usize, position: u64) {
-        let start = number % HISTORY_RECORDS * SUMMARY_BYTES;
-        let mut out = Writer(history.get_mut(start..).unwrap_or(&mut []));
-        out.u32(position as u32);
-        out.u32(self.len as u32 | self.data_crc.map_or(0, |_| HAS_DATA));
-        out.u64(((self.member as u64) << MEMBER_SHIFT) | self.offset);
-    }
-
-    /// The history in a header that [`Self::decode`] accepts.
-    pub(crate) fn history(header: &[u8]) -> &[u8] {
-        let range = HISTORY_OFFSET..HISTORY_OFFSET + HISTORY_BYTES;
-        header.get(range).unwrap_or(&[])
-    }
-
-    /// The record of `position`, without its checksum, if a history has it.
-    pub(crate) fn recall(history: &[u8], set: &Superblock, position: u64) -> Option<Self> {
-        history.chunks_exact(SUMMARY_BYTES).find_map(|summary| {
-            let mut input = Reader(summary);
-            let (at, len, place) = (input.u32(), input.u32(), input.u64());
-            let record = Self {
-                member: (place >> MEMBER_SHIFT) as usize,
-                offset: place & ((1 << MEMBER_SHIFT) - 1),
-                len: (len & !HAS_DATA) as usize,
-                data_crc: (len & HAS_DATA != 0).then_some(0),
-                flushed: 0,
-            };
-            (u64::from(at) == position && record.is_sound(set, position)).then_some(record)
+impl<M: SpanMap> Journal<M> {
+    pub(crate) fn new() -> Result<Self, Error> {
+        Ok(Self {
+            history: table(HISTORY_BYTES, || 0).ok_or(Error::NoMemory)?,
+            ..Self::default()
         })
     }
 
-    /// Gives the record only if it was written at `position` in the set's current epoch.
-    pub(crate) fn decode(header: &[u8], set: &Superblock, position: u64, crc: Crc) -> Option<Self> {
-        let mut input = header.starts_with(&MAGIC).then(|| unseal(header, crc))??;
-        let current = input.bytes() == MAGIC
-            && input.bytes() == set.uuid
-            && input.u64() == set.epoch
-            && input.u64() == position;
-        let (offset, len, member) = (input.u64(), input.u32() as usize, input.u32() as usize);
-        let record = Self {
-            member,
-            offset,
-            len,
-            data_crc: (input.u32() == 1).then_some(input.u32()),
-            flushed: input.u32(),
+    /// Empties it, once every working member has been drained.
+    pub(crate) fn reset(&mut self) {
+        let mut history = core::mem::take(&mut self.history);
+        history.fill(0);
+        *self = Self {
+            history,
+            ..Self::default()
         };
-        (current && record.is_sound(set, position)).then_some(record)
     }
 
-    fn is_sound(&self, set: &Superblock, position: u64) -> bool {
-        self.member < set.geometry.disks()
-            && (1..=PIECE).contains(&self.len)
-            && (self.offset | self.len as u64) % 512 == 0
-            && self.offset.saturating_add(self.len as u64) <= set.geometry.member_bytes()
-            && position + self.stored_len() as u64 <= set.geometry.journal_bytes()
+    pub(crate) fn tail(&self) -> u64 {
+        self.tail
+    }
+
+    /// The journalled ranges. A lookup moves the tree's cursor, so it needs `&mut`.
+    pub(crate) fn index(&mut self) -> &mut Index<M> {
+        &mut self.index
+    }
+
+    pub(crate) fn ranges(&self) -> u32 {
+        self.index.len
+    }
+
+    pub(crate) fn blocked(&self) -> Option<Reason> {
+        self.blocked
+    }
+
+    /// The first reason stays.
+    pub(crate) fn block(&mut self, reason: Reason) {
+        self.blocked.get_or_insert(reason);
+    }
+
+    pub(crate) fn check_unblocked(&self) -> Result<(), Error> {
+        self.blocked.map_or(Ok(()), |_| Err(Error::Degraded))
+    }
+
+    /// Whether the journal or its index is three quarters full.
+    pub(crate) fn is_filling(&self, set: &Superblock) -> bool {
+        self.full
+            || self.tail > set.geometry.journal_bytes() / 4 * 3
+            || self.index.len > set.settings.journal_ranges / 4 * 3
+    }
+
+    /// Where in the buffer the open record, or else the next one, starts.
+    pub(crate) fn staged_bytes(&self) -> usize {
+        self.staged
+    }
+
+    /// The open record's range, if data for this place can join it.
+    pub(crate) fn joinable(&self, member: usize, offset: u64) -> Option<Range<u64>> {
+        let open = self
+            .open
+            .filter(|open| open.member == member && open.data_crc.is_some());
+        let follows = |range: &Range<u64>| range.end == offset && offset % PIECE as u64 != 0;
+        open.map(|open| open.range()).filter(follows)
+    }
+
+    /// Makes this range the open record, and indexes it. Its data is already in the buffer.
+    pub(crate) fn open(
+        &mut self,
+        member: usize,
+        range: Range<u64>,
+        has_data: bool,
+        set: &Superblock,
+    ) -> Result<(), Error> {
+        self.check_unblocked()?;
+        let record = Record {
+            member,
+            offset: range.start,
+            len: (range.end - range.start) as usize,
+            data_crc: has_data.then_some(0),
+            flushed: self.flushed as u32,
+        };
+        let position = self.tail + self.staged as u64;
+        if position + record.stored_len() as u64 > set.geometry.journal_bytes()
+            || self.index.len + 2 > set.settings.journal_ranges
+        {
+            self.full = true;
+            return Err(Error::JournalFull);
+        }
+        self.open = Some(record);
+        let span = Span {
+            len: record.len as u64,
+            position: has_data.then_some(position + BLOCK as u64),
+        };
+        let indexed = self.index.record(member, record.offset, span);
+        indexed.inspect_err(|_| self.block(Reason::Memory))
+    }
+
+    /// Gives the open record its header, if there is one.
+    pub(crate) fn close(
+        &mut self,
+        buffer: &mut [u8],
+        set: &Superblock,
+        crc: Crc,
+    ) -> Result<(), Error> {
+        let Some(mut record) = self.open.take() else {
+            return Ok(());
+        };
+        let stored = buffer.get_mut(self.staged..self.staged + record.stored_len());
+        let split = stored.and_then(|stored| stored.split_at_mut_checked(BLOCK));
+        let (header, data) = split.ok_or(Error::NoMemory)?;
+        record.data_crc = record.data_crc.and(data.get(..record.len)).map(crc);
+        let position = self.tail + self.staged as u64;
+        record.encode(header, set, position, &self.history, crc);
+        record.add_to_history(&mut self.history, self.records, position);
+        self.records += 1;
+        self.staged += record.stored_len();
+        Ok(())
+    }
+
+    /// Hands over the closed records, to be written at the tail, and gives their length.
+    pub(crate) fn take_staged(&mut self) -> Result<usize, Error> {
+        let len = core::mem::take(&mut self.staged);
+        self.check_unblocked().map(|()| len)
+    }
+
+    /// They count only if nothing blocked the journal while they were written.
+    pub(crate) fn written(&mut self, len: usize) -> Result<(), Error> {
+        self.check_unblocked().map(|()| self.tail += len as u64)
+    }
+
+    pub(crate) fn needs_flush(&self) -> bool {
+        self.flushed < self.tail
+    }
+
+    /// As [`Self::written`].
+    pub(crate) fn flushed(&mut self) -> Result<(), Error> {
+        self.check_unblocked().map(|()| self.flushed = self.tail)
+    }
+
+    /// A recent record, without its checksum.
+    pub(crate) fn recall(&self, set: &Superblock, position: u64) -> Option<Record> {
+        Record::recall(&self.history, set, position).filter(|_| position < self.tail)
     }
 }

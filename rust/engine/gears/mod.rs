@@ -2,23 +2,32 @@
 
 //! The gears mode: layout, journal, shifts, policy and recovery.
 
+mod disk_power;
 pub mod election;
 mod error;
 pub mod gate;
 pub mod hint;
+mod hot_zone;
 pub mod index;
 mod journal;
 pub mod layout;
+mod leases;
 pub mod ledger;
 mod lost;
 pub mod md;
+mod membership;
+mod meter;
 pub mod monitor;
 pub mod platform;
 pub mod policy;
 pub mod queue;
+mod reason;
+mod record;
+mod replicas;
 pub mod request;
 pub mod set;
 pub mod settings;
+mod shift;
 pub mod stale;
 pub mod superblock;
 pub mod write_cache;

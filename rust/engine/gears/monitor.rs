@@ -1,20 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Each disk's busy time as moving averages, and the shift that they call for.
+//! Each disk's busy time as moving averages.
 
 use super::{layout::MAX_DISKS, settings::Settings, slots};
 
 /// One per cent, in the fixed point of the averages.
 const PERCENT: u64 = 1 << 20;
-
-/// What the load calls for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
-pub enum Advice {
-    Up,
-    Down,
-    Stay,
-}
 
 /// Exponential averages over the short, medium and long window.
 pub struct Monitor([[u32; 3]; MAX_DISKS]);
@@ -69,30 +60,5 @@ impl Monitor {
                 (short <= medium && medium <= long)
                     || short.max(medium).max(long) <= settings.idle_percent
             })
-    }
-
-    /// Judges the load in `gear`, whose next gear down is `lower`, by the averages alone.
-    pub fn advise(
-        &self,
-        gear: usize,
-        lower: Option<usize>,
-        in_gear_ms: u64,
-        settings: &Settings,
-    ) -> Advice {
-        let awake = slots::first(gear);
-        if self.is_overloaded(awake, settings) {
-            return Advice::Up;
-        }
-        let averages = slots::each(awake).map(|disk| self.percent(disk));
-        let load: u32 = averages.map(|[short, medium, _]| short.max(medium)).sum();
-        let fits = lower.is_some_and(|lower| load < settings.down_percent * lower as u32);
-        if self.is_calm(awake, settings)
-            && fits
-            && in_gear_ms >= u64::from(settings.medium_window_s) * 1000
-        {
-            Advice::Down
-        } else {
-            Advice::Stay
-        }
     }
 }

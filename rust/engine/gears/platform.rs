@@ -4,9 +4,9 @@
 
 use super::gate::Gate;
 use super::index::SpanMap;
-use super::journal::MAX_RECORD_BYTES;
 use super::layout::Place;
 use super::ledger::Method;
+use super::record::MAX_RECORD_BYTES;
 use super::slots::{bit, those};
 use super::Error;
 use core::{fmt, ops::DerefMut, sync::atomic::AtomicU64};

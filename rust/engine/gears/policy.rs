@@ -52,7 +52,7 @@ pub struct Policy {
     /// For each gear below the top, when the load was last too much for it.
     too_much_ms: [u64; MAX_DISKS],
     /// The last shift down that no load has yet undone.
-    fall: Option<Fall>,
+    downshift: Option<Downshift>,
     /// The one before it ended too soon to pay.
     undone: bool,
     /// A calm must last this long before a shift down, since shorter ones did not pay.
@@ -91,7 +91,7 @@ impl Streak {
 }
 
 #[derive(Clone, Copy)]
-struct Fall {
+struct Downshift {
     calm_since_ms: u64,
     began_ms: u64,
 }
@@ -104,7 +104,7 @@ impl Default for Policy {
             queued: [Streak(0); MAX_DISKS],
             strained: [Streak(0); MAX_DISKS],
             too_much_ms: [0; MAX_DISKS],
-            fall: None,
+            downshift: None,
             undone: false,
             patience_ms: 0,
             raised: None,
@@ -165,7 +165,7 @@ impl Policy {
         self.monitor
             .sample(disk, load.busy_ms, elapsed_ms, settings);
         let percent = |ms: u64| (ms.saturating_mul(100) / elapsed_ms.max(1)).min(u32::MAX.into());
-        // A round that nobody chose after, as while a gear is held, is dropped.
+        // `choose` takes each round, but is not called while a gear is held.
         if disk == 0 {
             self.round = Round::default();
         }
@@ -252,17 +252,17 @@ impl Policy {
 
     /// Judges the last shift down, now that load undoes it.
     fn learn(&mut self, outlook: &Outlook<'_>) {
-        let Some(fall) = self.fall.take() else {
+        let Some(downshift) = self.downshift.take() else {
             return;
         };
         let since = |ms| outlook.now_ms.saturating_sub(ms);
         let worthwhile_ms = outlook.worthwhile_ms();
-        let undone = since(fall.began_ms) < worthwhile_ms;
+        let undone = since(downshift.began_ms) < worthwhile_ms;
         // One short sleep may be chance. Two in a row are a pattern.
         let recurs = core::mem::replace(&mut self.undone, undone) && undone;
         self.patience_ms = match recurs {
             // A little longer than this calm; and if waiting was no help before, twice as long.
-            true => (since(fall.calm_since_ms) / 4 * 5)
+            true => (since(downshift.calm_since_ms) / 4 * 5)
                 .max(2 * self.patience_ms)
                 .min(2 * worthwhile_ms),
             false => 0,
@@ -315,7 +315,7 @@ impl Policy {
                 now_ms.saturating_add(early_ms.min(milliseconds(settings.short_window_s)));
             return under_way;
         }
-        self.fall = Some(Fall {
+        self.downshift = Some(Downshift {
             calm_since_ms: now_ms - calm_ms,
             began_ms: now_ms,
         });

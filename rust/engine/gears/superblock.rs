@@ -262,7 +262,7 @@ impl Superblock {
         let (first_settings, later_settings) = words.split_at_mut(settings::FIRST_SECTOR_COUNT);
         first_settings.fill_with(|| input.u32());
         let geometry = Geometry::plan_masked(disks.into(), gear_mask, tolerance.into(), disk_bytes)
-            .and_then(|plain| reshape(plain, &mut input))
+            .and_then(|plain| read_layout(plain, &mut input))
             .or(Err(DAMAGED))?;
         let (incomplete, mended, reshaped) = (input.u64(), input.u64(), input.u64());
         let (mut journalled, mut mirrors, damaged) = (input.u64(), input.u64(), input.u64());
@@ -335,7 +335,7 @@ impl Superblock {
     }
 }
 
-fn reshape(plain: Geometry, input: &mut Reader<'_>) -> Result<Geometry, Error> {
+fn read_layout(plain: Geometry, input: &mut Reader<'_>) -> Result<Geometry, Error> {
     let (permille, [devices, rotation], device_bytes) = (input.u16(), input.bytes(), input.u64());
     let mut geometry = match (permille, devices) {
         (0, 0) => plain,

@@ -83,20 +83,20 @@ fn failures(copy: &Path) -> Result<Vec<String>> {
     if !built.status.success() {
         return Err(String::from_utf8_lossy(&built.stderr).into_owned().into());
     }
-    // The test of sabotage expects violations, and so cannot tell of more.
-    let run = test(copy, &["--", "--skip", "the_loss_of_a_safeguard"])?;
-    let text = String::from_utf8_lossy(&run.stdout);
-    if !text.contains("test result:") {
-        return Ok(vec!["a hang".into()]);
+    // The single cases are quick, so they go first.
+    for filter in ["cases::", "no_flushed_write"] {
+        let run = test(copy, &[filter])?;
+        let text = String::from_utf8_lossy(&run.stdout);
+        if !text.contains("test result:") {
+            return Ok(vec!["a hang".into()]);
+        }
+        if !run.status.success() && !text.contains(UNREACHED) {
+            let lines = text.lines().filter_map(|line| line.strip_prefix("test "));
+            let names = lines.filter_map(|line| line.strip_suffix(" ... FAILED"));
+            return Ok(names.map(String::from).collect());
+        }
     }
-    let failed = text
-        .lines()
-        .filter_map(|line| line.strip_suffix(" ... FAILED"));
-    let names = failed.map(|line| line.trim_start_matches("test ").to_owned());
-    // The random lives are the one test outside a module.
-    Ok(names
-        .filter(|name| name.contains("::") || !text.contains(UNREACHED))
-        .collect())
+    Ok(Vec::new())
 }
 
 /// Runs every mutant, or those named.

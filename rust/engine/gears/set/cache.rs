@@ -6,7 +6,7 @@
 //! flush, and a restart fails the member.
 
 use super::super::slots::{bit, each, has, those};
-use super::{Error, Platform, Set};
+use super::{Error, Platform, Reason, Set};
 
 /// A disk that loses its cache this often under one piece of work has failed.
 pub(super) const ATTEMPTS: u32 = 4;
@@ -151,8 +151,8 @@ impl<P: Platform> Set<P> {
             self.fail(disk);
         }
         self.redo_own_writes(disk);
-        self.spindles.spinning &= !bit(disk);
-        self.call(disk, "restart");
+        self.power.found(disk, false);
+        self.request_wake(bit(disk), Reason::Restart);
         self.wait_until_spinning(bit(disk));
         !self.is_failed(disk)
     }
@@ -168,10 +168,9 @@ impl<P: Platform> Set<P> {
             self.caches.losses += 1;
             self.caches.lossy |= bit(disk);
             // The drain takes each record from a mirror that still has it.
-            self.block("restart");
+            self.block(Reason::Restart);
             self.outdate_recent_replicas(self.all());
-            (0..self.zone.len()).for_each(|at| self.zone.set_fresh(at, false));
-            (0..self.zone.pages()).for_each(|page| self.zone.dirty_page(page));
+            self.hot.invalidate_all();
         }
     }
 

@@ -9,22 +9,12 @@ use super::super::layout::{superblock_offsets, Place, BLOCK, MAX_DISKS};
 use super::super::platform::Notice;
 use super::super::settings::Settings;
 use super::super::slots::{bit, each, has};
-use super::{Error, Platform, Route, Set, SUPERBLOCKS};
+use super::{Error, Platform, Reason, Route, Set, SUPERBLOCKS};
 
 impl<P: Platform> Set<P> {
     /// Changes the settings, on the disks too.
     pub fn configure(&mut self, settings: Settings) {
-        self.state.settings = settings;
-        self.commit(self.awake());
-    }
-
-    /// Deals with an error that a direct request met. md repairs a bad read by writing, so only a
-    /// failed write, or a disk that takes no superblock, fails the member.
-    pub fn direct_error(&mut self, member: usize, writing: bool) {
-        if writing {
-            self.fail(member);
-        }
-        self.rise_to_top_now("I/O error");
+        self.state.configure(settings);
         self.commit(self.awake());
     }
 
@@ -36,7 +26,7 @@ impl<P: Platform> Set<P> {
         if self.state.is_too_many(self.state.failed | bit(disk)) {
             return Err(Error::LastCopy);
         }
-        self.require_top("failure")?;
+        self.require_top(Reason::Failure)?;
         self.fail(disk);
         self.commit(self.all());
         Ok(())
@@ -46,9 +36,8 @@ impl<P: Platform> Set<P> {
         if self.is_failed(disk) {
             return;
         }
-        self.state.failed |= bit(disk);
-        self.block("failure");
-        self.unrecorded_failure = true;
+        self.state.fail(disk);
+        self.block(Reason::Failure);
         self.changed = true;
         if has(self.geometry().members(), disk) {
             self.platform.route(disk, Route::Failed);
@@ -74,11 +63,10 @@ impl<P: Platform> Set<P> {
 
     /// One round of that, on disks that spin.
     pub(super) fn commit_once(&mut self, disks: u64) {
-        // After an error the round is repeated, to record the disk that failed.
         let lossy = self.caches.lossy;
+        // After an error the round is repeated, to record the disk that failed.
         for attempt in 0.. {
             self.begin_attempt(attempt);
-            self.state.generation += 1;
             if self.write_superblocks(disks).is_ok() {
                 break;
             }
@@ -86,8 +74,7 @@ impl<P: Platform> Set<P> {
         // This may be part of a longer attempt.
         self.caches.lossy |= lossy;
         if disks == self.all() {
-            self.state.floor = self.state.generation;
-            self.unrecorded_failure = false;
+            self.state.reached_all();
         }
     }
 
@@ -95,12 +82,7 @@ impl<P: Platform> Set<P> {
     fn write_superblocks(&mut self, disks: u64) -> Result<(), Error> {
         let disks = self.working(disks);
         let blocks = self.buffer.get_mut(SUPERBLOCKS..).unwrap_or(&mut []);
-        for (disk, block) in each(disks).zip(blocks.chunks_exact_mut(BLOCK)) {
-            if let Some(block) = block.first_chunk_mut() {
-                self.state.slot = disk;
-                self.state.encode(block, P::crc32c);
-            }
-        }
+        self.state.next_generation(disks, blocks, P::crc32c);
         let (failed, losses, mut refused) = (self.state.failed, self.caches.losses, disks);
         // One copy at a time, so that a power cut can damage at most one.
         for backup in [false, true] {

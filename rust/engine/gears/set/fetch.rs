@@ -2,8 +2,8 @@
 
 //! Finds one journal record on whichever mirror has it, or else what can be known of it.
 
-use super::super::journal::Record;
 use super::super::layout::{Place, BLOCK};
+use super::super::record::Record;
 use super::super::slots::{bit, each};
 use super::{part, Error, Platform, Set, SPARE, WINDOW_BYTES};
 
@@ -62,13 +62,11 @@ impl<P: Platform> Set<P> {
             // They were gone and not damaged, and may come back.
             return Err(Error::JournalMissing);
         }
-        if may_be_torn && position >= self.journal.tail && !evidence.was_flushed {
+        if may_be_torn && position >= self.journal.tail() && !evidence.was_flushed {
             return Ok(Found::End);
         }
-        let remembered = || Record::recall(&self.history, &self.state, position);
-        let record = header
-            .or(evidence.record)
-            .or_else(|| remembered().filter(|_| position < self.journal.tail));
+        let remembered = || self.journal.recall(&self.state, position);
+        let record = header.or(evidence.record).or_else(remembered);
         record.map(Found::Damaged).ok_or(Error::JournalDamaged)
     }
 

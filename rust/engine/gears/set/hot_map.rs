@@ -2,15 +2,14 @@
 
 //! The hot zone's map on the disks, and the pins in it.
 
+use super::super::hot_zone::extents;
 use super::super::layout::{Place, BLOCK};
 use super::super::request::MemberRange;
 use super::super::slots::{bit, each, has};
 use super::super::zone::Stamp;
-use super::hot::extents;
-use super::locate::Whence;
-use super::{on_each, part, Error, Platform, Set, WINDOW_BYTES};
+use super::locate::Location;
+use super::{on_each, part, Error, Platform, Reason, Set, WINDOW_BYTES};
 
-const SAVE_MS: u64 = 3600 * 1000;
 const PAGES_PER_IO: usize = WINDOW_BYTES / BLOCK;
 
 impl<P: Platform> Set<P> {
@@ -23,12 +22,12 @@ impl<P: Platform> Set<P> {
             .flat_map(|range| {
                 extents(range.offset, range.len).map(move |extent| (range.member, extent))
             });
-        self.zone.pin_all(wanted.clone())?;
+        self.hot.map_mut().pin_all(wanted.clone())?;
         let members = wanted.fold(0, |members, (member, _)| members | bit(member));
-        self.unpark("pin");
+        self.unpark(Reason::Pin);
         for member in each(members) {
-            if self.zone.unfilled(member) > 0 {
-                self.call(member, "pin");
+            if self.hot.map().unfilled(member) > 0 {
+                self.request_wake(bit(member), Reason::Pin);
             }
         }
         self.save_hot_map()
@@ -41,7 +40,8 @@ impl<P: Platform> Set<P> {
     ) -> Result<(), Error> {
         self.check_hot(ranges.clone())?;
         ranges.for_each(|range| {
-            self.zone
+            self.hot
+                .map_mut()
                 .unpin(range.member, extents(range.offset, range.len))
         });
         self.save_hot_map()
@@ -50,7 +50,7 @@ impl<P: Platform> Set<P> {
     /// Undoes every pin.
     pub fn unpin_all(&mut self) -> Result<(), Error> {
         self.check_hot(core::iter::empty())?;
-        (0..self.zone.len()).for_each(|at| self.zone.set_pinned(at, false));
+        (0..self.hot.map().len()).for_each(|at| self.hot.map_mut().set_pinned(at, false));
         self.save_hot_map()
     }
 
@@ -66,14 +66,17 @@ impl<P: Platform> Set<P> {
             return Ok(true);
         }
         // A member that is awake has its entries filled before it sleeps.
-        if has(self.awake() | self.rising() | self.copier.unsettled, member) {
+        if has(
+            self.awake() | self.upshifting() | self.replicas.unsettled(),
+            member,
+        ) {
             return Ok(
-                extents(offset, len).all(|extent| self.zone.find((member, extent)).is_some())
+                extents(offset, len).all(|extent| self.hot.map().find((member, extent)).is_some())
             );
         }
         while offset < range.offset + len {
             match self.locate(member, offset, range.offset + len - offset) {
-                (Whence::Native(_) | Whence::Asleep, _) => return Ok(false),
+                (Location::Native(_) | Location::Asleep, _) => return Ok(false),
                 (_, run) => offset += run,
             }
         }
@@ -107,17 +110,11 @@ impl<P: Platform> Set<P> {
         self.geometry().hot_map_offset() + (page * BLOCK) as u64
     }
 
-    /// After a crash the map only says what to copy again, so an old one does no harm.
     pub(super) fn save_hot_map_hourly(&mut self) -> Result<(), Error> {
-        let recent = self
-            .upkeep
-            .saved_ms
-            .is_some_and(|saved_ms| self.platform.now_ms() < saved_ms + SAVE_MS);
-        if recent || self.spindles.closed {
-            Ok(())
-        } else {
-            self.save_hot_map()
+        if self.hot.is_save_due(self.platform.now_ms()) && !self.power.holds_all() {
+            self.save_hot_map()?;
         }
+        Ok(())
     }
 
     pub(super) fn save_hot_map(&mut self) -> Result<(), Error> {
@@ -125,20 +122,22 @@ impl<P: Platform> Set<P> {
             return Ok(());
         }
         self.wake_now(self.map_copies());
-        self.upkeep.saved_ms = Some(self.platform.now_ms());
+        self.hot.saved(self.platform.now_ms());
         let (stamp, mut page, mut outcome) = (self.stamp(), 0, Ok(()));
-        while page < self.zone.pages() {
+        while page < self.hot.map().pages() {
             let mut run = 0;
-            while run < PAGES_PER_IO && self.zone.take_dirty_page(page + run) {
+            while run < PAGES_PER_IO && self.hot.map_mut().take_dirty_page(page + run) {
                 let block = part(&mut self.buffer, run * BLOCK, BLOCK)?;
-                self.zone.encode_page(page + run, block, &stamp, P::crc32c);
+                self.hot
+                    .map()
+                    .encode_page(page + run, block, &stamp, P::crc32c);
                 run += 1;
             }
             if run > 0 {
                 let places = on_each(self.map_copies(), self.page_offset(page));
                 if self.write_own(places, 0, run * BLOCK).is_err() {
                     // The other pages are still needed, and the next save must not pass for whole.
-                    (page..page + run).for_each(|page| self.zone.dirty_page(page));
+                    (page..page + run).for_each(|page| self.hot.map_mut().dirty_page(page));
                     outcome = Err(Error::Io);
                 }
             }
@@ -150,8 +149,8 @@ impl<P: Platform> Set<P> {
     /// Takes each run of pages from the first mirror that can read it.
     pub(super) fn load_hot_map(&mut self) -> Result<(), Error> {
         let stamp = self.stamp();
-        for first in (0..self.zone.pages()).step_by(PAGES_PER_IO) {
-            let run = PAGES_PER_IO.min(self.zone.pages() - first);
+        for first in (0..self.hot.map().pages()).step_by(PAGES_PER_IO) {
+            let run = PAGES_PER_IO.min(self.hot.map().pages() - first);
             let offset = self.page_offset(first);
             let read = each(self.map_copies()).any(|disk| {
                 self.read_into(Place { disk, offset }, 0, run * BLOCK)
@@ -159,10 +158,14 @@ impl<P: Platform> Set<P> {
             });
             for page in first..first + run {
                 let block = part(&mut self.buffer, (page - first) * BLOCK, BLOCK)?;
-                let loaded = read && self.zone.decode_page(page, block, &stamp, P::crc32c);
+                let loaded = read
+                    && self
+                        .hot
+                        .map_mut()
+                        .decode_page(page, block, &stamp, P::crc32c);
                 // The mirrors may differ, and the next clean stop must leave them alike.
                 if !loaded || !self.state.clean {
-                    self.zone.dirty_page(page);
+                    self.hot.map_mut().dirty_page(page);
                 }
             }
         }

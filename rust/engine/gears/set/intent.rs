@@ -8,7 +8,7 @@
 use super::super::codec::{seal, unseal, SECTOR};
 use super::super::gate::INTENT_WORDS;
 use super::super::layout::{Place, BLOCK, INTENT_OFFSET};
-use super::super::slots::each;
+use super::super::slots::{each, those};
 use super::super::stale::StaleMap;
 use super::{part, Error, Platform, Set, SPARE};
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -46,12 +46,12 @@ impl<P: Platform> Set<P> {
     /// Declares all that a drain will write, which saves a flush for each region.
     pub(super) fn declare_journalled(&mut self, members: u64) {
         for member in each(members & self.guarded()) {
-            if self.index.next(member, 0).is_none() {
+            if self.journal.index().next(member, 0).is_none() {
                 continue;
             }
             self.store_intent(member, true, |set, map| {
                 let mut offset = 0;
-                while let Some((start, span)) = set.index.next(member, offset) {
+                while let Some((start, span)) = set.journal.index().next(member, offset) {
                     map.mark(start, span.len);
                     offset = start + span.len;
                 }
@@ -61,24 +61,24 @@ impl<P: Platform> Set<P> {
 
     /// Narrows these members' maps to what is stale. None may have a write in flight.
     pub(super) fn narrow_intents(&mut self, members: u64) -> Result<(), Error> {
-        self.flush_quiesced(members & self.spindles.spinning)?;
-        let (others, losses) = (self.spindles.spinning & !members, self.caches.losses);
+        self.flush_quiesced(members & self.power.spinning())?;
+        let (others, losses) = (self.power.spinning() & !members, self.caches.losses);
         self.flush_disks(others)?;
         self.await_md_flushes(others);
         self.reroute(others & self.awake());
         if self.caches.losses != losses {
             return Err(Error::Io);
         }
-        each(members & self.guarded()).for_each(|member| self.declare_only_stale(member));
+        each(members & self.guarded()).for_each(|member| _ = self.declare_only_stale(member));
         Ok(())
     }
 
-    fn declare_only_stale(&mut self, member: usize) {
+    fn declare_only_stale(&mut self, member: usize) -> bool {
         self.store_intent(member, false, |set, map| {
             for (at, word) in map.words.iter().enumerate() {
                 word.store(set.stale(member).coarse_word(at, map.region_bytes), SeqCst);
             }
-        });
+        })
     }
 
     /// Sets every gate up from the stale maps, and notes whether a recovery may trust the result.
@@ -86,21 +86,21 @@ impl<P: Platform> Set<P> {
         let members = self.geometry().members();
         let keeps_maps =
             self.guarded() != 0 && each(members).all(|member| self.platform.gate(member).is_some());
-        self.copier.intent_is_unwritable = false;
         for member in each(members) {
             if let Some(gate) = self.platform.gate(member) {
-                gate.reshape(self.geometry().member_bytes());
+                gate.resize(self.geometry().member_bytes());
                 gate.intent().fill();
             }
         }
-        each(self.guarded()).for_each(|member| self.declare_only_stale(member));
-        self.state.tracked = keeps_maps && !self.copier.intent_is_unwritable;
+        let unwritable = those(self.guarded(), |member| !self.declare_only_stale(member));
+        self.state.set_tracked(keeps_maps && unwritable == 0);
     }
 
     /// Gives up the maps until they are next reset: a crash then makes every replica stale.
     pub(super) fn stop_tracking(&mut self) {
-        if core::mem::take(&mut self.state.tracked) {
-            self.commit_once(self.spindles.spinning);
+        if self.state.tracked {
+            self.state.set_tracked(false);
+            self.commit_once(self.power.spinning());
         }
         for gate in each(self.geometry().members()).filter_map(|member| self.platform.gate(member))
         {
@@ -125,15 +125,16 @@ impl<P: Platform> Set<P> {
         }
     }
 
-    /// Edits a copy of the map, makes that durable, and only then lets the gate use it.
+    /// Edits a copy of the map, makes that durable, and only then lets the gate use it. Gives false if
+    /// a working disk refuses it.
     fn store_intent(
         &mut self,
         member: usize,
         keep: bool,
         edit: impl FnOnce(&mut Self, &StaleMap<'_>),
-    ) {
+    ) -> bool {
         let Some(old) = self.platform.gate(member).map(|gate| gate.intent()) else {
-            return;
+            return true;
         };
         let words: [AtomicU64; INTENT_WORDS] = core::array::from_fn(|at| {
             let old = old.words.get(at).filter(|_| keep);
@@ -162,10 +163,11 @@ impl<P: Platform> Set<P> {
                 self.platform.log(format_args!(
                     "disk {member} cannot store its write-intent map"
                 ));
-                self.copier.intent_is_unwritable = true;
                 self.stop_tracking();
+                return false;
             }
         }
+        true
     }
 
     fn write_intent(&mut self, disk: usize, words: &[AtomicU64]) -> Result<(), Error> {
@@ -182,7 +184,7 @@ impl<P: Platform> Set<P> {
     pub(super) fn load_intent(&mut self, member: usize) -> Result<(), Error> {
         let gate = self.platform.gate(member).ok_or(Error::Io)?;
         let member_bytes = self.geometry().member_bytes();
-        gate.reshape(member_bytes);
+        gate.resize(member_bytes);
         let region_bytes = gate.intent().region_bytes;
         self.read_into(
             Place {

@@ -92,15 +92,15 @@ impl<P: Platform> Set<P> {
         });
         if doubtful != 0 {
             // A disk whose generation ran ahead alone could later win over the others.
-            self.commit_once(doubtful | (self.awake() & self.spindles.spinning));
+            self.commit_once(doubtful | (self.awake() & self.power.spinning()));
         }
     }
 
     /// A write that harms nothing, and proves that the disk works.
     fn rewrite_ledger(&mut self, disk: usize) -> Result<(), Error> {
         let block = part(&mut self.buffer, SUPERBLOCKS, BLOCK)?;
-        let known = self.disks.get(disk).ok_or(Error::NoSuchSlot)?;
-        known.ledger.encode(block, P::crc32c);
+        let ledger = self.power.ledger(disk).ok_or(Error::NoSuchSlot)?;
+        ledger.encode(block, P::crc32c);
         self.platform.write_fua(disk, LEDGER_OFFSET, block)
     }
 }

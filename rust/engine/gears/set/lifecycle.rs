@@ -2,12 +2,11 @@
 
 //! Assembly, crash recovery, suspend and the clean stop.
 
-use super::super::hint::MAX_LEASES;
-use super::super::journal::HISTORY_BYTES;
 use super::super::slots::each;
-use super::power::ASSUMED_SPIN_UP_MS;
+use super::super::zone::Zone;
 use super::replay::MAX_REPLAYED;
-use super::{Error, Platform, Set, Superblock, Zone};
+use super::{DiskPower, HotZone, Journal, Leases, Membership, Meter, ShiftState};
+use super::{Error, Platform, Reason, Set, Superblock};
 use crate::heap::table;
 
 impl<P: Platform> Set<P> {
@@ -16,26 +15,20 @@ impl<P: Platform> Set<P> {
         Self {
             platform,
             buffer,
-            gear: state.geometry.disks(),
-            state,
-            disks: Default::default(),
-            course: Default::default(),
-            rise: None,
-            spindles: Default::default(),
+            shift: ShiftState::new(state.geometry.disks()),
+            state: Membership::new(state),
             journal: Default::default(),
-            history: Default::default(),
-            caches: Default::default(),
-            index: Default::default(),
-            replayed: Default::default(),
-            copier: Default::default(),
-            scrub: Default::default(),
-            zone: Default::default(),
-            upkeep: Default::default(),
+            replicas: Default::default(),
+            hot: Default::default(),
+            power: Default::default(),
             hints: Default::default(),
+            meter: Default::default(),
             policy: Default::default(),
-            samples: Default::default(),
-            blocked: None,
-            unrecorded_failure: false,
+            caches: Default::default(),
+            lost: Default::default(),
+            scrub: Default::default(),
+            replayed: Default::default(),
+            has_waiters: false,
             changed: false,
         }
     }
@@ -52,16 +45,16 @@ impl<P: Platform> Set<P> {
 
     fn start_with(&mut self, forced: bool) -> Result<(), Error> {
         self.allocate()?;
-        self.spindles.spinning = self.all();
-        self.spindles.spin_up_ms = ASSUMED_SPIN_UP_MS;
-        self.copier.syncing = !self.state.clean;
+        self.replicas.set_syncing(!self.state.clean);
         for disk in each(self.working(self.all())) {
             self.load_ledger(disk);
         }
         each(self.sleepers()).for_each(|member| self.recall_stale(member));
         self.load_hot_map()?;
         // The write-intent maps are about to change, and count for nothing after a clean stop.
-        self.state.tracked &= !core::mem::take(&mut self.state.clean);
+        self.state
+            .set_tracked(self.state.tracked && !self.state.clean);
+        self.state.set_clean(false);
         self.reset_intents();
         if self.working(self.state.journalled) != 0 {
             // A disk of the first release may have seen this epoch end. Were it to return and win, a
@@ -87,12 +80,15 @@ impl<P: Platform> Set<P> {
     }
 
     fn allocate(&mut self) -> Result<(), Error> {
-        self.disks = table(self.geometry().slots(), Default::default).ok_or(Error::NoMemory)?;
+        let slots = self.geometry().slots();
+        self.journal = Journal::new()?;
+        self.hot = HotZone::new(self.geometry())?;
+        self.power = DiskPower::new(slots)?;
+        self.hints = Leases::new()?;
+        self.meter = Meter::new(slots)?;
+        self.lost = table(slots, Default::default).ok_or(Error::NoMemory)?;
         self.replayed = table(MAX_REPLAYED, Default::default).ok_or(Error::NoMemory)?;
-        self.history = table(HISTORY_BYTES, || 0).ok_or(Error::NoMemory)?;
-        self.hints.leases = table(MAX_LEASES, || None).ok_or(Error::NoMemory)?;
-        self.zone = Zone::new(self.geometry())?;
-        self.forget_zeroes();
+        self.restart_hot_zone(Zone::new(self.geometry())?);
         Ok(())
     }
 
@@ -101,11 +97,9 @@ impl<P: Platform> Set<P> {
         for disk in each(self.all()) {
             self.take_load(disk);
         }
-        (self.course.wanted, self.course.announced) = (self.top(), self.top());
-        self.course.reason = "start";
-        self.course.shifted_ms = now_ms;
-        self.samples.taken_ms = now_ms;
-        self.upkeep.cooled_ms = now_ms;
+        self.shift.resume(now_ms);
+        self.meter.start_clock(now_ms);
+        self.hot.start_clock(now_ms);
     }
 
     /// Where nothing says what is stale, everything is.
@@ -124,8 +118,8 @@ impl<P: Platform> Set<P> {
     /// Before the system sleeps or goes down: leaves every disk spinning and every native area
     /// whole, and does no more background work. Requests are still served.
     pub fn pause(&mut self) {
-        self.course.paused = true;
-        self.rise_now("suspend");
+        self.shift.pause();
+        self.upshift_now(Reason::Suspend);
         self.abandon_sweep();
         // A disk that refuses a flush has failed, and the next step records that.
         let _ = self.save_ledgers(self.all());
@@ -134,13 +128,12 @@ impl<P: Platform> Set<P> {
 
     /// Undoes [`Set::pause`].
     pub fn resume(&mut self) {
-        self.course.paused = false;
-        self.course.shifted_ms = self.platform.now_ms();
+        self.shift.resume(self.platform.now_ms());
     }
 
     /// Leaves every disk spinning and every native area whole. No request may follow.
     pub fn stop(&mut self) {
-        self.rise_now("stop");
+        self.upshift_now(Reason::Stop);
         self.abandon_sweep();
         self.quiesce(self.all());
         let losses = self.caches.losses;
@@ -152,7 +145,8 @@ impl<P: Platform> Set<P> {
         let _ = self.save_ledgers(self.all());
         saved = saved.and(self.flush_quiesced(self.all()));
         // Otherwise the next assembly might take an older map for this one.
-        self.state.clean = saved.is_ok() && self.caches.losses == losses;
+        self.state
+            .set_clean(saved.is_ok() && self.caches.losses == losses);
         self.commit(self.all());
     }
 }

@@ -5,42 +5,14 @@
 use super::super::layout::Place;
 use super::super::policy::{Load, Outlook};
 use super::super::slots::{bit, each};
-use super::{Error, Platform, Set};
-use core::mem::{replace, take};
-
-pub(super) const SAMPLE_MS: u32 = 500;
-
-/// A disk's totals at the last sample, and the set's own I/O since.
-#[derive(Default)]
-pub(super) struct Meter {
-    busy_ms: u64,
-    waited_ms: u64,
-    own_ms: u64,
-}
-
-#[derive(Default)]
-pub(super) struct Samples {
-    pub(super) taken_ms: u64,
-    /// When users were last seen.
-    pub(super) used_ms: u64,
-}
-
-impl Samples {
-    pub(super) fn is_busy(&self, now_ms: u64) -> bool {
-        now_ms < self.used_ms + 2 * u64::from(SAMPLE_MS)
-    }
-}
+use super::{Error, Platform, Reason, Set};
+use core::mem::take;
 
 impl<P: Platform> Set<P> {
     /// Takes the time since `began_ms` out of these disks' load.
     pub(super) fn count_own_io(&mut self, disks: u64, began_ms: u64) {
         let taken_ms = self.platform.now_ms().saturating_sub(began_ms);
-        for disk in each(disks) {
-            if let Some(known) = self.disks.get_mut(disk) {
-                // The kernel rounds busy time up to its tick.
-                known.meter.own_ms += taken_ms + 1;
-            }
-        }
+        self.meter.count_own_io(disks, taken_ms);
     }
 
     /// As [`Self::read_into`], for background work.
@@ -69,37 +41,30 @@ impl<P: Platform> Set<P> {
 
     /// A disk's load since the last call.
     pub(super) fn take_load(&mut self, disk: usize) -> Load {
-        let Some(meter) = self.disks.get_mut(disk).map(|known| &mut known.meter) else {
-            return Load::default();
+        let totals = Load {
+            busy_ms: self.platform.busy_ms(disk),
+            waited_ms: self.platform.waited_ms(disk),
         };
-        let own_ms = take(&mut meter.own_ms);
-        let since =
-            |last: &mut u64, total: u64| total.saturating_sub(replace(last, total) + own_ms);
-        Load {
-            busy_ms: since(&mut meter.busy_ms, self.platform.busy_ms(disk)),
-            waited_ms: since(&mut meter.waited_ms, self.platform.waited_ms(disk)),
-        }
+        self.meter.take_load(disk, totals)
     }
 
     pub(super) fn sample(&mut self, now_ms: u64) {
-        let elapsed_ms = now_ms.saturating_sub(self.samples.taken_ms);
-        if elapsed_ms < SAMPLE_MS.into() {
+        let Some(elapsed_ms) = self.meter.begin_sample(now_ms) else {
             return;
-        }
-        self.samples.taken_ms = now_ms;
+        };
         for disk in each(self.all()) {
             let load = self.take_load(disk);
             if load.busy_ms > 0 {
-                self.samples.used_ms = now_ms;
+                self.meter.note_use(now_ms);
             }
             self.policy
                 .sample(disk, load, elapsed_ms, &self.state.settings);
         }
-        self.account_time(elapsed_ms);
+        self.power.account_time(!self.state.failed, elapsed_ms);
         self.inspect_disks();
         self.review_hints();
-        self.tend_hot(now_ms);
-        if self.state.held.is_none() && self.state.failed == 0 && !self.spindles.closed {
+        self.read_access_logs(now_ms);
+        if self.state.held.is_none() && self.state.failed == 0 && !self.power.holds_all() {
             self.consult_policy(now_ms);
         }
     }
@@ -117,7 +82,7 @@ impl<P: Platform> Set<P> {
             self.awake() & !staying
         };
         let stale_bytes = |gear| match geometry.is_hot() {
-            true => self.unfilled_bytes(leaving(gear)),
+            true => self.hot.unfilled_bytes(leaving(gear)),
             false => each(leaving(gear) & self.sleepers())
                 .map(|member| self.stale(member).bytes())
                 .sum(),
@@ -126,27 +91,25 @@ impl<P: Platform> Set<P> {
             geometry,
             settings: &self.state.settings,
             now_ms,
-            gear: self.gear,
-            wanted: self.course.wanted,
-            in_gear_ms: now_ms.saturating_sub(self.course.shifted_ms),
-            idle_ms: now_ms.saturating_sub(self.samples.used_ms),
-            spin_up_ms: self.spindles.spin_up_ms,
+            gear: self.shift.gear(),
+            wanted: self.shift.wanted(),
+            in_gear_ms: self.shift.in_gear_ms(now_ms),
+            idle_ms: self.meter.idle_ms(now_ms),
+            spin_up_ms: self.power.spin_up_ms(),
             cycles_left: &|gear| self.cycles_left(leaving(gear)),
             stale_bytes: &stale_bytes,
         };
-        let least = self.least_gear().max(self.hints.gear.unwrap_or(0));
+        let least = self.least_gear().max(self.hints.gear().unwrap_or(0));
         let chosen = policy.choose(&outlook).max(least);
-        let rests = self.gear == lowest
+        let rests = self.shift.gear() == lowest
             && lowest > 0
-            && self.goal(now_ms) == (lowest, "load")
+            && self.goal(now_ms) == (lowest, Reason::Load)
             && chosen == lowest
-            && self.rise.is_none()
-            && self.spindles.spinning | self.spindles.called == self.awake();
+            && self.shift.upshift().is_none()
+            && self.power.spinning() | self.power.wake_pending() == self.awake();
         let parks = rests && policy.parks(&outlook);
-        self.course.wanted = geometry
-            .gears()
-            .find(|&gear| gear >= chosen)
-            .unwrap_or(self.top());
+        let wanted = geometry.gears().find(|&gear| gear >= chosen);
+        self.shift.want(wanted.unwrap_or(self.top()));
         self.policy = policy;
         if parks {
             self.park();

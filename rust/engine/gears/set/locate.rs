@@ -5,14 +5,14 @@
 use super::super::index::{Source, Span};
 use super::super::layout::{piece_len, Place, PIECE};
 use super::super::slots::{bit, each, has};
-use super::{native, on_each, part, Error, Platform, Set, SPARE};
+use super::{native, on_each, part, Platform, Reason, Set, SPARE};
 
 /// Replicas are contiguous for this long.
 const STRIPE_BYTES: u64 = 4 * PIECE as u64;
 
 /// Where the newest data of a range lies.
 #[derive(Clone, Copy)]
-pub(super) enum Whence {
+pub(super) enum Location {
     Native(Place),
     Replica(Place),
     /// At this offset on every mirror.
@@ -31,25 +31,14 @@ pub(super) enum Miss {
 }
 
 impl<P: Platform> Set<P> {
-    /// Reads a range, handing each part to `deliver` with its distance from `offset`.
-    /// After an error, call [`Set::rise_to_top_now`] and use the member's own disk.
-    pub fn read(
-        &mut self,
-        member: usize,
-        offset: u64,
-        len: u64,
-        deliver: impl FnMut(usize, &[u8]),
-    ) -> Result<(), Error> {
-        self.gather(member, offset, len, deliver).or(Err(Error::Io))
-    }
-
     /// Says where the start of a range lies, and how much of the range lies with it.
-    pub(super) fn locate(&mut self, member: usize, offset: u64, len: u64) -> (Whence, u64) {
-        match self.index.source(member, offset) {
+    pub(super) fn locate(&mut self, member: usize, offset: u64, len: u64) -> (Location, u64) {
+        match self.journal.index().source(member, offset) {
             Source::Journal(Span { len: run, position }) => {
                 let start = self.geometry().journal_offset();
-                let whence = position.map_or(Whence::Zeroes, |at| Whence::Journal(start + at));
-                (whence, run.min(len))
+                let location =
+                    position.map_or(Location::Zeroes, |at| Location::Journal(start + at));
+                (location, run.min(len))
             }
             Source::Below { len: run } if self.geometry().is_hot() => {
                 self.locate_hot(member, offset, run.min(len))
@@ -58,24 +47,24 @@ impl<P: Platform> Set<P> {
         }
     }
 
-    fn locate_full(&self, member: usize, offset: u64, len: u64) -> (Whence, u64) {
-        let outdated = has(self.copier.unsettled | self.opened(), member);
+    fn locate_full(&self, member: usize, offset: u64, len: u64) -> (Location, u64) {
+        let outdated = has(self.replicas.unsettled() | self.opened(), member);
         let on_demand = self.state.settings.on_demand_sync != 0;
-        if outdated || (on_demand && has(self.spindles.spinning, member)) {
+        if outdated || (on_demand && has(self.power.spinning(), member)) {
             return (self.own_disk(member, offset), len);
         }
         let awake = self.awake();
         let replicas = self.geometry().replicas(member, offset);
         let place = replicas.filter(|place| has(awake, place.disk)).last();
         let run = len.min(STRIPE_BYTES - offset % STRIPE_BYTES);
-        (place.map_or(Whence::Asleep, Whence::Replica), run)
+        (place.map_or(Location::Asleep, Location::Replica), run)
     }
 
-    pub(super) fn own_disk(&self, member: usize, offset: u64) -> Whence {
-        if has(self.spindles.spinning, member) {
-            Whence::Native(native(member, offset))
+    pub(super) fn own_disk(&self, member: usize, offset: u64) -> Location {
+        if has(self.power.spinning(), member) {
+            Location::Native(native(member, offset))
         } else {
-            Whence::Asleep
+            Location::Asleep
         }
     }
 
@@ -83,24 +72,25 @@ impl<P: Platform> Set<P> {
     pub(super) fn sole_place(&mut self, member: usize, offset: u64, len: u64) -> Option<Place> {
         match self.locate(member, offset, len) {
             (_, run) if run < len => None,
-            (Whence::Native(place), _) => {
+            (Location::Native(place), _) => {
                 self.missed(member, offset, len);
                 Some(place)
             }
-            (Whence::Replica(place), _) => Some(place),
-            (Whence::Journal(offset), _) => {
-                if offset + len > self.geometry().journal_offset() + self.journal.tail {
+            (Location::Replica(place), _) => Some(place),
+            (Location::Journal(offset), _) => {
+                if offset + len > self.geometry().journal_offset() + self.journal.tail() {
                     self.write_staged().ok()?;
                 }
                 let mirrors = self.mirrors();
                 let turn = member.checked_rem(mirrors.count_ones() as usize)?;
                 on_each(mirrors, offset).nth(turn)
             }
-            (Whence::Zeroes | Whence::Asleep, _) => None,
+            (Location::Zeroes | Location::Asleep, _) => None,
         }
     }
 
-    /// Reads through the buffer, and works around bad copies.
+    /// Reads through the buffer, and works around bad copies. `deliver` gets each part, with its
+    /// distance from `offset`.
     pub(super) fn gather(
         &mut self,
         member: usize,
@@ -112,24 +102,24 @@ impl<P: Platform> Set<P> {
         while done < len {
             self.write_staged().or(Err(Miss::Wait))?;
             let at = offset + done;
-            let (whence, run) = self.locate(member, at, piece_len(at, len - done) as u64);
+            let (location, run) = self.locate(member, at, piece_len(at, len - done) as u64);
             let piece = run as usize;
-            match whence {
-                Whence::Native(place) => {
+            match location {
+                Location::Native(place) => {
                     self.missed(member, at, run);
                     self.read_into(place, SPARE, piece)
                         .or(Err(Miss::Unreadable))?;
                 }
-                Whence::Replica(place) => {
+                Location::Replica(place) => {
                     if self.read_into(place, SPARE, piece).is_err() {
                         self.distrust_replica(member, at, run, place);
                         continue;
                     }
                 }
-                Whence::Journal(offset) => self.read_journal(offset, piece)?,
-                Whence::Zeroes => self.spare(piece)?.fill(0),
-                Whence::Asleep => {
-                    self.call(member, "read");
+                Location::Journal(offset) => self.read_journal(offset, piece)?,
+                Location::Zeroes => self.spare(piece)?.fill(0),
+                Location::Asleep => {
+                    self.request_wake(bit(member), Reason::Read);
                     return Err(Miss::Wait);
                 }
             }
@@ -154,10 +144,10 @@ impl<P: Platform> Set<P> {
             place.disk
         ));
         if self.geometry().is_hot() {
-            self.spoil_hot(member, offset, len);
+            self.hot.invalidate(member, offset, len);
         } else {
             self.stale(member).mark(offset, len);
-            self.copier.unsettled |= bit(member);
+            self.replicas.unsettle(bit(member));
             self.sync();
         }
     }
@@ -176,7 +166,10 @@ impl<P: Platform> Set<P> {
         }
         // Dead mirrors are no bad sector, and the drain decides what becomes of the member.
         self.probe(bad);
-        Err(self.blocked.map_or(Miss::Unreadable, |_| Miss::Wait))
+        Err(self
+            .journal
+            .blocked()
+            .map_or(Miss::Unreadable, |_| Miss::Wait))
     }
 
     /// Writes part of the buffer over what these mirrors have.

@@ -10,23 +10,31 @@ use super::super::slots::{bit, each, has};
 use super::{native, part, Error, Platform, Set, SPARE, SUPERBLOCKS};
 use core::ops::Range;
 
+/// One member's lost ranges.
+#[derive(Default)]
+pub(super) struct LostList {
+    ranges: LostRanges,
+    /// How often they have been stored since assembly.
+    stores: u32,
+}
+
 impl<P: Platform> Set<P> {
     /// A member's lost ranges, ascending.
     pub fn lost_ranges(&self, member: usize) -> &[Range<u64>] {
-        self.disks
+        self.lost
             .get(member)
-            .map_or(&[], |known| known.lost.ranges())
+            .map_or(&[], |list| list.ranges.ranges())
     }
 
     pub(super) fn is_lost(&self, member: usize, range: &Range<u64>) -> bool {
-        self.disks
+        self.lost
             .get(member)
-            .is_some_and(|known| known.lost.overlaps(range))
+            .is_some_and(|list| list.ranges.overlaps(range))
     }
 
-    fn lost(&mut self, member: usize) -> Result<&mut LostRanges, Error> {
-        let known = self.disks.get_mut(member).ok_or(Error::NoSuchSlot)?;
-        Ok(&mut known.lost)
+    fn lost_mut(&mut self, member: usize) -> Result<&mut LostRanges, Error> {
+        let list = self.lost.get_mut(member).ok_or(Error::NoSuchSlot)?;
+        Ok(&mut list.ranges)
     }
 
     /// Lists a range, in memory. A member whose list is full fails.
@@ -37,7 +45,7 @@ impl<P: Platform> Set<P> {
             range.start
         ));
         if self
-            .lost(member)
+            .lost_mut(member)
             .and_then(|lost| lost.insert(range))
             .is_err()
         {
@@ -54,7 +62,7 @@ impl<P: Platform> Set<P> {
 
     /// Takes a range that has been written off the list, in memory.
     pub(super) fn regain(&mut self, member: usize, range: Range<u64>) -> Result<(), Error> {
-        self.lost(member)?.remove(range)
+        self.lost_mut(member)?.remove(range)
     }
 
     /// md cannot assemble a member whose superblock it cannot read, and knows an old one by its
@@ -79,10 +87,8 @@ impl<P: Platform> Set<P> {
                 self.fail(member);
                 continue;
             }
-            self.state.damaged &= !bit(member);
-            if is_damaged {
-                self.state.damaged |= bit(member);
-            } else {
+            self.state.set_damaged(member, is_damaged);
+            if !is_damaged {
                 self.forget_lost(member);
             }
             if let Some(gate) = self.platform.gate(member) {
@@ -92,22 +98,22 @@ impl<P: Platform> Set<P> {
     }
 
     pub(super) fn forget_lost(&mut self, member: usize) {
-        if let Ok(lost) = self.lost(member) {
+        if let Ok(lost) = self.lost_mut(member) {
             *lost = LostRanges::default();
         }
     }
 
     /// One copy at a time, so that a power cut can damage at most one.
     fn write_lost(&mut self, member: usize, whole_journal: bool) -> Result<(), Error> {
-        let known = self.disks.get_mut(member).ok_or(Error::NoSuchSlot)?;
-        known.lists_stored = known.lists_stored.saturating_add(1);
+        let list = self.lost.get_mut(member).ok_or(Error::NoSuchSlot)?;
+        list.stores = list.stores.saturating_add(1);
         let header = Header {
             epoch: self.state.epoch,
-            age: (self.state.generation, known.lists_stored),
+            age: (self.state.generation, list.stores),
             whole_journal,
         };
         let spare = self.buffer.get_mut(SPARE..SUPERBLOCKS).unwrap_or(&mut []);
-        let len = known.lost.encode(spare, &self.state, header, P::crc32c)?;
+        let len = list.ranges.encode(spare, &self.state, header, P::crc32c)?;
         let [first, second] = LOST_OFFSETS.map(|offset| {
             let disk = member;
             self.write_durably(Place { disk, offset }, SPARE, len)
@@ -118,14 +124,14 @@ impl<P: Platform> Set<P> {
     /// The journal cannot be drained. Leaves on a member's disk a list of all that it lacks, for a
     /// forced assembly to go by if the journal never comes back.
     pub(super) fn store_journalled_as_lost(&mut self, member: usize) -> Result<(), Error> {
-        if self.index.is_broken {
+        if self.journal.index().is_broken {
             return Err(Error::NoMemory);
         }
         let (kept, mut offset) = (self.md_metadata(member), 0);
-        while let Some((start, span)) = self.index.next(member, offset) {
+        while let Some((start, span)) = self.journal.index().next(member, offset) {
             offset = start + span.len;
             for part in outside(start..offset, &kept) {
-                self.lost(member)?.insert(part)?;
+                self.lost_mut(member)?.insert(part)?;
             }
         }
         self.write_lost(member, true)
@@ -143,7 +149,7 @@ impl<P: Platform> Set<P> {
         });
         let newest = copies.into_iter().flatten().max_by_key(|copy| copy.0.age);
         let (_, lost) = newest.filter(|copy| counts(&copy.0)).ok_or(Error::Io)?;
-        *self.lost(member)? = lost;
+        *self.lost_mut(member)? = lost;
         Ok(())
     }
 

@@ -8,7 +8,7 @@
 mod append;
 mod cache;
 mod commit;
-mod drain;
+mod downshift;
 mod fetch;
 mod hints;
 mod hot;
@@ -21,10 +21,9 @@ mod locate;
 mod loss;
 mod power;
 mod recover;
-mod refresh;
+mod relayout;
 mod replace;
 mod replay;
-mod reshape;
 mod retry;
 mod salvage;
 mod saved_map;
@@ -33,21 +32,28 @@ mod serve;
 mod shift;
 mod status;
 mod tolerance;
+mod upshift;
 
-pub use status::{DiskStatus, Power, Status};
+pub use super::disk_power::Power;
+pub use status::{DiskStatus, Status};
 
-use super::index::Index;
-use super::journal::MAX_RECORD_BYTES;
+use super::disk_power::DiskPower;
+use super::hot_zone::HotZone;
+use super::journal::Journal;
 use super::layout::{Geometry, Place, NATIVE_OFFSET};
-use super::ledger::Ledger;
-use super::lost::LostRanges;
+use super::leases::Leases;
+use super::membership::Membership;
+use super::meter::Meter;
 use super::platform::{Platform, Route, BUFFER_BYTES};
 use super::policy::Policy;
+use super::reason::Reason;
+use super::record::MAX_RECORD_BYTES;
+use super::replicas::Replicas;
 use super::settings::Settings;
+use super::shift::ShiftState;
 use super::slots::{each, first, has};
 use super::stale::StaleMap;
 use super::superblock::Superblock;
-use super::zone::Zone;
 use super::Error;
 use crate::heap::Table;
 
@@ -58,55 +64,28 @@ const SPARE: usize = WINDOW_BYTES;
 /// Where the rest starts. It is kept for superblocks, as any error can call for a commit.
 const SUPERBLOCKS: usize = SPARE + MAX_RECORD_BYTES;
 
-/// One word for the administrator.
-type Reason = &'static str;
-
-/// What the set knows of one slot.
-#[derive(Default)]
-struct Disk {
-    ledger: Ledger,
-    meter: load::Meter,
-    started_ms: u64,
-    /// A disk that woke for a read keeps spinning until then.
-    linger_ms: u64,
-    stopped_ms: u64,
-    /// Each recent sleep that a read cut too short doubles the lingering.
-    regrets: u32,
-    woke_for: Reason,
-    habits: hot::Habits,
-    lost: LostRanges,
-    lists_stored: u32,
-}
-
-/// A running set. Each `u64` that is named for a state is the set of the slots in that state.
+/// A running set. Its parts each own their state and do no I/O. The modules here do the I/O that
+/// they call for. Each `u64` that is named for a state is the set of the slots in that state.
 pub struct Set<P: Platform> {
     platform: P,
     buffer: P::Buffer,
-    state: Superblock,
-    disks: Table<Disk>,
-    /// The members that are awake in this gear take direct requests.
-    gear: usize,
-    course: shift::Course,
-    rise: Option<drain::Rise>,
-    spindles: power::Spindles,
-    journal: append::Journal,
-    /// The last records of the journal, as the next header is to describe them.
-    history: Table<u8>,
-    caches: cache::Caches,
-    index: Index<P::Map>,
-    replayed: Table<replay::Replayed>,
-    copier: refresh::Copier,
-    scrub: scrub::Scrub,
-    zone: Zone,
-    upkeep: hot::Upkeep,
-    hints: hints::Hints,
+    state: Membership,
+    journal: Journal<P::Map>,
+    replicas: Replicas,
+    hot: HotZone,
+    power: DiskPower,
+    shift: ShiftState,
+    hints: Leases,
+    meter: Meter,
     policy: Policy,
-    samples: load::Samples,
-    /// Why nothing may be served from the journal until top gear.
-    blocked: Option<Reason>,
-    /// A disk has failed since the last commit in top gear.
-    unrecorded_failure: bool,
-    /// Something that requests may be waiting for has happened.
+    caches: cache::Caches,
+    lost: Table<loss::LostList>,
+    scrub: scrub::Scrub,
+    /// Room to sort a batch of the drain in.
+    replayed: Table<replay::Replayed>,
+    /// Requests are waiting, so background work must not yield.
+    has_waiters: bool,
+    /// Something that they may be waiting for has happened.
     changed: bool,
 }
 
@@ -115,7 +94,7 @@ impl<P: Platform> Set<P> {
     pub fn route(&self, member: usize) -> Route {
         if self.is_failed(member) {
             Route::Failed
-        } else if has(self.awake(), member) && !self.spindles.closed {
+        } else if has(self.awake(), member) && !self.power.holds_all() {
             Route::Direct
         } else {
             Route::Held
@@ -137,6 +116,10 @@ impl<P: Platform> Set<P> {
         &self.state.geometry
     }
 
+    fn is_in_top_gear(&self) -> bool {
+        self.shift.gear() == self.top()
+    }
+
     fn top(&self) -> usize {
         self.geometry().disks()
     }
@@ -146,7 +129,7 @@ impl<P: Platform> Set<P> {
     }
 
     fn awake(&self) -> u64 {
-        self.geometry().awake(self.gear)
+        self.geometry().awake(self.shift.gear())
     }
 
     /// The members that have replicas.
@@ -168,20 +151,17 @@ impl<P: Platform> Set<P> {
 
     /// Takes the journal out of use, if it is in use.
     fn block(&mut self, reason: Reason) {
-        if self.gear < self.top() {
-            self.blocked.get_or_insert(reason);
+        if !self.is_in_top_gear() {
+            self.journal.block(reason);
         }
     }
 
     fn is_blocked(&self) -> bool {
-        self.blocked.is_some()
+        self.journal.blocked().is_some()
     }
 
     fn stale(&self, member: usize) -> StaleMap<'_> {
-        StaleMap::over(
-            self.platform.stale_words(member),
-            self.geometry().member_bytes(),
-        )
+        stale_maps(&self.platform, self.geometry())(member)
     }
 
     /// Turns these members' requests to the engine, and waits for those that are in flight.
@@ -195,12 +175,21 @@ impl<P: Platform> Set<P> {
             let route = self.route(member);
             if let Some(gate) = self.platform.gate(member) {
                 let sleeper = has(self.sleepers(), member);
-                gate.trace(route == Route::Direct && sleeper && self.geometry().is_hot());
+                gate.log_accesses(route == Route::Direct && sleeper && self.geometry().is_hot());
             }
             self.platform.route(member, route);
         }
         self.changed = true;
     }
+}
+
+/// Gives each member's stale map. It leaves the set's parts free to be borrowed.
+fn stale_maps<'a>(
+    platform: &'a impl Platform,
+    geometry: &Geometry,
+) -> impl Fn(usize) -> StaleMap<'a> {
+    let member_bytes = geometry.member_bytes();
+    move |member| StaleMap::over(platform.stale_words(member), member_bytes)
 }
 
 /// The same offset on each of some disks.

@@ -34,11 +34,11 @@ impl<P: Platform> Set<P> {
             }
         }
         if forced {
-            self.state.unknown_loss |= core::mem::take(&mut doubtful);
+            self.state.note_unknown_loss(core::mem::take(&mut doubtful));
         }
         each(doubtful).for_each(|member| self.fail(member));
         self.store_lost(members, changed);
-        self.state.journalled &= !self.working(members);
+        self.state.end_journalling(members);
         match (doubtful, self.mirrors()) {
             (0, _) => Ok(()),
             (_, 0) => Err(Error::JournalMissing),

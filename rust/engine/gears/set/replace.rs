@@ -7,7 +7,7 @@ use super::super::layout::{NATIVE_OFFSET, PIECE};
 use super::super::request::Consent;
 use super::super::slots::{bit, has};
 use super::super::superblock::Superblock;
-use super::{part, Error, Platform, Set};
+use super::{part, Error, Platform, Reason, Set};
 
 /// md keeps its metadata within this much of either end of a member.
 const MD_METADATA_BYTES: u64 = 1 << 20;
@@ -22,8 +22,8 @@ impl<P: Platform> Set<P> {
             return Err(Error::NotFailed);
         }
         self.geometry().check_size(slot, size_bytes)?;
-        self.require_top("replace")?;
-        if self.unrecorded_failure {
+        self.require_top(Reason::Replace)?;
+        if self.state.has_unrecorded_failure() {
             self.commit(self.all());
         }
         Ok(())
@@ -49,22 +49,14 @@ impl<P: Platform> Set<P> {
         attach(&mut self.platform);
         self.trust_cache(slot);
         self.forget_lost(slot);
-        let own = bit(slot);
-        match returned {
-            Some((found, standing)) => self.state.take_word_of(found, standing),
-            None => {
-                self.wipe_member(slot)?;
-                self.state.journalled &= !own;
-                self.state.mirrors &= !own;
-                self.state.damaged &= !own;
-                self.state.unknown_loss &= !own;
-            }
+        if returned.is_none() {
+            self.wipe_member(slot)?;
         }
-        self.state.readmit(own);
-        self.spindles.spinning |= own;
+        self.state.fill(slot, returned);
+        self.power.found(slot, true);
         self.load_ledger(slot);
         self.take_load(slot);
-        let recovered = self.recover(own, false);
+        let recovered = self.recover(bit(slot), false);
         if has(self.mirrors(), slot) || has(self.state.damaged, slot) {
             self.salvage_lost();
         }

@@ -3,8 +3,8 @@
 //! Copies journal records to their members' own disks, for a drain or for recovery.
 
 use super::super::index::{Source, Span};
-use super::super::journal::{Record, MAX_RECORD_BYTES};
 use super::super::layout::{Place, BLOCK, PIECE};
+use super::super::record::{Record, MAX_RECORD_BYTES};
 use super::super::slots::{bit, each, has};
 use super::fetch::Found;
 use super::{native, Error, Platform, Set, SPARE, WINDOW_BYTES};
@@ -47,8 +47,8 @@ impl<P: Platform> Set<P> {
         reach: Reach,
     ) -> Result<Option<u64>, Error> {
         let (end, most) = match reach {
-            Reach::Short => (self.journal.tail, MAX_RECORD_BYTES),
-            Reach::Long => (self.journal.tail, WINDOW_BYTES),
+            Reach::Short => (self.journal.tail(), MAX_RECORD_BYTES),
+            Reach::Long => (self.journal.tail(), WINDOW_BYTES),
             Reach::Recovery => (self.geometry().journal_bytes(), WINDOW_BYTES),
         };
         let len = end.saturating_sub(position).min(most as u64) as usize;
@@ -90,7 +90,7 @@ impl<P: Platform> Set<P> {
             return true;
         }
         let superseded = matches!(
-            self.index.source(record.member, record.offset),
+            self.journal.index().source(record.member, record.offset),
             Source::Journal(Span { len, position: Some(newer) })
                 if len >= record.len as u64 && newer >= position + record.stored_len() as u64
         );

@@ -7,7 +7,7 @@ use super::super::layout::piece_len;
 use super::super::queue::{Op, Request};
 use super::super::slots::{bit, has};
 use super::cache::ATTEMPTS;
-use super::serve::{fetch, Fate};
+use super::serve::{fetch, Disposition};
 use super::{native, on_each, part, Error, Platform, Set, SPARE};
 
 impl<P: Platform> Set<P> {
@@ -35,10 +35,10 @@ impl<P: Platform> Set<P> {
     }
 
     /// Gives an error a second chance, so that md sees only real ones, and only after we have.
-    pub(super) fn retry(&mut self, member: usize, request: &mut impl Request) -> Fate {
+    pub(super) fn retry(&mut self, member: usize, request: &mut impl Request) -> Disposition {
         let outcome = self.carry_out(member, request, request.has_fua());
         if outcome.is_ok() {
-            return Fate::Done;
+            return Disposition::Done;
         }
         if request.op() == Op::Read && self.platform.is_present(member) {
             return self.unreadable(member);
@@ -49,11 +49,11 @@ impl<P: Platform> Set<P> {
                 "member {member} has a sector that refuses writes"
             ));
         }
-        Fate::Failed
+        Disposition::Failed
     }
 
     /// A lost range reads as a bad sector does, and a write mends it.
-    pub(super) fn serve_lost(&mut self, member: usize, request: &mut impl Request) -> Fate {
+    pub(super) fn serve_lost(&mut self, member: usize, request: &mut impl Request) -> Disposition {
         let (offset, len) = request.range();
         let outcome = match request.op() {
             Op::Read => Err(Error::Io),
@@ -63,15 +63,15 @@ impl<P: Platform> Set<P> {
                 .carry_out(member, request, true)
                 .and_then(|()| self.regain_durably(member, offset..offset + len)),
         };
-        outcome.map_or(Fate::Failed, |()| Fate::Done)
+        outcome.map_or(Disposition::Failed, |()| Disposition::Done)
     }
 
     /// md will write the sector again. That must reach the platter, and the disk may be dying.
-    pub(super) fn unreadable(&mut self, member: usize) -> Fate {
+    pub(super) fn unreadable(&mut self, member: usize) -> Disposition {
         self.platform
             .log(format_args!("member {member} has an unreadable sector"));
-        self.course.suspect(self.platform.now_ms());
-        Fate::Failed
+        self.shift.note_read_error(self.platform.now_ms());
+        Disposition::Failed
     }
 
     fn carry_out(

@@ -2,9 +2,9 @@
 
 //! Looks for lost ranges in the journal again. A mirror that has come back may have their records.
 
-use super::super::journal::Record;
 use super::super::layout::BLOCK;
 use super::super::lost::LostRanges;
+use super::super::record::Record;
 use super::super::slots::{bit, each};
 use super::fetch::Found;
 use super::{native, part, Error, Platform, Set};

@@ -80,9 +80,9 @@ impl<P: Platform> Set<P> {
     }
 
     fn scrub_entry(&mut self, from: usize) -> Option<((usize, u64), usize)> {
-        let at = (from..self.zone.len()).find(|&at| self.zone.entry(at).is_fresh())?;
-        let (member, extent) = self.zone.extent(at)?;
-        let place = self.zone.place(at, self.geometry());
+        let at = (from..self.hot.map().len()).find(|&at| self.hot.map().entry(at).is_fresh())?;
+        let (member, extent) = self.hot.map().extent(at)?;
+        let place = self.hot.map().place(at, self.geometry());
         self.compare(
             member,
             extent * EXTENT,

@@ -7,13 +7,13 @@ use super::super::layout::Place;
 use super::super::queue::{Lane, Op, Queues, Request};
 use super::super::slots::{bit, each, has};
 use super::locate::Miss;
-use super::{native, Platform, Route, Set};
+use super::{native, Platform, Reason, Route, Set};
 
 /// Bounds a turn, so that no member and no background work starves.
 const REQUESTS_PER_MEMBER: usize = 256;
 
 /// What becomes of a request.
-pub(super) enum Fate {
+pub(super) enum Disposition {
     Done,
     Failed,
     Forward(Place),
@@ -27,7 +27,7 @@ impl<P: Platform> Set<P> {
     pub fn turn(&mut self, queues: &mut impl Queues) -> u32 {
         let members = self.geometry().members();
         if core::mem::take(&mut self.changed) {
-            self.course.awaited = false;
+            self.has_waiters = false;
             for member in each(members) {
                 while let Some(request) = queues.pop(member, Lane::Waiting) {
                     queues.push(member, Lane::Incoming, request);
@@ -58,14 +58,14 @@ impl<P: Platform> Set<P> {
                     );
                 }
                 match self.serve(member, &mut request, bounced) {
-                    Fate::Done => queues.complete(member, request, true),
-                    Fate::Failed => queues.complete(member, request, false),
-                    Fate::Forward(place) => queues.forward(member, request, place),
-                    Fate::Wait => {
-                        self.course.awaited = true;
+                    Disposition::Done => queues.complete(member, request, true),
+                    Disposition::Failed => queues.complete(member, request, false),
+                    Disposition::Forward(place) => queues.forward(member, request, place),
+                    Disposition::Wait => {
+                        self.has_waiters = true;
                         queues.push(member, Lane::Waiting, request);
                     }
-                    Fate::Staged => {
+                    Disposition::Staged => {
                         staged |= bit(member);
                         durable |= request.is_durable();
                         queues.push(member, Lane::Staged, request);
@@ -88,7 +88,7 @@ impl<P: Platform> Set<P> {
             }
         }
         if served {
-            self.samples.used_ms = self.platform.now_ms();
+            self.meter.note_use(self.platform.now_ms());
         }
         let wait_ms = self.step();
         if served || self.changed {
@@ -104,80 +104,84 @@ impl<P: Platform> Set<P> {
         let located = request.op() == Op::Read
             && self.route(member) == Route::Held
             && !self.is_blocked()
-            && !self.spindles.closed;
+            && !self.power.holds_all();
         located
             .then(|| self.locate(member, offset, len).1)
             .filter(|&run| run < len)
     }
 
-    fn serve(&mut self, member: usize, request: &mut impl Request, bounced: bool) -> Fate {
+    fn serve(&mut self, member: usize, request: &mut impl Request, bounced: bool) -> Disposition {
         let (op, (offset, len)) = (request.op(), request.range());
         if bounced && request.is_durable() && !self.may_retry_flush(member) {
-            return Fate::Failed;
+            return Disposition::Failed;
         }
         if self.takes_owed_error(member, request) {
-            return Fate::Failed;
+            return Disposition::Failed;
         }
         match self.route(member) {
-            Route::Failed => Fate::Failed,
-            _ if offset.saturating_add(len) > self.geometry().member_bytes() => Fate::Failed,
+            Route::Failed => Disposition::Failed,
+            _ if offset.saturating_add(len) > self.geometry().member_bytes() => Disposition::Failed,
             // A discard is advice: not worth a retry, and not worth waking a disk for.
-            route if op == Op::Discard && (bounced || route == Route::Held) => Fate::Done,
+            route if op == Op::Discard && (bounced || route == Route::Held) => Disposition::Done,
             Route::Direct if self.is_lost(member, &(offset..offset + len)) => {
                 self.serve_lost(member, request)
             }
             Route::Direct if bounced => self.retry(member, request),
             Route::Direct => self.send_direct(member, request),
-            Route::Held if self.spindles.closed && len == 0 => Fate::Done,
-            Route::Held if self.spindles.closed => {
-                self.unpark("request");
-                Fate::Wait
+            Route::Held if self.power.holds_all() && len == 0 => Disposition::Done,
+            Route::Held if self.power.holds_all() => {
+                self.unpark(Reason::Request);
+                Disposition::Wait
             }
-            Route::Held if self.is_blocked() => Fate::Wait,
+            Route::Held if self.is_blocked() => Disposition::Wait,
             Route::Held if op == Op::Read => self.serve_read(member, request, bounced),
             Route::Held => self.serve_write(member, request, bounced),
         }
     }
 
-    fn send_direct(&mut self, member: usize, request: &impl Request) -> Fate {
+    fn send_direct(&mut self, member: usize, request: &impl Request) -> Disposition {
         let (offset, len) = request.range();
         if request.op() != Op::Read {
             self.declare(member, offset, len);
         }
         match self.is_failed(member) {
-            true => Fate::Failed,
-            false => Fate::Forward(native(member, offset)),
+            true => Disposition::Failed,
+            false => Disposition::Forward(native(member, offset)),
         }
     }
 
-    fn serve_read(&mut self, member: usize, request: &mut impl Request, bounced: bool) -> Fate {
+    fn serve_read(
+        &mut self,
+        member: usize,
+        request: &mut impl Request,
+        bounced: bool,
+    ) -> Disposition {
         let (offset, len) = request.range();
-        let fate = match (!bounced)
+        let disposition = match (!bounced)
             .then(|| self.sole_place(member, offset, len))
             .flatten()
         {
-            Some(place) => Fate::Forward(place),
+            Some(place) => Disposition::Forward(place),
             None => match self.gather(member, offset, len, |skip, data| {
                 request.copy_in(skip, data)
             }) {
-                Ok(()) => Fate::Done,
-                Err(Miss::Wait) => return Fate::Wait,
+                Ok(()) => Disposition::Done,
+                Err(Miss::Wait) => return Disposition::Wait,
                 Err(Miss::Unreadable) => return self.unreadable(member),
             },
         };
         self.note_use(member, offset, len, true);
-        fate
+        disposition
     }
 
-    fn serve_write(&mut self, member: usize, request: &impl Request, bounced: bool) -> Fate {
+    fn serve_write(&mut self, member: usize, request: &impl Request, bounced: bool) -> Disposition {
         let (offset, len) = request.range();
         self.note_use(member, offset, len, false);
-        let unjournalled =
-            matches!(self.index.source(member, offset), Source::Below { len: run } if run >= len);
+        let unjournalled = matches!(self.journal.index().source(member, offset), Source::Below { len: run } if run >= len);
         // No record will ever be replayed over such a range, so a woken disk may take it at once.
         if (unjournalled || len == 0) && !bounced && self.open_woken(member) {
             if request.is_durable() && self.flush().is_err() {
-                return Fate::Wait;
+                return Disposition::Wait;
             }
             return self.send_direct(member, request);
         }
@@ -186,16 +190,16 @@ impl<P: Platform> Set<P> {
             let losses = self.caches.losses;
             match self.flush_member(member) {
                 Ok(()) => {}
-                Err(_) if self.caches.losses != losses => return Fate::Wait,
-                Err(_) => return Fate::Failed,
+                Err(_) if self.caches.losses != losses => return Disposition::Wait,
+                Err(_) => return Disposition::Failed,
             }
         }
         let joins = request.op() == Op::Write;
         match self.stage(member, offset, len, joins, |skip, into| {
             fetch(request, skip, into)
         }) {
-            Ok(()) => Fate::Staged,
-            Err(_) => Fate::Wait,
+            Ok(()) => Disposition::Staged,
+            Err(_) => Disposition::Wait,
         }
     }
 }

@@ -2,44 +2,10 @@
 
 //! Which gear to be in, and the order of the background work of getting there.
 
+use super::super::meter::SAMPLE_MS;
 use super::super::platform::Notice;
-use super::load::SAMPLE_MS;
 use super::power::WAKE_POLL_MS;
 use super::{Error, Platform, Reason, Set};
-
-/// How long top gear is kept after a read error, for md's repair write.
-const SUSPICION_MS: u64 = 5000;
-
-#[derive(Default)]
-pub(super) struct Course {
-    /// The gear that the policy asks for.
-    pub(super) wanted: usize,
-    /// The gear that the system was last told of.
-    pub(super) announced: usize,
-    pub(super) shifts: u64,
-    pub(super) shifted_ms: u64,
-    pub(super) left_top_ms: u64,
-    /// Why the last shift began.
-    pub(super) reason: Reason,
-    /// Why a shift down is being prepared.
-    pub(super) down_reason: Reason,
-    /// Requests are waiting, so background work must not yield.
-    pub(super) awaited: bool,
-    /// The system is going down or to sleep.
-    pub(super) paused: bool,
-    /// Until then a control request needs top gear.
-    pub(super) summoned_ms: u64,
-    /// Every disk is to prove that it still takes a superblock.
-    suspect: bool,
-    suspect_until_ms: u64,
-}
-
-impl Course {
-    pub(super) fn suspect(&mut self, now_ms: u64) {
-        self.suspect |= now_ms >= self.suspect_until_ms;
-        self.suspect_until_ms = now_ms + SUSPICION_MS;
-    }
-}
 
 impl<P: Platform> Set<P> {
     /// Holds a gear, or with `None` leaves the choice to the policy.
@@ -53,11 +19,12 @@ impl<P: Platform> Set<P> {
             if gear < least {
                 return Err(Error::GearBearsLess { least });
             }
-            self.spindles.waived = self.spindles.spinning & !self.geometry().awake(gear);
+            self.power
+                .waive(self.power.spinning() & !self.geometry().awake(gear));
+            self.shift.want(gear);
         }
-        self.course.wanted = gear.unwrap_or(self.course.wanted);
-        self.copier.stalled_ms = 0;
-        self.state.held = gear;
+        self.replicas.stall_until(0);
+        self.state.hold(gear);
         self.commit(self.awake());
         Ok(())
     }
@@ -72,11 +39,11 @@ impl<P: Platform> Set<P> {
         let now_ms = self.platform.now_ms();
         self.sample(now_ms);
         let (goal, reason) = self.goal(now_ms);
-        self.begin_rise(goal, reason);
+        self.begin_upshift(goal, reason);
         self.spin_up();
         let wait_ms = self.work(goal, reason, now_ms);
         self.announce();
-        if self.spindles.called == 0 {
+        if self.power.wake_pending() == 0 {
             wait_ms
         } else {
             wait_ms.min(WAKE_POLL_MS)
@@ -85,62 +52,67 @@ impl<P: Platform> Set<P> {
 
     /// The gear to be in, and why.
     pub(super) fn goal(&self, now_ms: u64) -> (usize, Reason) {
-        let drain_ms = self.course.left_top_ms + u64::from(self.state.settings.drain_age_s) * 1000;
-        let suspect = self.course.suspect || now_ms < self.course.suspect_until_ms;
+        let drain_ms = self.shift.left_top_ms() + u64::from(self.settings().drain_age_s) * 1000;
+        let has_bad_sector =
+            self.shift.has_recent_read_error(now_ms) || self.replicas.is_stalled(now_ms);
         let needs_top = [
-            (self.state.failed != 0, "failure"),
-            (self.is_blocked(), self.blocked.unwrap_or_default()),
-            (self.state.damaged != 0, "lost"),
-            (self.course.paused, "suspend"),
-            (suspect || now_ms < self.copier.stalled_ms, "unreadable"),
-            (self.hints.md || self.mirrors_must_change(), "md"),
-            (now_ms < self.course.summoned_ms, "request"),
-            (self.scrub.is_running(), "scrub"),
-            (self.copier.syncing, "sync"),
-            (self.journal_is_filling(), "journal"),
-            (self.gear < self.top() && now_ms >= drain_ms, "drain"),
+            (self.state.failed != 0, Reason::Failure),
+            (
+                self.is_blocked(),
+                self.journal.blocked().unwrap_or_default(),
+            ),
+            (self.state.damaged != 0, Reason::Lost),
+            (self.shift.is_paused(), Reason::Suspend),
+            (has_bad_sector, Reason::Unreadable),
+            (
+                self.hints.holds_top_for_md() || self.mirrors_must_change(),
+                Reason::Md,
+            ),
+            (self.shift.is_top_requested(now_ms), Reason::Request),
+            (self.scrub.is_running(), Reason::Scrub),
+            (self.replicas.is_syncing(), Reason::Sync),
+            (self.journal.is_filling(&self.state), Reason::Journal),
+            (!self.is_in_top_gear() && now_ms >= drain_ms, Reason::Drain),
         ];
         let need = needs_top.iter().find(|need| need.0);
-        let (gear, reason) = match (need, self.state.held, self.hints.gear) {
+        let (gear, reason) = match (need, self.state.held, self.hints.gear()) {
             (Some(&(_, reason)), ..) => (self.top(), reason),
-            (None, Some(held), _) => (held, "held"),
-            (None, None, Some(hinted)) if hinted >= self.course.wanted => (hinted, "hint"),
-            (None, None, _) => (self.course.wanted, "load"),
+            (None, Some(held), _) => (held, Reason::Held),
+            (None, None, Some(hinted)) if hinted >= self.shift.wanted() => (hinted, Reason::Hint),
+            (None, None, _) => (self.shift.wanted(), Reason::Load),
         };
         (gear.max(self.least_gear()), reason)
     }
 
     fn work(&mut self, goal: usize, reason: Reason, now_ms: u64) -> u32 {
-        if let Some(rise) = self.rise {
-            return self.continue_rise(rise);
+        if let Some(upshift) = self.shift.upshift() {
+            return self.continue_upshift(upshift);
         }
-        if self.gear == self.top()
-            && (core::mem::take(&mut self.course.suspect) || self.unrecorded_failure)
+        if self.is_in_top_gear() && (self.shift.take_check() || self.state.has_unrecorded_failure())
         {
             self.commit(self.all());
-            self.course.suspect_until_ms = self.platform.now_ms() + SUSPICION_MS;
+            self.shift.hold_for_repair(self.platform.now_ms());
         }
         if self.state.failed != 0 {
             self.abandon_sweep();
-            self.copier.syncing = false;
+            self.replicas.set_syncing(false);
             self.scrub.end();
             SAMPLE_MS
-        } else if self.course.paused || now_ms < self.copier.stalled_ms {
+        } else if self.shift.is_paused() || self.replicas.is_stalled(now_ms) {
             SAMPLE_MS
         } else if self.scrub.is_running() {
             self.paced(Self::advance_scrub)
-        } else if self.copier.syncing {
+        } else if self.replicas.is_syncing() {
             self.paced(Self::advance_sync)
-        } else if goal < self.gear {
+        } else if goal < self.shift.gear() {
             if self.wear_is_uneven() && self.rotate().is_ok() {
                 return 0;
             }
-            self.course.down_reason = reason;
-            self.paced(|set| set.advance_fall(goal))
-        } else if self.copier.unsettled != 0 {
+            self.paced(|set| set.advance_downshift(goal, reason))
+        } else if self.replicas.unsettled() != 0 {
             self.paced(Self::advance_settling)
         } else if self.hot_work_is_due() {
-            self.paced(Self::advance_visits)
+            self.paced(Self::advance_hot_work)
         } else {
             self.stop_idle();
             SAMPLE_MS
@@ -148,35 +120,27 @@ impl<P: Platform> Set<P> {
     }
 
     pub(super) fn enter(&mut self, gear: usize) {
-        let now_ms = self.platform.now_ms();
-        if self.gear == self.top() {
-            self.course.left_top_ms = now_ms;
-        }
-        self.course.wanted = self.course.wanted.max(gear);
-        self.course.shifted_ms = now_ms;
-        self.gear = gear;
+        self.shift.enter(gear, self.top(), self.platform.now_ms());
     }
 
     /// The gear as users know it: a shift down counts once its disks can stop.
     pub(super) fn shown_gear(&self) -> usize {
-        if self.spindles.closed {
+        if self.power.holds_all() {
             return 0;
         }
-        let needed = self.awake() | self.copier.unsettled;
+        let needed = self.awake() | self.replicas.unsettled();
         let mut gears = self.geometry().gears();
         gears
             .find(|&gear| needed & !self.geometry().awake(gear) == 0)
-            .unwrap_or(self.gear)
+            .unwrap_or(self.shift.gear())
     }
 
     pub(super) fn announce(&mut self) {
         let gear = self.shown_gear();
-        let before = core::mem::replace(&mut self.course.announced, gear);
-        if before != gear {
-            self.course.shifts += 1;
+        if let Some(before) = self.shift.announce(gear) {
             self.platform.log(format_args!(
                 "gear {before} to {gear}: {}",
-                self.course.reason
+                self.shift.reason()
             ));
             self.platform.notify(Notice::Shift { gear });
         }

@@ -4,9 +4,9 @@
 
 use super::super::ledger::Ledger;
 use super::super::monitor::Monitor;
-use super::super::slots::{each, has};
+use super::super::slots::each;
 use super::super::zone::EXTENT;
-use super::{Platform, Set, Superblock};
+use super::{Platform, Power, Set, Superblock};
 use core::ops::Range;
 
 /// The whole set.
@@ -42,15 +42,6 @@ pub struct Status<'a> {
     pub journal_ranges: u32,
 }
 
-/// A disk's power state.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
-pub enum Power {
-    Active,
-    Waking,
-    Standby,
-}
-
 /// One disk.
 #[allow(missing_docs)]
 pub struct DiskStatus<'a> {
@@ -66,19 +57,28 @@ impl<P: Platform> Set<P> {
         let (geometry, now_ms) = (self.geometry(), self.platform.now_ms());
         let gear = self.shown_gear();
         let target = match self.state.held {
-            _ if self.spindles.parked => 0,
-            Some(held) if self.state.failed | self.state.damaged == 0 && !self.hints.md => {
+            _ if self.power.is_parked() => 0,
+            Some(held)
+                if self.state.failed | self.state.damaged == 0
+                    && !self.hints.holds_top_for_md() =>
+            {
                 held.max(self.least_gear())
             }
             _ => self.goal(now_ms).0,
         };
         let stopping =
-            self.spindles.waived & self.spindles.spinning & !self.awake() & !self.hints.up != 0;
-        let moving =
-            gear != target || self.rise.is_some() || self.copier.unsettled != 0 || stopping;
+            self.power.waived() & self.power.spinning() & !self.awake() & !self.hints.disks_up()
+                != 0;
+        let moving = gear != target
+            || self.shift.upshift().is_some()
+            || self.replicas.unsettled() != 0
+            || stopping;
         let member_bytes = geometry.member_bytes();
         let (replica_bytes, stale_bytes) = if geometry.is_hot() {
-            (geometry.hot_bytes(), self.unfilled_bytes(self.sleepers()))
+            (
+                geometry.hot_bytes(),
+                self.hot.unfilled_bytes(self.sleepers()),
+            )
         } else {
             let stale =
                 each(self.sleepers()).map(|member| self.stale(member).bytes().min(member_bytes));
@@ -93,46 +93,35 @@ impl<P: Platform> Set<P> {
             gear,
             target,
             least_gear: self.least_gear(),
-            waking: self.gear..self.rise.map_or(self.gear, |rise| rise.gear),
+            waking: self.shift.gear()..self.shift.reaching(),
             shifting: moving,
-            syncing: self.copier.syncing,
-            shifts: self.course.shifts,
-            reason: self.course.reason,
-            stalled: now_ms < self.copier.stalled_ms,
-            parked: self.spindles.parked,
-            leases: self.hints.leases.iter().flatten().count(),
-            md_hold: self.hints.md,
+            syncing: self.replicas.is_syncing(),
+            shifts: self.shift.shifts(),
+            reason: self.shift.reason().word(),
+            stalled: self.replicas.is_stalled(now_ms),
+            parked: self.power.is_parked(),
+            leases: self.hints.count(),
+            md_hold: self.hints.holds_top_for_md(),
             scrubbing: self.scrub.is_running(),
             scrub_done_bytes: self.scrub.done_bytes,
             scrub_repaired: self.scrub.repaired,
             stale_bytes,
             replica_bytes,
-            hot_used_bytes: self.zone.used * EXTENT,
-            pinned_bytes: self.zone.pinned * EXTENT,
-            journal_used_bytes: self.journal.tail,
-            journal_ranges: self.index.len,
+            hot_used_bytes: self.hot.map().used * EXTENT,
+            pinned_bytes: self.hot.map().pinned * EXTENT,
+            journal_used_bytes: self.journal.tail(),
+            journal_ranges: self.journal.ranges(),
         }
     }
 
     /// Reports one slot's state.
     pub fn disk_status(&self, disk: usize) -> Option<DiskStatus<'_>> {
-        let known = self.disks.get(disk)?;
-        let power = if has(self.spindles.spinning, disk) {
-            Power::Active
-        } else if has(self.spindles.called, disk) {
-            Power::Waking
-        } else {
-            Power::Standby
-        };
+        let ((power, woke_for), ledger) = (self.power.state(disk)?, self.power.ledger(disk)?);
         Some(DiskStatus {
             power,
-            ledger: &known.ledger,
-            cycles_today: known.ledger.cycles_today(self.platform.unix_s()),
-            woke_for: if known.woke_for.is_empty() {
-                "start"
-            } else {
-                known.woke_for
-            },
+            ledger,
+            cycles_today: ledger.cycles_today(self.platform.unix_s()),
+            woke_for: woke_for.word(),
         })
     }
 }

@@ -8,12 +8,10 @@ use super::{Platform, Set};
 impl<P: Platform> Set<P> {
     /// Takes in what the array on the members can now lose, and stores it.
     pub fn follow_md(&mut self, report: Report) {
-        let needs = self.state.md.after(report, self.state.level);
-        if (needs, report.level) == (self.state.md, self.state.level) {
+        let before = self.state.tolerance();
+        if !self.state.follow_md(report) {
             return;
         }
-        let before = self.state.tolerance();
-        (self.state.md, self.state.level) = (needs, report.level);
         if self.state.tolerance() != before {
             self.platform.log(format_args!(
                 "tolerance {before} to {}: the lowest gear is now {}",
@@ -41,6 +39,6 @@ impl<P: Platform> Set<P> {
 
     /// Whether the journal is in use on other slots than those, which only top gear can change.
     pub(super) fn mirrors_must_change(&self) -> bool {
-        self.gear < self.top() && self.wanted_mirrors() != Some(self.state.mirrors)
+        !self.is_in_top_gear() && self.wanted_mirrors() != Some(self.state.mirrors)
     }
 }

@@ -1,38 +1,34 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The gear policy and its settings.
+//! The moving averages, and the settings.
 
-use paraid_engine::monitor::{Advice, Monitor};
+use paraid_engine::monitor::Monitor;
 use paraid_engine::settings::Settings;
 
-/// The advice in gear 4 after each `(seconds, busy percent)` in turn.
-fn advice_after(phases: &[(u64, u64)]) -> Advice {
-    let (mut monitor, settings, mut now_ms) = (Monitor::default(), Settings::default(), 0);
+/// Whether four disks are overloaded, and whether they are calm, after each `(seconds, busy percent)`.
+fn verdict_after(phases: &[(u64, u64)]) -> (bool, bool) {
+    let (mut monitor, settings) = (Monitor::default(), Settings::default());
     for &(seconds, percent) in phases {
         for _ in 0..seconds {
             (0..4).for_each(|disk| monitor.sample(disk, percent * 10, 1000, &settings));
-            now_ms += 1000;
         }
     }
-    monitor.advise(4, Some(2), now_ms, &settings)
+    (
+        monitor.is_overloaded(0b1111, &settings),
+        monitor.is_calm(0b1111, &settings),
+    )
 }
 
 #[test]
-fn sustained_load_shifts_up_but_a_blip_does_not() {
-    assert_eq!(advice_after(&[(20, 100)]), Advice::Up);
-    assert_eq!(advice_after(&[(100, 0), (3, 100)]), Advice::Stay);
+fn sustained_load_is_an_overload_but_a_blip_is_not() {
+    assert_eq!(verdict_after(&[(20, 100)]), (true, false));
+    assert_eq!(verdict_after(&[(100, 0), (3, 100)]), (false, false));
 }
 
 #[test]
-fn falling_load_shifts_down_only_if_the_lower_gear_can_carry_it() {
-    assert_eq!(advice_after(&[(900, 70), (200, 20)]), Advice::Down);
-    assert_eq!(advice_after(&[(900, 70), (200, 40)]), Advice::Stay);
-}
-
-#[test]
-fn an_idle_set_waits_a_medium_window() {
-    assert_eq!(advice_after(&[(59, 0)]), Advice::Stay);
-    assert_eq!(advice_after(&[(60, 0)]), Advice::Down);
+fn falling_load_and_no_load_are_calm() {
+    assert_eq!(verdict_after(&[(900, 70), (200, 20)]), (false, true));
+    assert_eq!(verdict_after(&[(60, 0)]), (false, true));
 }
 
 #[test]

@@ -69,6 +69,17 @@ fn busy_disks_call_for_the_next_gear_and_a_queue_for_the_top() {
 }
 
 #[test]
+fn falling_load_shifts_down_only_if_the_lower_gear_can_carry_it() {
+    let after_falling_to = |busy_ms| {
+        let mut array = Array::in_gear(4);
+        assert_eq!(array.next_shift(700, 700), None);
+        array.next_shift(busy_ms, busy_ms).map(|(_, gear)| gear)
+    };
+    assert_eq!(after_falling_to(200), Some(2));
+    assert_eq!(after_falling_to(400), None);
+}
+
+#[test]
 fn a_shift_down_waits_longer_the_more_it_must_copy() {
     let shift = |stale_bytes| {
         Array {

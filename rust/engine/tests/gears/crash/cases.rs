@@ -78,18 +78,17 @@ fn as_first_release(disk: &mut Disk) {
 }
 
 #[test]
-fn the_blocking_calls_serve_a_sleeping_member() {
+fn the_death_of_a_host_brings_a_sleepers_writes_to_its_own_disk() {
     in_gear_two(full(), |set, machine| {
         write(set, 512, 9);
-        let mut seen = Vec::new();
-        set.read(4, 0, 1024, |_, data| seen.extend(data)).unwrap();
-        assert_eq!(seen, [[0u8; 512], [9; 512]].concat());
-
-        set.direct_error(0, true);
+        machine.world.borrow_mut().disks[0].dead = true;
+        while set.status().gear != 5 {
+            machine.sleep_ms(set.step());
+        }
         assert_eq!((set.route(0), set.route(4)), (Route::Failed, Route::Direct));
-        seen.fill(1);
+        let mut seen = [1; 1024];
         machine.read(4, NATIVE_OFFSET, &mut seen).unwrap();
-        assert_eq!(seen, [[0u8; 512], [9; 512]].concat());
+        assert_eq!(seen[..], [[0u8; 512], [9; 512]].concat());
     });
 }
 
@@ -335,4 +334,71 @@ fn a_failed_disk_of_the_first_release_is_kept_if_it_missed_nothing() {
             );
         });
     }
+}
+
+/// The last block of a member's first MiB, which is one region of four pieces.
+const END_OF_REGION: u64 = 255;
+
+#[test]
+fn a_region_whose_copy_is_cut_short_is_copied_again() {
+    Rig::new(Shape::new(&[2, 4], 1, 96).coarse()).boot(|boot| {
+        assert!(boot.write(3, END_OF_REGION));
+        boot.set.hold(Some(2)).unwrap();
+        boot.run_until(|set| set.status().stale_bytes == 0);
+        boot.set.sync();
+        boot.shift(2);
+        assert!(boot.read(3, END_OF_REGION));
+    });
+}
+
+#[test]
+fn a_region_counts_as_zeroes_only_when_all_of_it_has_been_read() {
+    let mut rig = Rig::new(Shape::new(&[2, 3], 1, 48).with_hot_zone().coarse());
+    rig.disk(2)
+        .write(NATIVE_OFFSET + bytes_of(END_OF_REGION).start, &[7; BLOCK]);
+    rig.world.get_mut().oracles[2] = crate::oracle::Oracle::unknown();
+    rig.boot(|boot| {
+        boot.shift(2);
+        assert!(boot.read(2, END_OF_REGION));
+        (0..100).for_each(|_| boot.machine.sleep_ms(boot.set.step()));
+        assert!(boot.read(2, END_OF_REGION));
+    });
+}
+
+#[test]
+fn a_discard_outdates_the_replica() {
+    Rig::new(full()).boot(|boot| {
+        assert!(boot.write(4, 0));
+        boot.shift(2);
+        boot.shift(5);
+        assert!(boot.request(4, Op::Discard, bytes_of(0), false));
+        boot.shift(2);
+        assert!(boot.read(4, 0));
+    });
+}
+
+#[test]
+fn no_write_reaches_the_platter_before_its_intent() {
+    let mut rig = Rig::new(full());
+    rig.boot(|boot| {
+        assert!(boot.write(4, 0));
+        boot.disk(4).write_back(NATIVE_OFFSET, BLOCK);
+    });
+    rig.boot(|boot| {
+        assert!(boot.read(4, 0));
+        boot.shift(2);
+        assert!(boot.read(4, 0));
+    });
+}
+
+#[test]
+fn a_read_of_the_journal_ends_before_its_record_is_released() {
+    Rig::new(full()).boot(|boot| {
+        boot.shift(2);
+        assert!(boot.write(4, 0));
+        boot.stall(4, Op::Read, bytes_of(0));
+        boot.shift(5);
+        // Nothing but the shift may have waited for it, or the next journal could be in its place.
+        assert!(!boot.machine.world.borrow().has_flights());
+    });
 }

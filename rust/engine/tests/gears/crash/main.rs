@@ -53,8 +53,6 @@ const MARKS: [&str; 29] = [
     "an old image",
 ];
 
-const FAILURES_SHOWN: usize = 5;
-
 fn violation(simulator: &mut Simulator, seed: u64) -> Option<String> {
     let panic = catch_unwind(AssertUnwindSafe(|| simulator.live(seed))).err()?;
     let fixed = panic.downcast_ref::<&str>().map(|text| text.to_string());
@@ -68,9 +66,9 @@ fn no_flushed_write_is_lost_and_no_sleeping_disk_is_touched() {
     let mut simulator = Simulator::new(None);
     let range: Range<u64> = first.parse().unwrap()..end.parse().unwrap();
     simulator.verbose = range.end - range.start == 1;
-    let failures = range.filter_map(|seed| Some((seed, violation(&mut simulator, seed)?)));
-    let failures: Vec<_> = failures.take(FAILURES_SHOWN).collect();
-    assert!(failures.is_empty(), "{failures:#?}");
+    for seed in range {
+        assert_eq!(violation(&mut simulator, seed), None, "seed {seed}");
+    }
     println!("seeds {seeds}: {} power cuts", simulator.cuts);
     let marks = simulator.marks.borrow();
     for mark in MARKS {

@@ -144,6 +144,10 @@ impl World {
                 .count()
     }
 
+    pub fn has_flights(&self) -> bool {
+        !self.flights.is_empty()
+    }
+
     pub fn reboot(&mut self) {
         self.disks.iter_mut().for_each(Disk::lose_power);
         self.oracles.iter_mut().for_each(Oracle::crashed);

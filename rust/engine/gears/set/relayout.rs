@@ -6,11 +6,9 @@
 //! one superblock update, after which every replica is built anew.
 
 use super::super::layout::Geometry;
-use super::super::slots::{each, has};
+use super::super::slots::each;
 use super::super::zone::Zone;
-use super::{Error, Platform, Set};
-use crate::heap::table;
-use core::sync::atomic::AtomicU64;
+use super::{Error, Platform, Reason, Set};
 
 impl<P: Platform> Set<P> {
     /// Changes the gears, and the share of the disks for a hot zone (0 for full replicas).
@@ -27,13 +25,13 @@ impl<P: Platform> Set<P> {
         if new.member_bytes() < old.member_bytes() {
             return Err(Error::WouldShrink);
         }
-        self.reshape(new, "regear")
+        self.change_layout(new, Reason::Regear)
     }
 
     /// Makes hosts of the disks that come next, so that wear evens out.
     pub fn rotate(&mut self) -> Result<(), Error> {
         let new = self.rotated().ok_or(Error::NoRoles)?;
-        self.reshape(new, "rotate")
+        self.change_layout(new, Reason::Rotate)
     }
 
     fn rotated(&self) -> Option<Geometry> {
@@ -48,15 +46,15 @@ impl<P: Platform> Set<P> {
         let drift = self.state.settings.rotate_drift_cycles;
         let Some(next) = self
             .rotated()
-            .filter(|_| drift > 0 && self.gear == self.top())
+            .filter(|_| drift > 0 && self.is_in_top_gear())
         else {
             return false;
         };
         let (now, next) = (self.geometry().host_slots(), next.host_slots());
         let cycles = |disks| {
             each(disks)
-                .filter_map(|disk| self.disks.get(disk))
-                .map(|known| known.ledger.cycles)
+                .filter_map(|disk| self.power.ledger(disk))
+                .map(|ledger| ledger.cycles)
         };
         cycles(next & !now)
             .min()
@@ -64,7 +62,7 @@ impl<P: Platform> Set<P> {
             .is_some_and(|(worn, spared)| worn.saturating_sub(spared) >= drift)
     }
 
-    fn reshape(&mut self, new: Geometry, reason: &'static str) -> Result<(), Error> {
+    fn change_layout(&mut self, new: Geometry, reason: Reason) -> Result<(), Error> {
         if self.state.failed != 0 {
             return Err(Error::Degraded);
         }
@@ -73,14 +71,14 @@ impl<P: Platform> Set<P> {
         self.platform
             .log(format_args!("{reason}: building every replica anew"));
         // The journal may move, and then no disk that comes back can catch up from it.
-        self.begin_epoch(0);
+        self.state.begin_epoch(0);
         self.relayout(new, zone);
         Ok(())
     }
 
     pub(super) fn inherited_zone(&self, geometry: &Geometry) -> Result<Zone, Error> {
         let mut zone = Zone::new(geometry)?;
-        zone.inherit(&self.zone, geometry.host_slots())?;
+        zone.inherit(self.hot.map(), geometry.host_slots())?;
         Ok(zone)
     }
 
@@ -88,21 +86,14 @@ impl<P: Platform> Set<P> {
         self.abandon_sweep();
         self.scrub.end();
         self.quiesce(self.all());
-        self.state.held = self
-            .state
-            .held
-            .and_then(|held| geometry.gears().find(|&gear| gear >= held));
-        self.course.wanted = geometry.disks();
-        self.state.geometry = geometry;
-        self.state.reshaped = self.state.generation + 1;
-        self.state.tracked = false;
-        self.zone = zone;
+        self.shift.want(geometry.disks());
+        self.state.relayout(geometry);
+        self.restart_hot_zone(zone);
         self.commit(self.all());
         for member in each(geometry.members()) {
             self.stale(member).clear();
             self.stale(member).mark(0, geometry.member_bytes());
         }
-        self.forget_zeroes();
         self.reset_intents();
         // What is refused stays dirty, and a clean stop tries again.
         let _ = self.save_hot_map();
@@ -111,21 +102,8 @@ impl<P: Platform> Set<P> {
         self.reroute(self.all());
     }
 
-    /// Without memory for a member's map of zeroes, it only does without one.
-    pub(super) fn forget_zeroes(&mut self) {
-        let mapped = if self.geometry().is_hot() {
-            self.sleepers()
-        } else {
-            0
-        };
-        for (member, known) in self.disks.iter_mut().enumerate() {
-            let words = if has(mapped, member) {
-                self.platform.stale_words(member).len()
-            } else {
-                0
-            };
-            known.habits = Default::default();
-            known.habits.zeroes = table(words, || AtomicU64::new(0)).unwrap_or_default();
-        }
+    pub(super) fn restart_hot_zone(&mut self, map: Zone) {
+        let stale_words = |member| self.platform.stale_words(member).len();
+        self.hot.restart(map, &self.state.geometry, stale_words);
     }
 }

@@ -1,79 +1,54 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Up-shifts: wake disks, replay the journal onto them, then open their members.
+//! Upshifts: wake disks, replay the journal onto them, then open their members.
 
+use super::super::shift::Upshift;
 use super::super::slots::{bit, each, has};
 use super::power::WAKE_POLL_MS;
 use super::replay::Reach;
 use super::{Error, Platform, Reason, Set};
-use core::fmt::Display;
 
 /// When users ask for more than one disk's worth, the drain rests this many times as long as it works.
 const CROWDED_REST: u64 = 15;
-/// How long top gear is kept for a caller that was told to ask again.
-const SUMMONS_MS: u64 = 2000;
-
-/// An up-shift under way. The waking members stay with the engine until it ends.
-#[derive(Clone, Copy)]
-pub(super) struct Rise {
-    pub(super) gear: usize,
-    position: u64,
-    /// The members that have sent writes straight to their woken disks.
-    opened: u64,
-    /// Those of them that have since journalled a write, which such a one may overlap.
-    racing: u64,
-    /// `Caches::losses` when the drain began.
-    cache_losses: u64,
-    attempt: u32,
-    due_ms: u64,
-}
 
 impl<P: Platform> Set<P> {
-    /// Blocks until the set is in top gear. It allocates nothing.
-    pub fn rise_to_top_now(&mut self, reason: impl Display) {
-        if self.gear < self.top() {
-            self.platform
-                .log(format_args!("top gear is needed: {reason}"));
-        }
-        self.rise_now("request");
-    }
-
-    pub(super) fn rise_now(&mut self, reason: Reason) {
-        self.begin_rise(self.top(), reason);
+    /// Blocks until the set is in top gear.
+    pub(super) fn upshift_now(&mut self, reason: Reason) {
+        self.begin_upshift(self.top(), reason);
         self.wake_now(self.all());
-        self.course.awaited = true;
-        while let Some(rise) = self.rise {
-            self.continue_rise(rise);
+        self.has_waiters = true;
+        while let Some(upshift) = self.shift.upshift() {
+            self.continue_upshift(upshift);
         }
         self.announce();
     }
 
     /// Fails with [`Error::Waking`] until the set is in top gear, so that requests are served meanwhile.
     pub(super) fn require_top(&mut self, reason: Reason) -> Result<(), Error> {
-        if self.gear == self.top() {
+        if self.is_in_top_gear() {
             return Ok(());
         }
-        self.begin_rise(self.top(), reason);
-        self.course.summoned_ms = self.platform.now_ms() + SUMMONS_MS;
+        self.begin_upshift(self.top(), reason);
+        self.shift.request_top(self.platform.now_ms());
         Err(Error::Waking)
     }
 
     /// Does nothing if the set is already in that gear or on its way there.
-    pub(super) fn begin_rise(&mut self, gear: usize, reason: Reason) {
-        if gear <= self.rise.map_or(self.gear, |rise| rise.gear) {
+    pub(super) fn begin_upshift(&mut self, gear: usize, reason: Reason) {
+        if gear <= self.shift.reaching() {
             return;
         }
         self.platform
             .log(format_args!("waking disks for gear {gear}: {reason}"));
-        self.course.reason = reason;
+        self.shift.set_reason(reason);
         self.abandon_sweep();
         self.unpark(reason);
         for member in each(self.geometry().awake(gear) & !self.awake()) {
-            self.call(member, reason);
-            self.end_survey(member);
+            self.request_wake(bit(member), reason);
+            self.hot.end_zero_scan(member);
         }
         self.begin_attempt(0);
-        self.rise = Some(Rise {
+        self.shift.set_upshift(Upshift {
             gear,
             attempt: 0,
             position: 0,
@@ -85,66 +60,66 @@ impl<P: Platform> Set<P> {
     }
 
     /// The members that are on their way to the direct route.
-    pub(super) fn rising(&self) -> u64 {
-        self.rise
-            .map_or(0, |rise| self.geometry().awake(rise.gear) & !self.awake())
+    pub(super) fn upshifting(&self) -> u64 {
+        self.geometry().awake(self.shift.reaching()) & !self.awake()
     }
 
     pub(super) fn opened(&self) -> u64 {
-        self.rise.map_or(0, |rise| rise.opened)
+        self.shift.upshift().map_or(0, |upshift| upshift.opened)
     }
 
     /// Whether a member's disk may take writes before its drain has ended.
     pub(super) fn open_woken(&mut self, member: usize) -> bool {
-        let woken = has(self.rising() & self.spindles.spinning, member);
-        if let Some(rise) = &mut self.rise {
-            if woken && self.state.settings.on_demand_sync != 0 {
-                rise.opened |= bit(member);
-            }
+        let woken = has(self.upshifting() & self.power.spinning(), member);
+        let opens = woken && self.state.settings.on_demand_sync != 0;
+        if let Some(mut upshift) = self.shift.upshift().filter(|_| opens) {
+            upshift.opened |= bit(member);
+            self.shift.set_upshift(upshift);
         }
         has(self.opened(), member)
     }
 
     /// Notes that a member has journalled a write.
     pub(super) fn note_race(&mut self, member: usize) {
-        if let Some(rise) = &mut self.rise {
-            rise.racing |= rise.opened & bit(member);
+        if let Some(mut upshift) = self.shift.upshift() {
+            upshift.racing |= upshift.opened & bit(member);
+            self.shift.set_upshift(upshift);
         }
     }
 
     /// Does a bounded part of the shift, and says how long to wait before the next.
-    pub(super) fn continue_rise(&mut self, mut rise: Rise) -> u32 {
+    pub(super) fn continue_upshift(&mut self, mut upshift: Upshift) -> u32 {
         let began_ms = self.platform.now_ms();
-        if self.working(self.geometry().awake(rise.gear)) & !self.spindles.spinning != 0 {
+        if self.working(self.geometry().awake(upshift.gear)) & !self.power.spinning() != 0 {
             return WAKE_POLL_MS;
         }
-        let yields = self.samples.is_busy(began_ms) && !self.course.awaited;
-        if yields && began_ms < rise.due_ms {
-            return (rise.due_ms - began_ms).min(WAKE_POLL_MS.into()) as u32;
+        let yields = self.meter.is_busy(began_ms) && !self.has_waiters;
+        if yields && began_ms < upshift.due_ms {
+            return (upshift.due_ms - began_ms).min(WAKE_POLL_MS.into()) as u32;
         }
         let crowded = yields && self.policy.monitor().load_percent(self.all()) > 100;
-        let members = self.rising();
-        if rise.position == 0 && !self.is_blocked() {
+        let members = self.upshifting();
+        if upshift.position == 0 && !self.is_blocked() {
             self.declare_journalled(members);
         }
-        if rise.position < self.journal.tail {
+        if upshift.position < self.journal.tail() {
             // A write that went straight to the disk must land before a record does.
-            self.quiesce(core::mem::take(&mut rise.racing));
+            self.quiesce(core::mem::take(&mut upshift.racing));
             let reach = if crowded { Reach::Short } else { Reach::Long };
-            rise.position = match self.replay(rise.position, members, reach) {
+            upshift.position = match self.replay(upshift.position, members, reach) {
                 Ok(Some(next)) => next,
                 _ => {
                     self.abandon_drain(members);
-                    self.journal.tail
+                    self.journal.tail()
                 }
             };
         }
         // Users get the disks for at least as long as the drain had them.
         let now_ms = self.platform.now_ms();
-        rise.due_ms = now_ms + (now_ms - began_ms) * if crowded { CROWDED_REST } else { 1 };
-        self.rise = Some(rise);
-        if rise.position >= self.journal.tail {
-            self.finish_rise(rise, members);
+        upshift.due_ms = now_ms + (now_ms - began_ms) * if crowded { CROWDED_REST } else { 1 };
+        self.shift.set_upshift(upshift);
+        if upshift.position >= self.journal.tail() {
+            self.finish_upshift(upshift, members);
         }
         0
     }
@@ -154,9 +129,9 @@ impl<P: Platform> Set<P> {
     fn abandon_drain(&mut self, members: u64) {
         self.platform
             .log(format_args!("no disk can read the journal"));
-        self.block("failure");
+        self.block(Reason::Failure);
         for member in each(self.working(members)) {
-            if self.index.is_broken || self.index.next(member, 0).is_some() {
+            if self.journal.index().may_hold(member) {
                 // Without the list, a forced assembly says that the loss is unknown.
                 let _ = self.store_journalled_as_lost(member);
                 self.forget_lost(member);
@@ -165,42 +140,35 @@ impl<P: Platform> Set<P> {
         }
     }
 
-    fn finish_rise(&mut self, rise: Rise, woken: u64) {
-        let gear = rise.gear;
+    fn finish_upshift(&mut self, upshift: Upshift, woken: u64) {
+        let gear = upshift.gear;
         // Forwarded reads may still be using the journal.
         self.quiesce(woken);
         // Records are released only once their data is durable. Those of a failed member wait for it.
         let keeps_records = self.state.journalled & self.state.failed != 0;
         let _ = self.flush_disks(woken | if keeps_records { self.mirrors() } else { 0 });
         self.await_md_flushes(woken);
-        if self.caches.losses != rise.cache_losses {
-            self.begin_attempt(rise.attempt + 1);
+        if self.caches.losses != upshift.cache_losses {
+            self.begin_attempt(upshift.attempt + 1);
             self.platform
                 .log(format_args!("draining the journal again"));
-            self.rise = Some(Rise {
+            self.shift.set_upshift(Upshift {
                 position: 0,
-                attempt: rise.attempt + 1,
+                attempt: upshift.attempt + 1,
                 cache_losses: self.caches.losses,
-                ..rise
+                ..upshift
             });
             return;
         }
         self.store_lost(woken, woken);
-        for member in each(self.working(woken)) {
-            if let Some(released) = self.state.released.get_mut(member) {
-                *released = self.journal.tail as u32;
-            }
-        }
-        self.state.journalled &= !self.working(woken);
+        self.state.release(woken, self.journal.tail());
         // A direct write may follow only when no recovery would replay older data over it.
         self.commit(self.geometry().awake(gear));
-        each(woken).for_each(|member| self.index.release(member));
-        self.copier.unsettled &= !woken;
+        each(woken).for_each(|member| self.journal.index().release(member));
+        self.replicas.settle(woken);
         if gear == self.top() {
-            (self.journal, self.index) = Default::default();
-            self.blocked = None;
+            self.journal.reset();
         }
-        self.rise = None;
         self.enter(gear);
         self.reroute(woken);
     }

@@ -1,0 +1,266 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which disks spin, which are to start or stop, and each one's account. It does no I/O.
+
+use super::ledger::Ledger;
+use super::reason::Reason;
+use super::settings::Settings;
+use super::slots::{bit, each, first, has, those};
+use super::Error;
+use crate::heap::{table, Table};
+
+/// What a spin-up is taken to need until one has been timed.
+const ASSUMED_SPIN_UP_MS: u64 = 15_000;
+/// A sleep pays for itself if it lasts as long as this many spin-ups.
+const WORTHWHILE_SPIN_UPS: u64 = 8;
+const MAX_BACKOFF: u32 = 4;
+
+/// A disk's power state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Power {
+    Active,
+    Waking,
+    Standby,
+}
+
+#[derive(Default)]
+struct Spindle {
+    ledger: Ledger,
+    started_ms: u64,
+    stopped_ms: u64,
+    /// A disk that woke for a read keeps spinning until then.
+    linger_ms: u64,
+    /// Each recent sleep that a read cut too short doubles the lingering.
+    backoff: u32,
+    woke_for: Reason,
+}
+
+/// Whether the lowest gear's disks may sleep too.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Parking {
+    #[default]
+    Off,
+    Parked,
+    /// They are wanted again, and do not all spin yet.
+    Ending,
+}
+
+#[derive(Default)]
+pub(crate) struct DiskPower {
+    disks: Table<Spindle>,
+    /// Ready for I/O.
+    spinning: u64,
+    /// Needed, but not yet ready.
+    wake_pending: u64,
+    /// Those of them that have been told to start.
+    starting: u64,
+    /// To be stopped on the administrator's word, whatever the budget says.
+    waived: u64,
+    parking: Parking,
+    spin_up_ms: u64,
+}
+
+impl DiskPower {
+    /// For disks that all spin.
+    pub(crate) fn new(slots: usize) -> Result<Self, Error> {
+        Ok(Self {
+            disks: table(slots, Spindle::default).ok_or(Error::NoMemory)?,
+            spinning: first(slots),
+            spin_up_ms: ASSUMED_SPIN_UP_MS,
+            ..Self::default()
+        })
+    }
+
+    pub(crate) fn spinning(&self) -> u64 {
+        self.spinning
+    }
+
+    pub(crate) fn wake_pending(&self) -> u64 {
+        self.wake_pending
+    }
+
+    pub(crate) fn starting(&self) -> u64 {
+        self.starting
+    }
+
+    pub(crate) fn waived(&self) -> u64 {
+        self.waived
+    }
+
+    /// The longest of the recent spin-ups.
+    pub(crate) fn spin_up_ms(&self) -> u64 {
+        self.spin_up_ms
+    }
+
+    /// A disk's state, and why it last woke.
+    pub(crate) fn state(&self, disk: usize) -> Option<(Power, Reason)> {
+        let power = if has(self.spinning, disk) {
+            Power::Active
+        } else if has(self.wake_pending, disk) {
+            Power::Waking
+        } else {
+            Power::Standby
+        };
+        Some((power, self.disks.get(disk)?.woke_for))
+    }
+
+    pub(crate) fn ledger(&self, disk: usize) -> Option<&Ledger> {
+        Some(&self.disks.get(disk)?.ledger)
+    }
+
+    pub(crate) fn ledger_mut(&mut self, disk: usize) -> Option<&mut Ledger> {
+        Some(&mut self.disks.get_mut(disk)?.ledger)
+    }
+
+    /// Corrects what is known of a disk that the set did not itself start or stop.
+    pub(crate) fn found(&mut self, disk: usize, spins: bool) {
+        self.spinning = (self.spinning & !bit(disk)) | if spins { bit(disk) } else { 0 };
+    }
+
+    pub(crate) fn request_wake(&mut self, disk: usize, reason: Reason, now_ms: u64) {
+        if has(self.spinning | self.wake_pending, disk) {
+            return;
+        }
+        if let Some(spindle) = self.disks.get_mut(disk) {
+            let slept_ms = now_ms.saturating_sub(spindle.stopped_ms);
+            let was_too_short = slept_ms < WORTHWHILE_SPIN_UPS * self.spin_up_ms;
+            spindle.backoff = match reason == Reason::Read && was_too_short {
+                true => (spindle.backoff + 1).min(MAX_BACKOFF),
+                false => spindle.backoff.saturating_sub(1),
+            };
+            spindle.woke_for = reason;
+            self.wake_pending |= bit(disk);
+        }
+    }
+
+    /// How long ago a disk was told to start.
+    pub(crate) fn starting_for_ms(&self, disk: usize, now_ms: u64) -> u64 {
+        now_ms.saturating_sub(self.disks.get(disk).map_or(0, |one| one.started_ms))
+    }
+
+    pub(crate) fn became_ready(&mut self, disk: usize, now_ms: u64) {
+        self.spinning |= bit(disk);
+        let taken_ms = self.starting_for_ms(disk, now_ms);
+        self.spin_up_ms = taken_ms.max(self.spin_up_ms * 3 / 4);
+    }
+
+    /// Gives the disks that are to be told to start now, within the limit on spin-ups at once.
+    pub(crate) fn take_due_starts(&mut self, failed: u64, settings: &Settings, now_ms: u64) -> u64 {
+        self.wake_pending &= !(self.spinning | failed);
+        self.starting &= self.wake_pending;
+        let before = self.starting;
+        let room = settings.max_spin_ups.saturating_sub(before.count_ones());
+        for disk in each(self.wake_pending & !before).take(room as usize) {
+            self.starting |= bit(disk);
+            if let Some(spindle) = self.disks.get_mut(disk) {
+                spindle.started_ms = now_ms;
+            }
+        }
+        self.starting & !before
+    }
+
+    /// How often each of these disks may still be stopped today.
+    pub(crate) fn cycles_left(&self, disks: u64, settings: &Settings, unix_s: u64) -> u32 {
+        let ledgers = each(disks).filter_map(|disk| self.ledger(disk));
+        let most = ledgers.map(|ledger| ledger.cycles_today(unix_s)).max();
+        settings.cycle_budget().saturating_sub(most.unwrap_or(0))
+    }
+
+    /// Those of these disks that neither linger nor have spent their cycles.
+    pub(crate) fn may_stop(
+        &self,
+        disks: u64,
+        settings: &Settings,
+        now_ms: u64,
+        unix_s: u64,
+    ) -> u64 {
+        those(disks, |disk| {
+            let lingers = self
+                .disks
+                .get(disk)
+                .is_some_and(|one| now_ms < one.linger_ms);
+            has(self.waived, disk)
+                || (!lingers && self.cycles_left(bit(disk), settings, unix_s) > 0)
+        })
+    }
+
+    /// Counts a stop ahead of time, while the disks can still store the count.
+    pub(crate) fn charge_cycle(&mut self, disks: u64, now_ms: u64, unix_s: u64) {
+        for (disk, spindle) in self.disks.iter_mut().enumerate() {
+            if has(disks, disk) {
+                spindle.ledger.charge_cycle(unix_s);
+                spindle.stopped_ms = now_ms;
+            }
+        }
+    }
+
+    pub(crate) fn stopped(&mut self, disks: u64) {
+        self.spinning &= !disks;
+        self.waived &= !disks;
+    }
+
+    /// Lets exactly these disks stop whatever the budget says.
+    pub(crate) fn waive(&mut self, disks: u64) {
+        self.waived = disks;
+    }
+
+    /// Keeps a disk spinning for a while after a read.
+    pub(crate) fn linger(&mut self, disk: usize, settings: &Settings, now_ms: u64) {
+        if let Some(spindle) = self.disks.get_mut(disk) {
+            spindle.linger_ms = now_ms + ((u64::from(settings.linger_s) * 1000) << spindle.backoff);
+        }
+    }
+
+    pub(crate) fn end_lingering(&mut self, disk: usize) {
+        if let Some(spindle) = self.disks.get_mut(disk) {
+            spindle.linger_ms = 0;
+        }
+    }
+
+    pub(crate) fn is_parked(&self) -> bool {
+        self.parking == Parking::Parked
+    }
+
+    /// Whether every member is held: from parking until the lowest gear's disks spin again.
+    pub(crate) fn holds_all(&self) -> bool {
+        self.parking != Parking::Off
+    }
+
+    pub(crate) fn park(&mut self) {
+        self.parking = Parking::Parked;
+    }
+
+    /// Tells whether the set was parked.
+    pub(crate) fn unpark(&mut self) -> bool {
+        let was_parked = self.is_parked();
+        if was_parked {
+            self.parking = Parking::Ending;
+        }
+        was_parked
+    }
+
+    /// Tells whether parking has just ended, which it does once the `needed` disks spin.
+    pub(crate) fn finish_unparking(&mut self, needed: u64) -> bool {
+        let ends = self.parking == Parking::Ending && needed & !self.spinning == 0;
+        if ends {
+            self.parking = Parking::Off;
+        }
+        ends
+    }
+
+    pub(crate) fn account_time(&mut self, working: u64, elapsed_ms: u64) {
+        for (disk, spindle) in self.disks.iter_mut().enumerate() {
+            let total_ms = if has(self.spinning, disk) {
+                &mut spindle.ledger.active_ms
+            } else if has(self.starting, disk) {
+                &mut spindle.ledger.waking_ms
+            } else {
+                &mut spindle.ledger.standby_ms
+            };
+            if has(working, disk) {
+                *total_ms = total_ms.saturating_add(elapsed_ms);
+            }
+        }
+    }
+}

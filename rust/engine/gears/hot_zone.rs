@@ -1,0 +1,291 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What enters the hot zone, and what is known to be zeroes without a replica. It does no I/O.
+
+use super::layout::{piece_len, Geometry, Place};
+use super::slots::{each, has, those};
+use super::stale::StaleMap;
+use super::zone::{Zone, EXTENT};
+use super::Error;
+use crate::heap::{table, Table};
+use core::ops::Range;
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+/// md steps over a chunk of parity now and then, and the stream goes on.
+const STREAM_GAP_BYTES: u64 = 1 << 20;
+/// A stream this long is a scan, and is not worth keeping.
+const SCAN_BYTES: u64 = 8 << 20;
+const READ_AHEAD_EXTENTS: u64 = 16;
+/// How far past a miss a run of zeroes is followed.
+const ZERO_SCAN_BYTES: u64 = 256 << 20;
+const COOL_MS: u64 = 24 * 3600 * 1000;
+const SAVE_MS: u64 = 3600 * 1000;
+
+/// The extents that a range touches.
+pub(crate) fn extents(offset: u64, len: u64) -> Range<u64> {
+    let end = if len == 0 { 0 } else { offset + len };
+    offset / EXTENT..end.div_ceil(EXTENT)
+}
+
+/// Follows one member's sequential requests.
+#[derive(Default)]
+struct StreamDetector {
+    end: u64,
+    bytes: u64,
+}
+
+impl StreamDetector {
+    /// Takes in a request, and tells whether the last one had already used its first extent.
+    fn repeats_extent(&mut self, offset: u64, len: u64) -> bool {
+        let streams = (self.end..=self.end + STREAM_GAP_BYTES).contains(&offset);
+        let repeats = streams && offset / EXTENT == self.end.saturating_sub(1) / EXTENT;
+        self.bytes = len + if streams { self.bytes } else { 0 };
+        self.end = offset + len;
+        repeats
+    }
+}
+
+#[derive(Default)]
+struct Member {
+    stream: StreamDetector,
+    /// The regions in which the member's own disk holds only zeroes, as fine as its stale map.
+    zeroes: Table<AtomicU64>,
+    /// What the scan for more of those has yet to read.
+    zero_scan: Range<u64>,
+}
+
+/// Where the zone has the start of a range.
+pub(crate) enum Hit {
+    Zeroes,
+    Replica(Place),
+    Miss,
+}
+
+#[derive(Default)]
+pub(crate) struct HotZone {
+    map: Zone,
+    members: Table<Member>,
+    member_bytes: u64,
+    cooled_ms: u64,
+    saved_ms: Option<u64>,
+}
+
+impl HotZone {
+    /// Call [`Self::restart`] next.
+    pub(crate) fn new(geometry: &Geometry) -> Result<Self, Error> {
+        Ok(Self {
+            members: table(geometry.slots(), Member::default).ok_or(Error::NoMemory)?,
+            ..Self::default()
+        })
+    }
+
+    /// Takes another map, and forgets all else that is known of the members. `stale_words` gives the
+    /// size of a member's stale map. Without memory for a map of zeroes, a member does without one.
+    pub(crate) fn restart(
+        &mut self,
+        map: Zone,
+        geometry: &Geometry,
+        stale_words: impl Fn(usize) -> usize,
+    ) {
+        (self.map, self.member_bytes) = (map, geometry.member_bytes());
+        for (slot, member) in self.members.iter_mut().enumerate() {
+            let is_mapped = geometry.is_hot() && !has(geometry.host_slots(), slot);
+            let words = if is_mapped { stale_words(slot) } else { 0 };
+            *member = Member::default();
+            member.zeroes = table(words, || AtomicU64::new(0)).unwrap_or_default();
+        }
+    }
+
+    /// Which extent each place holds.
+    pub(crate) fn map(&self) -> &Zone {
+        &self.map
+    }
+
+    pub(crate) fn map_mut(&mut self) -> &mut Zone {
+        &mut self.map
+    }
+
+    fn zeroes(&self, member: usize) -> Option<StaleMap<'_>> {
+        let words = &self.members.get(member)?.zeroes;
+        (!words.is_empty()).then(|| StaleMap::over(words, self.member_bytes))
+    }
+
+    /// Says where the start of a range lies, and how much of the range lies with it.
+    pub(crate) fn look_up(
+        &self,
+        member: usize,
+        offset: u64,
+        len: u64,
+        geometry: &Geometry,
+    ) -> (Hit, u64) {
+        if let Some(zeroes) = self.zeroes(member).filter(|zeroes| zeroes.any(offset, 1)) {
+            let end = zeroes.region_start(offset) + zeroes.region_bytes;
+            return (Hit::Zeroes, len.min(end - offset));
+        }
+        let fresh_place = |extent| {
+            let at = self.map.find((member, extent))?;
+            let is_fresh = self.map.entry(at).is_fresh();
+            is_fresh.then(|| self.map.place(at, geometry))
+        };
+        let first = offset / EXTENT;
+        let start = fresh_place(first);
+        let further = |bytes| {
+            start.map(|start| Place {
+                offset: start.offset + bytes,
+                ..start
+            })
+        };
+        let later = extents(offset, len).skip(1);
+        let alike =
+            later.take_while(|&extent| fresh_place(extent) == further((extent - first) * EXTENT));
+        let run = len.min((alike.count() as u64 + 1) * EXTENT - offset % EXTENT);
+        (
+            further(offset % EXTENT).map_or(Hit::Miss, Hit::Replica),
+            run,
+        )
+    }
+
+    /// Stops serving a range until it has been filled again.
+    pub(crate) fn invalidate(&mut self, member: usize, offset: u64, len: u64) {
+        for extent in extents(offset, len) {
+            if let Some(at) = self.map.find((member, extent)) {
+                self.map.set_fresh(at, false);
+            }
+        }
+    }
+
+    /// The same for every entry, and for the stored map.
+    pub(crate) fn invalidate_all(&mut self) {
+        (0..self.map.len()).for_each(|at| self.map.set_fresh(at, false));
+        (0..self.map.pages()).for_each(|page| self.map.dirty_page(page));
+    }
+
+    /// The same for what these members' stale maps mark, which it then clears.
+    pub(crate) fn invalidate_stale<'a>(
+        &mut self,
+        members: u64,
+        stale: impl Fn(usize) -> StaleMap<'a>,
+    ) {
+        for at in 0..self.map.len() {
+            let held = self.map.entry(at).is_fresh().then(|| self.map.extent(at));
+            if held.flatten().is_some_and(|(member, extent)| {
+                has(members, member) && stale(member).any(extent * EXTENT, EXTENT)
+            }) {
+                self.map.set_fresh(at, false);
+            }
+        }
+        for member in each(members) {
+            let (stale, zeroes) = (stale(member), self.zeroes(member));
+            let zero_words = zeroes.iter().flat_map(|zeroes| zeroes.words);
+            for (zero, stale) in zero_words.zip(stale.words) {
+                zero.fetch_and(!stale.load(SeqCst), SeqCst);
+            }
+            stale.clear();
+        }
+    }
+
+    fn is_scanned(&self, member: usize) -> bool {
+        let known = self.members.get(member);
+        known.is_none_or(|known| known.stream.bytes > SCAN_BYTES)
+    }
+
+    /// Follows a request, and if it `counts` adds to its extents' popularity. Only reads warm them.
+    pub(crate) fn note_use(&mut self, member: usize, range: Range<u64>, reads: bool, counts: bool) {
+        let (offset, len) = (range.start, range.end - range.start);
+        let Some(known) = self.members.get_mut(member) else {
+            return;
+        };
+        // Many small requests in a row are one use of their extent.
+        let repeats = known.stream.repeats_extent(offset, len);
+        if !counts || self.is_scanned(member) {
+            return;
+        }
+        for extent in extents(offset, len).skip(repeats.into()) {
+            let is_zero = |zeroes: StaleMap<'_>| zeroes.any(extent * EXTENT, 1);
+            match self.map.find((member, extent)) {
+                Some(at) if reads => self.map.warm(at),
+                Some(_) => {}
+                None if self.zeroes(member).is_some_and(is_zero) => {}
+                None => _ = self.map.admit((member, extent)),
+            }
+        }
+    }
+
+    /// Admits the extents after a range that had to be read from its own disk.
+    pub(crate) fn read_ahead(&mut self, member: usize, offset: u64, len: u64) {
+        if !self.is_scanned(member) {
+            let next = extents(offset, len).end;
+            let ahead = READ_AHEAD_EXTENTS.min(self.map.len() as u64 / 64);
+            (next..next + ahead).for_each(|extent| _ = self.map.admit((member, extent)));
+        }
+    }
+
+    /// `start` is that of a region. A scan that is under way goes on instead.
+    pub(crate) fn begin_zero_scan(&mut self, member: usize, start: u64) {
+        let idle = self
+            .members
+            .get_mut(member)
+            .filter(|known| known.zero_scan.is_empty());
+        if let Some(known) = idle {
+            known.zero_scan = start..self.member_bytes.min(start + ZERO_SCAN_BYTES);
+        }
+    }
+
+    pub(crate) fn end_zero_scan(&mut self, member: usize) {
+        if let Some(known) = self.members.get_mut(member) {
+            known.zero_scan = 0..0;
+        }
+    }
+
+    /// The member, offset and length that a scan of one of these members is to read next.
+    pub(crate) fn next_zero_scan(&self, members: u64) -> Option<(usize, u64, usize)> {
+        let scan = |member: usize| {
+            self.members
+                .get(member)
+                .map_or(0..0, |known| known.zero_scan.clone())
+        };
+        let member = each(those(members, |member| !scan(member).is_empty())).next()?;
+        let Range { start, end } = scan(member);
+        Some((member, start, piece_len(start, end - start)))
+    }
+
+    /// A scan ends at the first data. A region counts once its last piece has been read.
+    pub(crate) fn scanned(&mut self, member: usize, start: u64, len: usize, blank: bool) {
+        let next = start + len as u64;
+        let zeroes = self.zeroes(member);
+        if let Some(zeroes) = zeroes.filter(|zeroes| blank && zeroes.is_boundary(next)) {
+            zeroes.mark(start, 1);
+        }
+        match self.members.get_mut(member) {
+            Some(known) if blank => known.zero_scan.start = next,
+            _ => self.end_zero_scan(member),
+        }
+    }
+
+    pub(crate) fn unfilled_bytes(&self, members: u64) -> u64 {
+        let unfilled = each(members).map(|member| u64::from(self.map.unfilled(member)));
+        unfilled.sum::<u64>() * EXTENT
+    }
+
+    pub(crate) fn start_clock(&mut self, now_ms: u64) {
+        self.cooled_ms = now_ms;
+    }
+
+    /// Lets old popularity fade, once a day.
+    pub(crate) fn cool(&mut self, now_ms: u64) {
+        if now_ms >= self.cooled_ms + COOL_MS {
+            self.cooled_ms = now_ms;
+            self.map.cool();
+        }
+    }
+
+    /// After a crash the stored map only says what to copy again, so an hour's age does no harm.
+    pub(crate) fn is_save_due(&self, now_ms: u64) -> bool {
+        self.saved_ms
+            .is_none_or(|saved_ms| now_ms >= saved_ms + SAVE_MS)
+    }
+
+    pub(crate) fn saved(&mut self, now_ms: u64) {
+        self.saved_ms = Some(now_ms);
+    }
+}

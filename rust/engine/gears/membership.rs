@@ -1,0 +1,170 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The set's persistent state, and every change that a running set makes to it. It does no I/O: a
+//! change counts once a commit has stored it.
+//!
+//! Three rules make recovery a matter for each disk alone:
+//!
+//! 1. A disk's own superblock says that it is journalled before the journal takes a write for it, and
+//!    until all of those are durable on it.
+//! 2. An epoch begins only when no slot has failed and none is journalled.
+//! 3. A journalled disk opens only after a replay, or by force.
+
+use super::codec::Crc;
+use super::election::Standing;
+use super::hint::Window;
+use super::layout::{Geometry, BLOCK, MAX_DISKS};
+use super::md::Report;
+use super::settings::Settings;
+use super::slots::{bit, each};
+use super::superblock::Superblock;
+use super::Error;
+use core::ops::Deref;
+
+/// Anyone may read the superblock through it.
+pub(crate) struct Membership {
+    state: Superblock,
+    /// A disk has failed since the last commit that reached every disk.
+    has_unrecorded_failure: bool,
+}
+
+impl Deref for Membership {
+    type Target = Superblock;
+
+    fn deref(&self) -> &Superblock {
+        &self.state
+    }
+}
+
+impl Membership {
+    pub(crate) fn new(state: Superblock) -> Self {
+        Self {
+            state,
+            has_unrecorded_failure: false,
+        }
+    }
+
+    pub(crate) fn fail(&mut self, slot: usize) {
+        self.state.failed |= bit(slot);
+        self.has_unrecorded_failure = true;
+    }
+
+    pub(crate) fn has_unrecorded_failure(&self) -> bool {
+        self.has_unrecorded_failure
+    }
+
+    /// Fills a failed slot: with a disk of its own that has `returned`, or else with a blank one.
+    pub(crate) fn fill(&mut self, slot: usize, returned: Option<(&Superblock, Standing)>) {
+        let state = &mut self.state;
+        match returned {
+            Some((disk, standing)) => state.take_word_of(disk, standing),
+            None => {
+                state.journalled &= !bit(slot);
+                state.mirrors &= !bit(slot);
+                state.damaged &= !bit(slot);
+                state.unknown_loss &= !bit(slot);
+            }
+        }
+        state.readmit(bit(slot));
+    }
+
+    /// Gives up the old journal, for an empty one on these slots. No slot may have failed.
+    pub(crate) fn begin_epoch(&mut self, mirrors: u64) {
+        let state = &mut self.state;
+        // Unlike a count, this cannot repeat an epoch that only a missing disk has seen.
+        state.epoch = state.epoch.max(state.generation) + 1;
+        state.released = [0; MAX_DISKS];
+        (state.mirrors, state.journalled) = (mirrors, 0);
+    }
+
+    pub(crate) fn begin_journalling(&mut self, members: u64) {
+        self.state.journalled |= members;
+    }
+
+    /// These members lack nothing. Those that have failed stay as they are.
+    pub(crate) fn end_journalling(&mut self, members: u64) {
+        self.state.journalled &= !members | self.state.failed;
+    }
+
+    /// The same after a drain, whose records up to `tail` must never be replayed again.
+    pub(crate) fn release(&mut self, members: u64, tail: u64) {
+        for member in each(members & !self.state.failed) {
+            if let Some(released) = self.state.released.get_mut(member) {
+                *released = tail as u32;
+            }
+        }
+        self.end_journalling(members);
+    }
+
+    pub(crate) fn set_damaged(&mut self, member: usize, on: bool) {
+        self.state.damaged = (self.state.damaged & !bit(member)) | if on { bit(member) } else { 0 };
+    }
+
+    pub(crate) fn note_unknown_loss(&mut self, members: u64) {
+        self.state.unknown_loss |= members;
+    }
+
+    /// Whether the saved stale maps hold.
+    pub(crate) fn set_clean(&mut self, on: bool) {
+        self.state.clean = on;
+    }
+
+    /// Whether the write-intent maps do.
+    pub(crate) fn set_tracked(&mut self, on: bool) {
+        self.state.tracked = on;
+    }
+
+    /// Every replica moves or is lost. A held gear that is gone gives way to the next.
+    pub(crate) fn relayout(&mut self, geometry: Geometry) {
+        let state = &mut self.state;
+        state.held = state
+            .held
+            .and_then(|held| geometry.gears().find(|&gear| gear >= held));
+        state.geometry = geometry;
+        state.reshaped = state.generation + 1;
+        state.tracked = false;
+    }
+
+    /// Tells whether the report changes anything.
+    pub(crate) fn follow_md(&mut self, report: Report) -> bool {
+        let state = &mut self.state;
+        let before = (state.md, state.level);
+        (state.md, state.level) = (state.md.after(report, state.level), report.level);
+        before != (state.md, state.level)
+    }
+
+    pub(crate) fn configure(&mut self, settings: Settings) {
+        self.state.settings = settings;
+    }
+
+    pub(crate) fn hold(&mut self, gear: Option<usize>) {
+        self.state.held = gear;
+    }
+
+    pub(crate) fn schedule(&mut self, index: usize, window: Window) -> Result<(), Error> {
+        let stored = self
+            .state
+            .windows
+            .get_mut(index)
+            .filter(|_| window.is_sound());
+        *stored.ok_or(Error::BadWindow)? = window;
+        Ok(())
+    }
+
+    /// Begins a round of a commit, and puts these disks' superblocks in `blocks`, in slot order.
+    pub(crate) fn next_generation(&mut self, disks: u64, blocks: &mut [u8], crc: Crc) {
+        self.state.generation += 1;
+        for (disk, block) in each(disks).zip(blocks.chunks_exact_mut(BLOCK)) {
+            if let Some(block) = block.first_chunk_mut() {
+                self.state.slot = disk;
+                self.state.encode(block, crc);
+            }
+        }
+    }
+
+    /// The last round has reached every working disk.
+    pub(crate) fn reached_all(&mut self) {
+        self.state.floor = self.state.generation;
+        self.has_unrecorded_failure = false;
+    }
+}

@@ -1,0 +1,68 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Why a set shifted, or a disk woke.
+
+use core::fmt;
+
+macro_rules! reasons {
+    ($($(#[$meta:meta])* $name:ident = $word:literal,)*) => {
+        /// A cause, which the administrator sees as one word.
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        pub(crate) enum Reason {
+            $($(#[$meta])* $name,)*
+        }
+
+        impl Reason {
+            pub(crate) fn word(self) -> &'static str {
+                match self {
+                    $(Self::$name => $word,)*
+                }
+            }
+        }
+    };
+}
+
+reasons! {
+    #[default]
+    Start = "start",
+    /// The policy's choice.
+    Load = "load",
+    /// The administrator's.
+    Held = "held",
+    Hint = "hint",
+    /// No request has come for long enough to park.
+    Idle = "idle",
+    /// A request, of md's or of the administrator's, needs the disk.
+    Request = "request",
+    /// A read has no awake copy.
+    Read = "read",
+    Pin = "pin",
+    /// Something else started the disk.
+    Outside = "outside",
+    /// A disk was found stopped, or lost its cache.
+    Restart = "restart",
+    Failure = "failure",
+    Memory = "memory",
+    Unreadable = "unreadable",
+    Unwritable = "unwritable",
+    /// A member has lost ranges.
+    Lost = "lost",
+    Md = "md",
+    /// The journal is filling.
+    Journal = "journal",
+    /// The journal is as old as `drain_age_s`.
+    Drain = "drain",
+    Scrub = "scrub",
+    Sync = "sync",
+    Replace = "replace",
+    Regear = "regear",
+    Rotate = "rotate",
+    Suspend = "suspend",
+    Stop = "stop",
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.word())
+    }
+}
