@@ -2,11 +2,9 @@
 
 //! `struct block_device`, opened exclusively.
 
-use super::shims::*;
+use super::bindings::{self, MINORBITS};
 use core::ptr;
-use kernel::{bindings, error::from_err_ptr, prelude::*};
-
-const MINOR_BITS: u32 = 20;
+use kernel::{error::from_err_ptr, prelude::*};
 
 /// # Invariants
 ///
@@ -27,7 +25,7 @@ unsafe impl Sync for Bdev {}
 
 impl Bdev {
     pub(crate) fn open(major: u32, minor: u32) -> Result<Self> {
-        if major >> (32 - MINOR_BITS) != 0 || minor >> MINOR_BITS != 0 {
+        if major >> (32 - MINORBITS) != 0 || minor >> MINORBITS != 0 {
             return Err(ENODEV);
         }
         let mut holder = KBox::new(0u8, GFP_KERNEL)?;
@@ -35,8 +33,8 @@ impl Bdev {
         // SAFETY: The holder is only compared, and its operations may be null.
         let file = from_err_ptr(unsafe {
             bindings::bdev_file_open_by_dev(
-                (major << MINOR_BITS) | minor,
-                paraid_exclusive_mode(),
+                (major << MINORBITS) | minor,
+                bindings::PARAID_OPEN_MODE,
                 cookie,
                 ptr::null(),
             )
@@ -47,15 +45,15 @@ impl Bdev {
             file,
             raw,
             // SAFETY: The disk was live when it was opened, just now.
-            is_scsi: unsafe { paraid_bdev_is_scsi(raw) },
+            is_scsi: unsafe { bindings::paraid_bdev_is_scsi(raw) },
             _holder: holder,
         };
         // SAFETY: `raw` is valid by the invariant.
-        if unsafe { paraid_bdev_is_zoned(bdev.raw) } {
+        if unsafe { bindings::paraid_bdev_is_zoned(bdev.raw) } {
             return Err(EINVAL);
         }
         // SAFETY: `raw` is valid by the invariant.
-        if unsafe { paraid_bdev_is_read_only(bdev.raw) } {
+        if unsafe { bindings::paraid_bdev_is_read_only(bdev.raw) } {
             return Err(EROFS);
         }
         Ok(bdev)
@@ -64,37 +62,37 @@ impl Bdev {
     pub(crate) fn devt(&self) -> (u32, u32) {
         // SAFETY: `raw` is valid by the invariant.
         let dev = unsafe { (*self.raw).bd_dev };
-        (dev >> MINOR_BITS, dev & ((1 << MINOR_BITS) - 1))
+        (dev >> MINORBITS, dev & ((1 << MINORBITS) - 1))
     }
 
     pub(crate) fn size_bytes(&self) -> u64 {
         // SAFETY: `raw` is valid by the invariant.
-        unsafe { paraid_bdev_bytes(self.raw) }
+        unsafe { bindings::paraid_bdev_bytes(self.raw) }
     }
 
     pub(crate) fn logical_block_bytes(&self) -> u32 {
         // SAFETY: `raw` is valid by the invariant.
-        unsafe { paraid_bdev_block_bytes(self.raw) }
+        unsafe { bindings::paraid_bdev_block_bytes(self.raw) }
     }
 
     pub(crate) fn has_write_cache(&self) -> bool {
         // SAFETY: `raw` is valid by the invariant.
-        unsafe { paraid_bdev_has_write_cache(self.raw) }
+        unsafe { bindings::paraid_bdev_has_write_cache(self.raw) }
     }
 
     pub(crate) fn rotates(&self) -> bool {
         // SAFETY: `raw` is valid by the invariant.
-        unsafe { paraid_bdev_rotates(self.raw) }
+        unsafe { bindings::paraid_bdev_rotates(self.raw) }
     }
 
     pub(crate) fn busy_ms(&self) -> u64 {
         // SAFETY: `raw` is valid by the invariant.
-        unsafe { paraid_bdev_busy_ms(self.raw) }
+        unsafe { bindings::jiffies64_to_msecs(bindings::paraid_bdev_busy_jiffies(self.raw)) }
     }
 
     pub(crate) fn waited_ms(&self) -> u64 {
         // SAFETY: `raw` is valid by the invariant.
-        unsafe { paraid_bdev_waited_ms(self.raw) }
+        unsafe { bindings::paraid_bdev_waited_ms(self.raw) }
     }
 
     /// False once the disk has been unplugged.
@@ -107,7 +105,7 @@ impl Bdev {
         self.is_scsi
     }
 
-    pub(crate) fn raw(&self) -> *mut bindings::block_device {
+    pub(super) fn raw(&self) -> *mut bindings::block_device {
         self.raw
     }
 }

@@ -2,9 +2,8 @@
 
 //! `struct bio`, as submitted to one of our disks.
 
-use super::{shims::*, SECTOR_SHIFT};
-
-use kernel::{bindings, error::from_err_ptr, prelude::*};
+use super::bindings::{self, SECTOR_SHIFT};
+use kernel::{error::from_err_ptr, prelude::*};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Op {
@@ -13,6 +12,11 @@ pub(crate) enum Op {
     Discard,
     WriteZeroes,
     Other,
+}
+
+/// `EOPNOTSUPP`, for which Linux 7.2 has no Rust name.
+pub(crate) fn not_supported() -> Error {
+    Error::from_errno(-(bindings::EOPNOTSUPP as i32))
 }
 
 /// # Invariants
@@ -26,7 +30,7 @@ unsafe impl Send for Bio {}
 impl Bio {
     pub(crate) fn op(&self) -> Op {
         // SAFETY: The bio is valid by the invariant.
-        match unsafe { paraid_bio_op(self.0) } {
+        match unsafe { (*self.0).bi_opf } & bindings::PARAID_OP_MASK {
             bindings::req_op_REQ_OP_READ => Op::Read,
             bindings::req_op_REQ_OP_WRITE => Op::Write,
             bindings::req_op_REQ_OP_DISCARD => Op::Discard,
@@ -83,8 +87,8 @@ impl Bio {
         while done < len {
             // SAFETY: The bio has data, and the iterator stays inside it by the check above.
             let mut segment = unsafe {
-                paraid_bio_advance(self.0, &mut iter, step);
-                paraid_bio_segment(self.0, &mut iter)
+                bindings::paraid_bio_advance(self.0, &mut iter, step);
+                bindings::paraid_bio_segment(self.0, &mut iter)
             };
             step = segment.bv_len.min((len - done) as u32);
             segment.bv_len = step;
@@ -96,14 +100,14 @@ impl Bio {
     pub(crate) fn copy_out(&self, skip: usize, into: &mut [u8]) {
         self.segments(skip, into.len(), |segment, at| {
             // SAFETY: `segments` keeps `at` plus the segment's length within `into`.
-            unsafe { paraid_copy_from(segment, into.as_mut_ptr().add(at).cast()) }
+            unsafe { bindings::paraid_copy_from(segment, into.as_mut_ptr().add(at).cast()) }
         });
     }
 
     pub(crate) fn copy_in(&mut self, skip: usize, from: &[u8]) {
         self.segments(skip, from.len(), |segment, at| {
             // SAFETY: `segments` keeps `at` plus the segment's length within `from`.
-            unsafe { paraid_copy_to(segment, from.as_ptr().add(at).cast()) }
+            unsafe { bindings::paraid_copy_to(segment, from.as_ptr().add(at).cast()) }
         });
     }
 
@@ -140,7 +144,7 @@ impl Bio {
         // SAFETY: The bio is ours by the invariant, and `self` is consumed.
         unsafe {
             if let Err(error) = outcome {
-                (*self.0).bi_status = paraid_status(error.to_errno());
+                (*self.0).bi_status = bindings::errno_to_blk_status(error.to_errno());
             }
             bindings::bio_endio(self.0);
         }

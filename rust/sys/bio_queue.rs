@@ -2,10 +2,9 @@
 
 //! Lists of bios that need no allocation.
 
-use super::Bio;
+use super::{bindings, Bio};
 use core::ptr;
 use core::sync::atomic::{AtomicPtr, Ordering::SeqCst};
-use kernel::bindings;
 
 /// A FIFO.
 ///

@@ -2,18 +2,18 @@
 
 //! `struct bio_set`: a reserve of bios, each with a `T` in front of it.
 
+use super::bindings;
 use core::marker::PhantomData;
-use kernel::{bindings, error::to_result, prelude::*, types::Opaque};
+use kernel::{error::to_result, prelude::*, types::Opaque};
 
 const RESERVED_BIOS: u32 = 16;
-/// Allocations from a set cannot fail with these flags, but may wait.
-pub(crate) const NOIO: bindings::gfp_t =
-    bindings::GFP_KERNEL & !((1 << bindings::___GFP_IO_BIT) | (1 << bindings::___GFP_FS_BIT));
 
+/// Allocation from it with `GFP_NOIO` may wait, but does not fail.
+///
 /// # Invariants
 ///
 /// The set is zeroed or initialised, with room for a `T` before each bio, and never leaves its box.
-pub(crate) struct BioSet<T>(KBox<Opaque<bindings::bio_set>>, PhantomData<fn(T)>);
+pub(super) struct BioSet<T>(KBox<Opaque<bindings::bio_set>>, PhantomData<fn(T)>);
 
 // SAFETY: A bio set serves any thread.
 unsafe impl<T> Send for BioSet<T> {}
@@ -21,7 +21,7 @@ unsafe impl<T> Send for BioSet<T> {}
 unsafe impl<T> Sync for BioSet<T> {}
 
 impl<T> BioSet<T> {
-    pub(crate) fn new(flags: u32) -> Result<Self> {
+    pub(super) fn new(flags: u32) -> Result<Self> {
         let this = Self(KBox::new(Opaque::zeroed(), GFP_KERNEL)?, PhantomData);
         let padding = core::mem::size_of::<T>().next_multiple_of(8) as u32;
         // SAFETY: The set is zeroed.
@@ -31,12 +31,12 @@ impl<T> BioSet<T> {
         Ok(this)
     }
 
-    pub(crate) fn raw(&self) -> *mut bindings::bio_set {
+    pub(super) fn raw(&self) -> *mut bindings::bio_set {
         self.0.get()
     }
 
     /// The room in front of a bio of such a set.
-    pub(crate) fn front(bio: *mut bindings::bio) -> *mut T {
+    pub(super) fn front(bio: *mut bindings::bio) -> *mut T {
         bio.cast::<T>().wrapping_sub(1)
     }
 }

@@ -2,6 +2,7 @@
 
 //! `/dev/paraid-control`: one ioctl that takes a line of text and gives text back.
 
+use super::bindings;
 use core::{fmt, marker::PhantomData};
 use kernel::miscdevice::{MiscDevice, MiscDeviceOptions, MiscDeviceRegistration};
 use kernel::uaccess::{UserPtr, UserSlice};
@@ -39,7 +40,7 @@ impl<H: Handler> MiscDevice for Device<H> {
 
     fn ioctl(handler: &H, _: &File, command: u32, argument: usize) -> Result<isize> {
         // SAFETY: An ioctl runs in process context.
-        if !unsafe { super::shims::paraid_is_admin() } {
+        if !unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as i32) } {
             return Err(EPERM);
         }
         if command != CALL {

@@ -2,12 +2,11 @@
 
 //! A bio-based `struct gendisk`.
 
-use super::{shims::*, this_module, Bdev, Bio, Limits, SECTOR_SHIFT};
-
+use super::bindings::{self, SECTOR_SHIFT};
+use super::{bdev::Bdev, bio::Bio, limits::Limits, module::this_module};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use core::{fmt, ptr};
 use kernel::{
-    bindings,
     error::{from_err_ptr, to_result},
     prelude::*,
     str::CString,
@@ -61,8 +60,11 @@ impl<T: Target> Disk<T> {
             },
             GFP_KERNEL,
         )?;
-        // SAFETY: The limits are valid, and are copied.
-        let raw = from_err_ptr(unsafe { paraid_alloc_disk(ptr::from_mut(&mut limits.0).cast()) })?;
+        let class = kernel::static_lock_class!().as_ptr();
+        // SAFETY: The limits are valid, and are copied. The lock class is static.
+        let raw = from_err_ptr(unsafe {
+            bindings::__blk_alloc_disk(&mut limits.0, bindings::NUMA_NO_NODE, class)
+        })?;
         // SAFETY: The disk is ours alone until it is added. Its zeroed name keeps its last NUL.
         unsafe {
             (*raw)
@@ -103,11 +105,11 @@ impl<T: Target> Disk<T> {
     pub(crate) fn try_close(&self) -> bool {
         // SAFETY: The disk is valid by the invariant. Its lock excludes `open`.
         unsafe {
-            paraid_disk_lock(self.raw);
+            bindings::mutex_lock(&raw mut (*self.raw).open_mutex);
             self.private
                 .closed
-                .store(paraid_disk_openers(self.raw) == 0, SeqCst);
-            paraid_disk_unlock(self.raw);
+                .store(bindings::paraid_disk_openers(self.raw) == 0, SeqCst);
+            bindings::mutex_unlock(&raw mut (*self.raw).open_mutex);
         }
         self.private.closed.load(SeqCst)
     }

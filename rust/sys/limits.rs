@@ -2,8 +2,9 @@
 
 //! `struct queue_limits`.
 
-use super::{shims::paraid_features, Bdev, SECTOR_SHIFT};
-use kernel::{bindings, prelude::*};
+use super::bindings::{self, SECTOR_SHIFT};
+use super::Bdev;
+use kernel::prelude::*;
 
 /// The kernel validates these when a disk is made, so any value is safe.
 pub(crate) struct Limits(pub(crate) bindings::queue_limits);
@@ -23,9 +24,9 @@ impl Limits {
                     c"paraid".as_char_ptr(),
                 );
             }
-            limits.features |= paraid_features();
         }
-        // Copies of the data would outlive it.
+        limits.features |= bindings::PARAID_FEATURES;
+        // A secure erase would miss the replicas, the journal and the log.
         limits.max_secure_erase_sectors = 0;
         Self(limits)
     }

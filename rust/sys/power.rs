@@ -2,7 +2,7 @@
 
 //! The spindle of a `struct scsi_device`.
 
-use super::{shims::*, Bdev};
+use super::{bindings, Bdev};
 use core::ptr;
 use kernel::prelude::*;
 
@@ -25,7 +25,7 @@ const NOT_READY: u8 = 2;
 const UNIT_ATTENTION: u8 = 6;
 const LOW_POWER_CONDITION: u8 = 0x5e;
 const MEDIUM_NOT_PRESENT: u8 = 0x3a;
-const SENSE_BYTES: usize = 96;
+const SENSE_BYTES: usize = bindings::PARAID_SENSE_BYTES;
 
 /// Sense data, in the fixed or the descriptor format.
 struct Sense([u8; SENSE_BYTES]);
@@ -50,7 +50,7 @@ impl Sense {
     }
 }
 
-/// A question that tells whether a disk is stopped, without waking it.
+/// A command that tells whether a disk is stopped, without waking it.
 #[derive(Clone, Copy)]
 pub(crate) enum Probe {
     Readiness,
@@ -64,14 +64,14 @@ pub(crate) enum Probe {
 pub(crate) struct Power<'a>(&'a Bdev);
 
 impl<'a> Power<'a> {
-    /// A partition gets none, as others may be using its disk.
+    /// `None` for a partition too, as others may be using the rest of its disk.
     pub(crate) fn of(bdev: &'a Bdev) -> Option<Self> {
         bdev.is_scsi().then_some(Self(bdev))
     }
 
     pub(crate) fn is_online(&self) -> bool {
         // SAFETY: It is a SCSI disk by the invariant.
-        unsafe { paraid_scsi_is_online(self.0.raw()) }
+        unsafe { bindings::paraid_scsi_is_online(self.0.raw()) }
     }
 
     /// Prefers standby, from which even a SAS disk wakes by itself.
@@ -102,10 +102,10 @@ impl<'a> Power<'a> {
         self.is_stopped(Probe::Readiness) == Some(true)
     }
 
-    /// The first question to which the disk answers that it is stopped.
-    pub(crate) fn witness(&self, ata: bool) -> Option<Probe> {
+    /// The first probe by which the disk reports that it is stopped.
+    pub(crate) fn confirming_probe(&self, ata: bool) -> Option<Probe> {
         // SAFETY: It is a SCSI disk by the invariant.
-        let ata = ata || unsafe { paraid_scsi_is_ata(self.0.raw()) };
+        let ata = ata || unsafe { bindings::paraid_scsi_is_ata(self.0.raw()) };
         [
             Probe::Readiness,
             if ata {
@@ -152,7 +152,7 @@ impl<'a> Power<'a> {
                 .map_err(|sense| sense.cause())
         };
         match test() {
-            // It reports a past event, once.
+            // A unit attention reports an earlier event, and is cleared by being reported.
             Err([UNIT_ATTENTION, ..]) => test(),
             first => first,
         }
@@ -184,7 +184,7 @@ impl<'a> Power<'a> {
         // SAFETY: It is a SCSI disk by the invariant. No command here is longer than `padded`,
         // and the sense buffer has the size that the SCSI layer fills.
         let status = unsafe {
-            paraid_scsi_command(
+            bindings::paraid_scsi_command(
                 self.0.raw(),
                 padded.as_ptr().cast(),
                 into,

@@ -2,11 +2,11 @@
 
 //! Carries bios to a lower disk, as clones.
 
-use super::bio_set::{BioSet, NOIO};
-use super::{Bdev, Bio, SECTOR_SHIFT};
-use kernel::{bindings, prelude::*, sync::Arc};
+use super::bindings::{self, PARAID_GFP_NOIO, SECTOR_SHIFT};
+use super::{bio_set::BioSet, Bdev, Bio};
+use kernel::{prelude::*, sync::Arc};
 
-pub(crate) trait Completion: Send + Sync {
+pub(crate) trait EndIo: Send + Sync {
     /// Gets the original bio back, to end or to try again. It runs in interrupt context.
     fn completed(&self, bio: Bio, ok: bool);
 }
@@ -19,14 +19,16 @@ struct Pending<T> {
 
 pub(crate) struct Remapper<T>(BioSet<Pending<T>>);
 
-impl<T: Completion> Remapper<T> {
+impl<T: EndIo> Remapper<T> {
     pub(crate) fn new() -> Result<Self> {
         BioSet::new(bindings::BIOSET_NEED_RESCUER | bindings::BIOSET_PERCPU_CACHE).map(Self)
     }
 
     pub(crate) fn remap(&self, original: Bio, to: &Bdev, offset: u64, owner: Arc<T>) {
         // SAFETY: The device, the bio and the set are valid by their invariants.
-        let clone = unsafe { bindings::bio_alloc_clone(to.raw(), original.0, NOIO, self.0.raw()) };
+        let clone = unsafe {
+            bindings::bio_alloc_clone(to.raw(), original.0, PARAID_GFP_NOIO, self.0.raw())
+        };
         if clone.is_null() {
             return owner.completed(original, false);
         }

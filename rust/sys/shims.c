@@ -1,31 +1,39 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Macros and inline functions, which Rust cannot call. shims.rs declares them. */
+/* Macros and inline functions, which Rust cannot call. Kbuild runs bindgen on this file. */
 
 #include <linux/blkdev.h>
 #include <linux/crc32.h>
-#include <linux/module.h>
+#include <linux/highmem.h>
+#include <linux/lz4.h>
+#include <linux/lzo.h>
 #include <linux/part_stat.h>
 #include <linux/reboot.h>
 #include <linux/sched/mm.h>
-#include <linux/suspend.h>
+#include <linux/zlib.h>
+#include <linux/zstd.h>
 #include <scsi/scsi_cmnd.h>
 #include <scsi/scsi_device.h>
 
+/* The prototype keeps -Wmissing-prototypes quiet. */
 #define SHIM(signature) signature; signature
+/* bindgen evaluates a constant, but not a macro that has a cast or a sizeof. */
+#define CONSTANT static const __maybe_unused
 
-SHIM(u32 paraid_crc32c(const void *data, size_t len))
+CONSTANT gfp_t PARAID_GFP_NOIO = GFP_NOIO;
+CONSTANT blk_opf_t PARAID_OP_MASK = REQ_OP_MASK;
+CONSTANT blk_mode_t PARAID_OPEN_MODE = BLK_OPEN_READ | BLK_OPEN_WRITE | BLK_OPEN_EXCL;
+CONSTANT blk_features_t PARAID_FEATURES = BLK_FEAT_WRITE_CACHE | BLK_FEAT_FUA | BLK_FEAT_IO_STAT;
+CONSTANT size_t PARAID_LZ_WORKSPACE_BYTES = MAX(LZO1X_1_MEM_COMPRESS, LZ4_MEM_COMPRESS);
+CONSTANT size_t PARAID_SENSE_BYTES = SCSI_SENSE_BUFFERSIZE;
+
+SHIM(unsigned int paraid_online_cpus(void))
 {
-	return ~crc32c(~0, data, len);
+	return num_online_cpus();
 }
 
-SHIM(u64 paraid_now_ms(void))
+SHIM(void paraid_invalidate_vmap(void *start, size_t len))
 {
-	return ktime_to_ms(ktime_get());
-}
-
-SHIM(bool paraid_is_admin(void))
-{
-	return capable(CAP_SYS_ADMIN);
+	invalidate_kernel_vmap_range(start, len);
 }
 
 SHIM(u32 paraid_enter_noio(void))
@@ -41,21 +49,6 @@ SHIM(void paraid_leave_noio(u32 flags))
 SHIM(void paraid_yield(void))
 {
 	cond_resched();
-}
-
-SHIM(void paraid_init_completion(struct completion *done))
-{
-	init_completion(done);
-}
-
-SHIM(u32 paraid_bio_op(struct bio *bio))
-{
-	return bio_op(bio);
-}
-
-SHIM(u8 paraid_status(int errno))
-{
-	return errno_to_blk_status(errno);
 }
 
 SHIM(void paraid_bio_advance(struct bio *bio, struct bvec_iter *iter, u32 bytes))
@@ -76,16 +69,6 @@ SHIM(void paraid_copy_from(struct bio_vec *vec, void *to))
 SHIM(void paraid_copy_to(struct bio_vec *vec, const void *from))
 {
 	memcpy_to_bvec(vec, from);
-}
-
-SHIM(u32 paraid_exclusive_mode(void))
-{
-	return BLK_OPEN_READ | BLK_OPEN_WRITE | BLK_OPEN_EXCL;
-}
-
-SHIM(u32 paraid_features(void))
-{
-	return BLK_FEAT_WRITE_CACHE | BLK_FEAT_FUA | BLK_FEAT_IO_STAT;
 }
 
 SHIM(u64 paraid_bdev_bytes(struct block_device *bdev))
@@ -118,9 +101,9 @@ SHIM(bool paraid_bdev_rotates(struct block_device *bdev))
 	return bdev_limits(bdev)->features & BLK_FEAT_ROTATIONAL;
 }
 
-SHIM(u64 paraid_bdev_busy_ms(struct block_device *bdev))
+SHIM(u64 paraid_bdev_busy_jiffies(struct block_device *bdev))
 {
-	return jiffies64_to_msecs(part_stat_read(bdev, io_ticks));
+	return part_stat_read(bdev, io_ticks);
 }
 
 SHIM(bool paraid_bdev_is_scsi(struct block_device *bdev))
@@ -155,47 +138,7 @@ SHIM(bool paraid_scsi_is_ata(struct block_device *bdev))
 	return sdev(bdev)->is_ata;
 }
 
-SHIM(int paraid_watch_suspend(struct notifier_block *block))
-{
-	return register_pm_notifier(block);
-}
-
-SHIM(void paraid_unwatch_suspend(struct notifier_block *block))
-{
-	unregister_pm_notifier(block);
-}
-
-SHIM(int paraid_watch_reboot(struct notifier_block *block))
-{
-	return register_reboot_notifier(block);
-}
-
-SHIM(void paraid_unwatch_reboot(struct notifier_block *block))
-{
-	unregister_reboot_notifier(block);
-}
-
-SHIM(int paraid_uevent(char **variables))
-{
-	return kobject_uevent_env(&THIS_MODULE->mkobj.kobj, KOBJ_CHANGE, variables);
-}
-
 SHIM(u32 paraid_disk_openers(struct gendisk *disk))
 {
 	return disk_openers(disk);
-}
-
-SHIM(void paraid_disk_lock(struct gendisk *disk))
-{
-	mutex_lock(&disk->open_mutex);
-}
-
-SHIM(void paraid_disk_unlock(struct gendisk *disk))
-{
-	mutex_unlock(&disk->open_mutex);
-}
-
-SHIM(struct gendisk *paraid_alloc_disk(void *limits))
-{
-	return blk_alloc_disk(limits, NUMA_NO_NODE);
 }

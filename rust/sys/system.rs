@@ -2,14 +2,9 @@
 
 //! The `struct notifier_block`s of suspend and reboot.
 
-use super::{shims::*, ModuleRef};
+use super::{bindings, ModuleRef};
 use kernel::ffi::{c_int, c_ulong, c_void};
-use kernel::{bindings, error::to_result, prelude::*, types::Opaque};
-
-const PM_HIBERNATION_PREPARE: c_ulong = 1;
-const PM_SUSPEND_PREPARE: c_ulong = 3;
-const PM_POST_SUSPEND: c_ulong = 4;
-const NOTIFY_BAD: c_int = 0x8002;
+use kernel::{error::to_result, prelude::*, types::Opaque};
 
 pub(crate) trait Sleeper {
     /// The system is about to suspend, reboot or power off.
@@ -49,8 +44,9 @@ impl SystemWatch {
         };
         // SAFETY: The blocks stay in place until `drop` has unregistered them.
         unsafe {
-            to_result(paraid_watch_suspend(this.suspend.get()))?;
-            to_result(paraid_watch_reboot(this.reboot.get()))?;
+            #[cfg(CONFIG_PM_SLEEP)]
+            to_result(bindings::register_pm_notifier(this.suspend.get()))?;
+            to_result(bindings::register_reboot_notifier(this.reboot.get()))?;
         }
         Ok(this)
     }
@@ -61,14 +57,14 @@ extern "C" fn on_suspend<S: Sleeper>(
     event: c_ulong,
     _: *mut c_void,
 ) -> c_int {
-    match event {
+    match event as u32 {
         // The restored kernel would know nothing of what was written after its image was taken.
-        PM_HIBERNATION_PREPARE if ModuleRef::is_held() => {
+        bindings::PM_HIBERNATION_PREPARE if ModuleRef::is_held() => {
             pr_warn!("stop every set and compr device before hibernating\n");
-            return NOTIFY_BAD;
+            return bindings::NOTIFY_BAD as c_int;
         }
-        PM_SUSPEND_PREPARE => S::pause(),
-        PM_POST_SUSPEND => S::resume(),
+        bindings::PM_SUSPEND_PREPARE => S::pause(),
+        bindings::PM_POST_SUSPEND => S::resume(),
         _ => {}
     }
     0
@@ -87,8 +83,9 @@ impl Drop for SystemWatch {
     fn drop(&mut self) {
         // SAFETY: Unregistering a block that is in no chain does nothing.
         unsafe {
-            paraid_unwatch_suspend(self.suspend.get());
-            paraid_unwatch_reboot(self.reboot.get());
+            #[cfg(CONFIG_PM_SLEEP)]
+            bindings::unregister_pm_notifier(self.suspend.get());
+            bindings::unregister_reboot_notifier(self.reboot.get());
         }
     }
 }

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A kernel thread that never waits for I/O to free memory.
+//! A kernel thread whose allocations never start I/O.
 
-use super::shims::paraid_yield;
+use super::bindings;
 use core::ptr;
-use kernel::{bindings, error::from_err_ptr, ffi::c_void, prelude::*};
+use kernel::{error::from_err_ptr, ffi::c_void, prelude::*};
 
 /// # Invariants
 ///
@@ -46,7 +46,7 @@ impl Thread {
         super::without_io(|| unsafe {
             while !bindings::kthread_should_stop() {
                 (*data.cast::<F>())();
-                paraid_yield();
+                bindings::paraid_yield();
             }
         });
         0

@@ -69,7 +69,7 @@ prepare_metadata() {
 
 # BTF needs vmlinux, which a merely prepared tree does not have.
 kbuild() {
-	make -s -j"$(nproc)" KERNELRELEASE="$release" RUSTC="$rustc" ${llvm:+LLVM=1} \
+	make -s -j"$(nproc)" KERNELRELEASE="$release" RUSTC="$rustc" BINDGEN="$bindgen" ${llvm:+LLVM=1} \
 		CONFIG_DEBUG_INFO_BTF_MODULES= -C "$@"
 }
 
@@ -83,6 +83,8 @@ if [ "$(option RUST)" != y ] || ! printf '%s\n' 7.2 "$release" | sort -CV; then
 		"On Debian 13: apt install -t trixie-backports linux-image-amd64 linux-headers-amd64 linux-source."
 fi
 rustc=$(find_compiler)
+bindgen=$(command -v "${BINDGEN:-bindgen}") ||
+	fail "bindgen is not installed: apt install bindgen, or set BINDGEN."
 llvm=$(option CC_IS_CLANG)
 
 if [ ! -e "$kdir/rust/libkernel.rmeta" ]; then

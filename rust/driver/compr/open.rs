@@ -42,9 +42,7 @@ pub(super) struct Shared {
 impl Target for Shared {
     fn submit(this: &Arc<Self>, bio: Bio) {
         if matches!(bio.op(), Op::Other) {
-            // Linux 7.2 has no Rust name for this error.
-            let unsupported = -(kernel::bindings::EOPNOTSUPP as i32);
-            return bio.complete(Err(kernel::error::Error::from_errno(unsupported)));
+            return bio.complete(Err(sys::not_supported()));
         }
         this.inbox.push(bio);
         this.backing.event.signal();

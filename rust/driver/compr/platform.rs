@@ -3,24 +3,27 @@
 //! A device's disk and its surroundings, as the engine sees them.
 
 use super::memory::Memory;
-use crate::engine::compr::{platform, superblock::Name, Error, Result};
-use crate::sys::{self, Backing, Codecs, Crew, Transfer};
+use crate::engine::compr::cblock::{Algorithm, DEFLATE_LEVEL, ZSTD_LEVEL};
+use crate::engine::compr::platform::{self, Direction, Extent};
+use crate::engine::compr::{geometry::MAX_UBLOCK_BYTES, superblock::Name, Error, Result};
+use crate::sys::{self, Backing, Codecs, Transfer, WorkerPool};
 use core::fmt;
 use kernel::{pr_warn, sync::Arc};
 
 pub(super) struct Platform {
     name: Name,
     backing: Arc<Backing>,
-    crew: Crew<Codecs>,
+    workers: WorkerPool<Codecs>,
 }
 
 impl Platform {
     pub(super) fn new(name: Name, backing: Arc<Backing>) -> Result<Self> {
-        let crew = Crew::new(sys::online_cpus(), Codecs::new).or(Err(Error::NoMemory))?;
+        let codecs = || Codecs::new(ZSTD_LEVEL, MAX_UBLOCK_BYTES as usize);
+        let workers = WorkerPool::new(sys::online_cpus(), codecs).or(Err(Error::NoMemory))?;
         Ok(Self {
             name,
             backing,
-            crew,
+            workers,
         })
     }
 }
@@ -33,11 +36,11 @@ impl platform::Platform for Platform {
     const TURNS_AFTER_TRANSFERS: bool = true;
 
     fn batched(start: impl FnOnce()) {
-        crate::sys::plugged(start);
+        sys::plugged(start);
     }
 
     fn crc32c(bytes: &[u8]) -> u32 {
-        crate::sys::crc32c(bytes)
+        sys::crc32c(bytes)
     }
 
     fn size_bytes(&self) -> u64 {
@@ -53,7 +56,7 @@ impl platform::Platform for Platform {
     }
 
     fn each<T: Send>(&mut self, items: &mut [T], work: impl Fn(&mut T, &mut Codecs) + Sync) {
-        self.crew.each(items, work);
+        self.workers.each(items, work);
     }
 
     fn random(&self) -> u64 {
@@ -61,10 +64,50 @@ impl platform::Platform for Platform {
     }
 
     fn now_ms(&self) -> u64 {
-        crate::sys::now_ms()
+        sys::now_ms()
     }
 
     fn log(&self, message: fmt::Arguments<'_>) {
         pr_warn!("compr {}: {}\n", self.name.as_str(), message);
+    }
+}
+
+impl platform::Transfer for Transfer {
+    fn start(&mut self, direction: Direction, extents: &[Extent]) {
+        let extents = extents.iter().map(|extent| (extent.offset, extent.len));
+        match direction {
+            Direction::Read => self.start_read(extents),
+            Direction::Write => self.start_write(extents),
+        }
+    }
+
+    fn is_busy(&self) -> bool {
+        Transfer::is_busy(self)
+    }
+
+    fn wait(&mut self) -> Result {
+        Transfer::wait(self).or(Err(Error::Io))
+    }
+}
+
+impl platform::Codecs for Codecs {
+    fn compress(&mut self, algorithm: Algorithm, from: &[u8], into: &mut [u8]) -> Option<usize> {
+        match algorithm {
+            Algorithm::None => None,
+            Algorithm::Lzo => self.lzo_compress(from, into),
+            Algorithm::Lz4 => self.lz4_compress(from, into),
+            Algorithm::Zstd => self.zstd_compress(from, into),
+            Algorithm::Deflate => self.deflate(DEFLATE_LEVEL, from, into),
+        }
+    }
+
+    fn decompress(&mut self, algorithm: Algorithm, from: &[u8], into: &mut [u8]) -> Option<usize> {
+        match algorithm {
+            Algorithm::None => None,
+            Algorithm::Lzo => Self::lzo_decompress(from, into),
+            Algorithm::Lz4 => Self::lz4_decompress(from, into),
+            Algorithm::Zstd => self.zstd_decompress(from, into),
+            Algorithm::Deflate => self.inflate(from, into),
+        }
     }
 }

@@ -7,7 +7,7 @@ use super::spindle::{Memory, Spindle};
 use crate::engine::gears::superblock::Superblock;
 use crate::engine::gears::{self as engine, election::read_superblock, layout::BLOCK};
 use crate::engine::protocol::field::Device;
-use crate::sys::{self, Batcher, Bdev, Thread};
+use crate::sys::{self, Batch, Bdev, BioPool, Thread};
 use kernel::{prelude::*, sync::Arc};
 
 const POLL_MS: u32 = 10;
@@ -63,16 +63,12 @@ impl Drive {
     }
 
     /// The disk must have been ordered to start.
-    pub(super) fn superblock(
-        &self,
-        batcher: &Batcher,
-        timeout_s: u32,
-    ) -> Result<Superblock, Refusal> {
+    pub(super) fn superblock(&self, pool: &BioPool, timeout_s: u32) -> Result<Superblock, Refusal> {
         self.await_ready(timeout_s);
         let mut buffer = KVec::from_elem(0, BLOCK, GFP_KERNEL)?;
         let block = buffer.first_chunk_mut().ok_or(ENOMEM)?;
         let read = |offset, into: &mut [u8]| {
-            let failed = batcher.run(|batch| batch.read(self.bdev(), offset, into, 1));
+            let failed = Batch::run(pool, |batch| batch.read(self.bdev(), offset, into, 1));
             (failed == 0).then_some(()).ok_or(engine::Error::Io)
         };
         read_superblock(self.bdev().size_bytes(), block, sys::crc32c, read)

@@ -20,7 +20,7 @@ pub(super) struct Traffic {
     event: Arc<Event>,
 }
 
-impl sys::Completion for Traffic {
+impl sys::EndIo for Traffic {
     fn completed(&self, bio: Bio, ok: bool) {
         self.gate
             .completed(Request::op(&bio), bio.offset(), bio.len());

@@ -7,7 +7,7 @@ use crate::engine::gears::index::{Span, SpanMap};
 use crate::engine::gears::platform::{Notice, Platform, Route};
 use crate::engine::gears::slots::{bit, each};
 use crate::engine::gears::{gate::Gate, layout::Place, ledger::Method, superblock::Name, Error};
-use crate::sys::{self, Batch, Batcher, Bdev};
+use crate::sys::{self, Batch, Bdev, BioPool};
 use core::fmt;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use kernel::{alloc::flags::GFP_NOWAIT, prelude::*, rbtree::RBTree, sync::Arc};
@@ -39,7 +39,7 @@ pub(super) struct Kernel {
     pub(super) name: Name,
     /// By slot.
     pub(super) members: KVec<Arc<Member>>,
-    pub(super) batcher: Batcher,
+    pub(super) pool: BioPool,
     pub(super) herald: Herald,
 }
 
@@ -57,9 +57,9 @@ impl Kernel {
     }
 
     /// Runs the I/O that `submit` starts, and gives the slots that failed.
-    fn run<'a>(&'a self, submit: impl FnOnce(&Batch<'a>, &mut u64)) -> u64 {
+    fn run<'a>(&'a self, submit: impl FnOnce(&Batch<'a, '_>, &mut u64)) -> u64 {
         let mut missing = 0;
-        self.batcher.run(|batch| submit(batch, &mut missing)) | missing
+        Batch::run(&self.pool, |batch| submit(batch, &mut missing)) | missing
     }
 }
 
@@ -81,7 +81,9 @@ impl Platform for Kernel {
 
     fn read(&self, disk: usize, offset: u64, into: &mut [u8]) -> Result<(), Error> {
         let bdev = self.drive(disk).ok_or(Error::Io)?.bdev();
-        outcome(self.batcher.run(|batch| batch.read(bdev, offset, into, 1)))
+        outcome(Batch::run(&self.pool, |batch| {
+            batch.read(bdev, offset, into, 1)
+        }))
     }
 
     fn write(&self, disk: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
@@ -100,10 +102,9 @@ impl Platform for Kernel {
 
     fn write_fua(&self, disk: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
         let bdev = self.drive(disk).ok_or(Error::Io)?.bdev();
-        outcome(
-            self.batcher
-                .run(|batch| batch.write_fua(bdev, offset, from, 1)),
-        )
+        outcome(Batch::run(&self.pool, |batch| {
+            batch.write_fua(bdev, offset, from, 1)
+        }))
     }
 
     fn flush(&self, disk: usize) -> Result<(), Error> {

@@ -7,7 +7,7 @@ use super::worker::Core;
 use super::{drive::Drive, member::Member, refusal::Refusal};
 use crate::engine::gears::{request::Consent, Error};
 use crate::engine::protocol::field::Device;
-use crate::sys::{Batcher, Disk};
+use crate::sys::{BioPool, Disk};
 use kernel::{prelude::*, sync::Arc};
 
 /// Gives true if the disk is the slot's old one, with all of its data.
@@ -24,7 +24,7 @@ pub(super) fn replace(
     })?;
     let drive = claim(set, slot, device)?;
     drive.spindle.order(false);
-    let found = match drive.superblock(&Batcher::new()?, timeout_s) {
+    let found = match drive.superblock(&BioPool::new()?, timeout_s) {
         Ok(found) => Some(found),
         // A disk that cannot be read just now may be the old one, and must not pass for blank.
         Err(Refusal::Disk(_, Error::NoSuperblock)) => None,

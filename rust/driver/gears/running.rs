@@ -13,7 +13,7 @@ use crate::engine::gears::request::Consent;
 use crate::engine::gears::set::Set;
 use crate::engine::gears::superblock::{Name, Superblock};
 use crate::engine::protocol::field::Device;
-use crate::sys::{self, Batcher, Disk, Event, Limits, ModuleRef, Thread};
+use crate::sys::{self, BioPool, Disk, Event, Limits, ModuleRef, Thread};
 use kernel::{prelude::*, sync::Arc};
 
 const POLL_MS: u32 = 100;
@@ -119,7 +119,7 @@ pub(super) fn close(disks: &[Option<Disk<Member>>]) -> bool {
 /// A reset in a low gear leaves disks that do not wake by themselves. The first one says how many
 /// may start at once.
 #[inline(never)]
-fn wake_and_read(drives: &[Arc<Drive>], batcher: &Batcher) -> Result<KVVec<Superblock>, Refusal> {
+fn wake_and_read(drives: &[Arc<Drive>], pool: &BioPool) -> Result<KVVec<Superblock>, Refusal> {
     let mut found = KVVec::<Superblock>::new();
     let mut unstarted = drives.iter().enumerate().peekable();
     for (at, drive) in drives.iter().enumerate() {
@@ -129,7 +129,7 @@ fn wake_and_read(drives: &[Arc<Drive>], batcher: &Batcher) -> Result<KVVec<Super
             next.spindle.order(false);
         }
         found.push(
-            drive.superblock(batcher, settings.unwrap_or_default().wake_timeout_s)?,
+            drive.superblock(pool, settings.unwrap_or_default().wake_timeout_s)?,
             GFP_KERNEL,
         )?;
     }
@@ -144,8 +144,8 @@ fn elect_core(
     consent: Consent,
     event: &Arc<Event>,
 ) -> Result<KBox<Core>, Refusal> {
-    let batcher = Batcher::new()?;
-    let found = wake_and_read(drives, &batcher)?;
+    let pool = BioPool::new()?;
+    let found = wake_and_read(drives, &pool)?;
     let state = elect_with(&found, consent)?;
     if state.name != name {
         return Err(Refusal::Request(
@@ -172,7 +172,7 @@ fn elect_core(
         Kernel {
             name,
             members,
-            batcher,
+            pool,
             herald: Herald::new(name)?,
         },
         buffer,

@@ -120,7 +120,7 @@ impl Spindle {
             let by_scsi = method != Method::Ata && power.stop().is_ok();
             memory.by_ata = !by_scsi && method != Method::Scsi && power.stop_ata().is_ok();
             if by_scsi || memory.by_ata {
-                memory.witness = power.witness(memory.by_ata);
+                memory.witness = power.confirming_probe(memory.by_ata);
                 memory.busy_ms = Some(self.bdev.busy_ms());
             } else {
                 let (major, minor) = self.bdev.devt();

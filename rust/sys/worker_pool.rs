@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `struct work_struct`s that share a loop with their caller.
+//! Spreads a loop over the CPUs, with one `struct work_struct` for each.
 
-use super::compr_shims::*;
+use super::bindings;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use kernel::{bindings, prelude::*, types::Opaque};
+use kernel::{prelude::*, types::Opaque};
 
 /// A helper is worth waking only if it can expect this many items.
 const ITEMS_PER_WORKER: usize = 2;
 const MAX_WORKERS: usize = 64;
+const ANY_CPU: i32 = bindings::wq_misc_consts_WORK_CPU_UNBOUND as i32;
 
 type Job<'a, S> = dyn Fn(&mut S) + Sync + 'a;
 
@@ -28,13 +29,13 @@ struct Helper<S> {
 /// # Invariants
 ///
 /// Each helper's work is initialised and never leaves its box. It is idle outside `each`.
-pub(crate) struct Crew<S> {
+pub(crate) struct WorkerPool<S> {
     own: S,
     helpers: KVec<KBox<Helper<S>>>,
 }
 
 // SAFETY: The helpers are idle by the invariant, which leaves only their states.
-unsafe impl<S: Send> Send for Crew<S> {}
+unsafe impl<S: Send> Send for WorkerPool<S> {}
 
 /// Hands out each item of a slice once.
 struct Items<T> {
@@ -53,7 +54,7 @@ impl<T> Items<T> {
     }
 }
 
-impl<S: Send + 'static> Crew<S> {
+impl<S: Send + 'static> WorkerPool<S> {
     pub(crate) fn new(workers: usize, state: impl Fn() -> Result<S>) -> Result<Self> {
         let mut helpers = KVec::new();
         for _ in 1..workers.min(MAX_WORKERS) {
@@ -63,8 +64,17 @@ impl<S: Send + 'static> Crew<S> {
                 state: state()?,
             };
             let helper = KBox::new(helper, GFP_KERNEL)?;
-            // SAFETY: The memory is ours.
-            unsafe { compr_init_work(helper.work.get(), Self::help) };
+            let (name, class) = (c"paraid".as_char_ptr(), kernel::static_lock_class!());
+            // SAFETY: The work is ours. The name and the lock class are static.
+            unsafe {
+                bindings::init_work_with_key(
+                    helper.work.get(),
+                    Some(Self::help),
+                    false,
+                    name,
+                    class.as_ptr(),
+                )
+            };
             helpers.push(helper, GFP_KERNEL)?;
         }
         Ok(Self {
@@ -99,7 +109,7 @@ impl<S: Send + 'static> Crew<S> {
             // SAFETY: The helper is idle by the invariant, and its work is its first field.
             unsafe {
                 (*helper).job = Some(shared.into());
-                compr_queue_work(*started);
+                bindings::queue_work_on(ANY_CPU, bindings::system_dfl_wq, *started);
             }
         }
         job(&mut self.own);
