@@ -7,7 +7,6 @@
 //! that thread, so whoever holds an engine must not allocate in a way that waits for I/O.
 
 mod commands;
-mod memory;
 mod open;
 mod platform;
 mod request;

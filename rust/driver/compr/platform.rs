@@ -2,13 +2,16 @@
 
 //! A device's disk and its surroundings, as the engine sees them.
 
-use super::memory::Memory;
+use crate::engine::compr::budget::Budget;
 use crate::engine::compr::cblock::{Algorithm, DEFLATE_LEVEL, ZSTD_LEVEL};
 use crate::engine::compr::platform::{self, Direction, Extent};
 use crate::engine::compr::{geometry::MAX_UBLOCK_BYTES, superblock::Name, Error, Result};
 use crate::sys::{self, Backing, Codecs, Transfer, WorkerPool};
 use core::fmt;
 use kernel::{pr_warn, sync::Arc};
+
+/// The engine goes on to allocate about this much after its caches.
+const HEADROOM_BYTES: u64 = 16 << 20;
 
 pub(super) struct Platform {
     name: Name,
@@ -29,13 +32,15 @@ impl Platform {
 }
 
 impl platform::Platform for Platform {
-    type Memory = Memory;
     type Transfer = Transfer;
     type Codecs = Codecs;
 
+    // A cache that is too large is then an error, and not a job for the OOM killer.
+    const BUDGET: Budget =
+        Budget(|bytes| sys::available_bytes() >= (bytes as u64).saturating_add(HEADROOM_BYTES));
     const TURNS_AFTER_TRANSFERS: bool = true;
 
-    fn batched(start: impl FnOnce()) {
+    fn plugged(start: impl FnOnce()) {
         sys::plugged(start);
     }
 

@@ -11,7 +11,12 @@ pub(crate) const SECTOR: usize = 512;
 /// Reads fields in order. Past the end they read as zero.
 pub(crate) struct Reader<'a>(pub(crate) &'a [u8]);
 
-impl Reader<'_> {
+impl<'a> Reader<'a> {
+    /// Starts at a byte offset.
+    pub(crate) fn at(bytes: &'a [u8], offset: usize) -> Self {
+        Self(bytes.get(offset..).unwrap_or_default())
+    }
+
     pub(crate) fn bytes<const N: usize>(&mut self) -> [u8; N] {
         let Some((field, rest)) = self.0.split_first_chunk() else {
             return [0; N];

@@ -3,4 +3,6 @@
 //! What both modes are built from.
 
 pub(crate) mod codec;
+pub(crate) mod memory;
+pub mod name;
 pub mod slots;

@@ -2,58 +2,10 @@
 
 //! Turns a ublock into a cblock, and back.
 
-use super::bytes::{is_zero, put, span, span_mut};
+pub use super::algorithm::{Algorithm, DEFLATE_LEVEL, ZSTD_LEVEL};
 use super::platform::{Codecs, Platform};
+use super::slices::{is_zero, put, span, span_mut};
 use super::{Error, Result};
-
-/// How a cblock is encoded. The numbers are stored on the disk.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Algorithm {
-    /// The ublock itself.
-    None = 1,
-    /// LZO1X-1.
-    #[default]
-    Lzo = 2,
-    /// An LZ4 block.
-    Lz4 = 3,
-    /// A zstd frame.
-    Zstd = 4,
-    /// Deflate, without a zlib header.
-    Deflate = 5,
-}
-
-/// The level at which zstd runs.
-pub const ZSTD_LEVEL: i32 = 3;
-/// The level at which deflate runs.
-pub const DEFLATE_LEVEL: u8 = 6;
-
-impl Algorithm {
-    /// Every algorithm.
-    pub const ALL: [Self; 5] = [Self::Lzo, Self::Lz4, Self::Zstd, Self::Deflate, Self::None];
-
-    /// What the user calls it.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::None => "none",
-            Self::Lzo => "lzo",
-            Self::Lz4 => "lz4",
-            Self::Zstd => "zstd",
-            Self::Deflate => "deflate",
-        }
-    }
-
-    /// The inverse of `name`.
-    pub fn parse(name: &str) -> Result<Self> {
-        let found = Self::ALL.into_iter().find(|one| one.name() == name);
-        found.ok_or(Error::Invalid(
-            "the algorithm is one of lzo, lz4, zstd, deflate and none",
-        ))
-    }
-
-    pub(super) fn from_code(code: u64) -> Option<Self> {
-        Self::ALL.into_iter().find(|&one| one as u64 == code)
-    }
-}
 
 /// What must be known about a cblock to unpack it. The default stands for a ublock of zeros.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -78,7 +30,8 @@ pub fn looks_random(ublock: &[u8]) -> bool {
     let mut seen = [0u16; 256];
     let mut pairs = 0;
     for (run, part) in ublock.chunks(stride).take(RUNS).enumerate() {
-        // The runs drift through their strides, lest they all meet the same field of a record.
+        // Each run starts at another offset in its stride, so that in data of fixed-size
+        // records they do not all sample the same field.
         let drift = run % 16 * stride.saturating_sub(RUN_BYTES) / 15;
         for &byte in part.iter().skip(drift).take(RUN_BYTES) {
             if let Some(count) = seen.get_mut(usize::from(byte)) {

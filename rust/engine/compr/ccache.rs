@@ -2,10 +2,10 @@
 
 //! The cache of cblocks: an LRU whose bytes live in one TLSF arena.
 
+use super::budget::Budget;
 use super::cblock::Label;
 use super::geometry::Geometry;
 use super::lru::{List, Lru, Slot};
-use super::platform::Memory;
 use super::tlsf::Tlsf;
 use super::{Error, Result};
 
@@ -17,22 +17,22 @@ const BEST_RATIO: usize = 8;
 pub(super) struct Cached {
     pub(super) label: Label,
     pub(super) offset: u32,
-    /// It was read ahead, so its first use is no hit.
-    pub(super) unasked: bool,
+    /// It was read ahead, so its first use counts as a miss.
+    pub(super) prefetched: bool,
 }
 
 /// Dirty cblocks are pinned.
-pub(super) struct Ccache<M: Memory> {
-    pub(super) lru: Lru<M, Cached>,
-    pub(super) tlsf: Tlsf<M>,
+pub(super) struct Ccache {
+    pub(super) lru: Lru<Cached>,
+    pub(super) tlsf: Tlsf,
     pub(super) dirty_bytes: usize,
 }
 
-impl<M: Memory> Ccache<M> {
-    pub(super) fn new(bytes: usize, geometry: &Geometry) -> Result<Self> {
+impl Ccache {
+    pub(super) fn new(budget: Budget, bytes: usize, geometry: &Geometry) -> Result<Self> {
         Ok(Self {
-            tlsf: Tlsf::new(bytes)?,
-            lru: Lru::new(bytes / geometry.ublock_bytes() * BEST_RATIO, || {
+            tlsf: Tlsf::new(budget, bytes)?,
+            lru: Lru::new(budget, bytes / geometry.ublock_bytes() * BEST_RATIO, || {
                 Ok(Cached::default())
             })?,
             dirty_bytes: 0,
@@ -55,7 +55,7 @@ impl<M: Memory> Ccache<M> {
                 0 => Ok(0),
                 _ => self.tlsf.store(bytes),
             };
-            match (stored, self.lru.oldest(List::Loose)) {
+            match (stored, self.lru.oldest(List::Evictable)) {
                 (Err(Error::NoMemory), Some(oldest)) => self.remove(oldest)?,
                 _ => break stored?,
             }
@@ -64,7 +64,7 @@ impl<M: Memory> Ccache<M> {
         *self.lru.value_mut(slot)? = Cached {
             label,
             offset,
-            unasked: false,
+            prefetched: false,
         };
         if list == List::Pinned {
             self.dirty_bytes += label.len as usize;
@@ -77,7 +77,7 @@ impl<M: Memory> Ccache<M> {
         if label.len == 0 || self.lru.find(block).is_some() {
             return Ok(());
         }
-        match self.insert(block, label, bytes, List::Loose) {
+        match self.insert(block, label, bytes, List::Evictable) {
             Err(Error::NoMemory) => Ok(()),
             outcome => outcome,
         }
@@ -90,7 +90,7 @@ impl<M: Memory> Ccache<M> {
             return self.remove(slot);
         }
         self.dirty_bytes = self.dirty_bytes.saturating_sub(len);
-        self.lru.move_to(slot, List::Loose)
+        self.lru.move_to(slot, List::Evictable)
     }
 
     /// Whether dirty blocks take this share of the arena or of the index.

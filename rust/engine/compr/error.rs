@@ -18,7 +18,7 @@ pub enum Error {
     NotCompr,
     /// A later release made the device.
     TooNew,
-    /// Neither copy of the superblock, the root or a page of the ledger is sound.
+    /// Neither copy of the superblock, the root or a page of the usage table is sound.
     DamagedMetadata,
     /// Part of the log that had been flushed is gone.
     BrokenLog,

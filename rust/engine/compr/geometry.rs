@@ -32,7 +32,7 @@ const TOO_SMALL: Error = Error::Invalid(
 
 /// What a cblock of this length counts for in its segment.
 pub fn charge(len: u32) -> u32 {
-    // The floor bounds the padding that tiny blocks cause, for a frame holds only so many.
+    // A frame holds only so many records, so tiny blocks cause padding. The minimum covers that.
     (len.next_multiple_of(GRAIN as u32) + 2 * RECORD_BYTES as u32).max(256)
 }
 
@@ -54,7 +54,7 @@ pub struct Shape {
 /// A table whose pages each have two homes, used in turn.
 #[derive(Clone, Copy)]
 pub(super) enum Area {
-    Ledger,
+    Usage,
     Bat,
 }
 
@@ -63,7 +63,7 @@ pub(super) enum Area {
 pub struct Geometry {
     shape: Shape,
     segments: u32,
-    ledger_pages: usize,
+    usage_pages: usize,
     metadata_bytes: u64,
 }
 
@@ -129,7 +129,7 @@ impl Geometry {
         let mut geometry = Self {
             shape,
             segments: 0,
-            ledger_pages: (words as usize).div_ceil(WORDS_PER_PAGE),
+            usage_pages: (words as usize).div_ceil(WORDS_PER_PAGE),
             metadata_bytes: 0,
         };
         let tables_end = geometry.page_offset(0, Area::Bat, bat_pages as usize, 0);
@@ -210,12 +210,12 @@ impl Geometry {
         self.shape.blocks.div_ceil(ENTRIES_PER_PAGE) as usize
     }
 
-    pub(super) fn ledger_pages(&self) -> usize {
-        self.ledger_pages
+    pub(super) fn usage_pages(&self) -> usize {
+        self.usage_pages
     }
 
     pub(super) fn root_bytes(&self) -> usize {
-        (ROOT_HEADER_BYTES + 4 * self.ledger_pages + 4).next_multiple_of(PAGE)
+        (ROOT_HEADER_BYTES + 4 * self.usage_pages + 4).next_multiple_of(PAGE)
     }
 
     /// Mirror 0 of the metadata starts the disk, and mirror 1 ends it.
@@ -228,8 +228,8 @@ impl Geometry {
 
     pub(super) fn page_offset(&self, mirror: usize, area: Area, page: usize, home: u32) -> u64 {
         let before = match area {
-            Area::Ledger => page,
-            Area::Bat => self.ledger_pages + page,
+            Area::Usage => page,
+            Area::Bat => self.usage_pages + page,
         };
         let tables = self.root_offset(mirror) + self.root_bytes() as u64;
         tables + (2 * before as u64 + u64::from(home)) * PAGE_BYTES

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A fixed number of keyed slots in order of use: the frame of all three caches.
+//! A fixed number of keyed slots in order of use: the basis of all three caches.
 
-use super::platform::{Index, Memory};
+use super::budget::Budget;
 use super::{Error, Result};
+use crate::engine::common::memory::{FixedMap, Table};
 
 pub(super) type Slot = u32;
 
@@ -14,7 +15,7 @@ const NONE: Slot = Slot::MAX;
 pub(super) enum List {
     Vacant,
     /// It may be evicted.
-    Loose,
+    Evictable,
     /// It must reach the disk first.
     Pinned,
 }
@@ -34,14 +35,18 @@ struct Ends {
     len: usize,
 }
 
-pub(super) struct Lru<M: Memory, T> {
-    nodes: M::Table<Node<T>>,
-    index: M::Index,
+pub(super) struct Lru<T> {
+    nodes: Table<Node<T>>,
+    index: FixedMap,
     ends: [Ends; 3],
 }
 
-impl<M: Memory, T> Lru<M, T> {
-    pub(super) fn new(slots: usize, mut fill: impl FnMut() -> Result<T>) -> Result<Self> {
+impl<T> Lru<T> {
+    pub(super) fn new(
+        budget: Budget,
+        slots: usize,
+        mut fill: impl FnMut() -> Result<T>,
+    ) -> Result<Self> {
         let node = || {
             Ok(Node {
                 key: 0,
@@ -57,8 +62,8 @@ impl<M: Memory, T> Lru<M, T> {
             len: 0,
         };
         let mut lru = Self {
-            nodes: M::table(slots, node)?,
-            index: M::index(slots)?,
+            nodes: budget.table(slots, node)?,
+            index: budget.map(slots)?,
             ends: [empty; 3],
         };
         (0..slots as Slot).try_for_each(|slot| lru.link(slot, List::Vacant))?;

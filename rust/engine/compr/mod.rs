@@ -2,7 +2,8 @@
 
 //! The compr mode: caches, log, block table and cleaner.
 
-mod bytes;
+mod algorithm;
+pub mod budget;
 pub mod cblock;
 mod ccache;
 pub mod device;
@@ -11,6 +12,7 @@ pub mod geometry;
 mod lru;
 pub mod platform;
 pub mod settings;
+mod slices;
 pub mod store;
 pub mod superblock;
 pub mod tlsf;

@@ -2,39 +2,10 @@
 
 //! What the engine needs from the kernel, from pdadm or from a simulator.
 
-use super::cblock::Algorithm;
+use super::algorithm::Algorithm;
+use super::budget::Budget;
 use super::Result;
 use core::{fmt, ops::DerefMut};
-
-/// An ordered map from a block or page number to a cache slot.
-pub trait Index {
-    /// Adds a new key. The caller stays within the capacity, so this needs no allocation.
-    fn insert(&mut self, key: u64, slot: u32);
-    /// Forgets a key.
-    fn remove(&mut self, key: u64);
-    /// The entry with the least key that is at least `key`.
-    fn first_from(&self, key: u64) -> Option<(u64, u32)>;
-}
-
-/// Fallible allocation. The engine allocates only to open a device or to resize a cache.
-pub trait Memory {
-    /// An array whose length is fixed.
-    type Table<T>: DerefMut<Target = [T]>;
-    /// An array of bytes that other threads may work on.
-    type Bytes: DerefMut<Target = [u8]> + Send + Sync;
-    /// An ordered map whose capacity is fixed.
-    type Index: Index;
-
-    /// An array of what `fill` gives.
-    fn table<T>(len: usize, fill: impl FnMut() -> Result<T>) -> Result<Self::Table<T>>;
-    /// An array of zeros.
-    fn bytes(len: usize) -> Result<Self::Bytes>;
-    /// An empty map.
-    fn index(capacity: usize) -> Result<Self::Index>;
-}
-
-pub(super) type Table<P, T> = <<P as Platform>::Memory as Memory>::Table<T>;
-pub(super) type Bytes<P> = <<P as Platform>::Memory as Memory>::Bytes;
 
 /// Which way a transfer goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,19 +51,19 @@ pub trait Codecs {
 
 /// A device's disk and its surroundings.
 pub trait Platform {
-    /// Where tables come from.
-    type Memory: Memory;
     /// A buffer tied to the disk.
     type Transfer: Transfer;
     /// What `each` lends to its workers.
     type Codecs: Codecs;
 
+    /// What memory the device may take.
+    const BUDGET: Budget = Budget::UNLIMITED;
     /// Whether the device is given a turn whenever a transfer ends. If so, a turn may return while
     /// requests that it took still wait for the disk.
     const TURNS_AFTER_TRANSFERS: bool = false;
 
     /// Calls `start`, whose transfers may then go to the disk together.
-    fn batched(start: impl FnOnce()) {
+    fn plugged(start: impl FnOnce()) {
         start();
     }
     /// The standard CRC32C.

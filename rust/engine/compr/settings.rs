@@ -2,10 +2,10 @@
 
 //! What can be changed on a live device.
 
-use super::bytes::{put_all, u32_at};
 use super::cblock::Algorithm;
 use super::tlsf::MAX_ARENA_BYTES;
 use super::{Error, Result};
+use crate::engine::common::codec::{Reader, Writer};
 
 /// The least that either cache may be.
 pub const MIN_CACHE_BYTES: u32 = 256 << 10;
@@ -101,26 +101,21 @@ impl Settings {
         Err(Error::Invalid(fault))
     }
 
-    pub(super) fn encode(&self, into: &mut [u8]) -> Result {
-        put_all(
-            into,
-            &[
-                &(self.algorithm as u32).to_le_bytes(),
-                &self.ucache_bytes.to_le_bytes(),
-                &self.ccache_bytes.to_le_bytes(),
-                &self.dirty_percent.to_le_bytes(),
-                &self.dirty_age_s.to_le_bytes(),
-            ],
-        )
+    pub(super) fn encode(&self, out: &mut Writer<'_>) {
+        out.u32(self.algorithm as u32);
+        out.u32(self.ucache_bytes);
+        out.u32(self.ccache_bytes);
+        out.u32(self.dirty_percent);
+        out.u32(self.dirty_age_s);
     }
 
-    pub(super) fn decode(from: &[u8]) -> Option<Self> {
+    pub(super) fn decode(input: &mut Reader<'_>) -> Option<Self> {
         let settings = Self {
-            algorithm: Algorithm::from_code(u32_at(from, 0).into())?,
-            ucache_bytes: u32_at(from, 4),
-            ccache_bytes: u32_at(from, 8),
-            dirty_percent: u32_at(from, 12),
-            dirty_age_s: u32_at(from, 16),
+            algorithm: Algorithm::from_code(input.u32().into())?,
+            ucache_bytes: input.u32(),
+            ccache_bytes: input.u32(),
+            dirty_percent: input.u32(),
+            dirty_age_s: input.u32(),
         };
         settings.checked().ok()
     }

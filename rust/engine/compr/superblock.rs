@@ -2,38 +2,34 @@
 
 //! The first and last page of the disk, which say what it is and never change.
 
-use super::bytes::{array_at, is_signed, put, put_all, sign, span, span_mut, u32_at, u64_at};
 use super::geometry::{Geometry, Shape, PAGE};
 use super::platform::{Direction, Platform, Transfer};
+use super::slices::{span, span_mut};
 use super::{Error, Result};
+use crate::engine::common::codec::{seal, unseal};
+use crate::engine::common::name;
 
 /// How a superblock starts.
 pub const MAGIC: [u8; 8] = *b"PDCOMPR\0";
 const VERSION: u32 = 1;
-const NAME_BYTES: usize = 24;
 
-/// A name that is safe in a path, in a request and as part of a disk's name.
+/// A device's name.
+pub type Name = name::Name<DeviceName>;
+
+/// The rules for a device's name, which is also part of its disk's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Name([u8; NAME_BYTES]);
+pub enum DeviceName {}
 
-impl Name {
-    /// Checks a name.
-    pub fn new(text: &str) -> Result<Self> {
-        let mut name = [0; NAME_BYTES];
-        let sound = text.starts_with(|c: char| c.is_ascii_alphanumeric())
-            && (text.chars()).all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
-            && put(&mut name, 0, text.as_bytes()).is_ok();
-        sound.then_some(Self(name)).ok_or(Error::Invalid(
-            "a name is 1 to 24 letters, digits, dots, dashes or underscores, \
-             and starts with a letter or a digit",
-        ))
-    }
+impl name::Rules for DeviceName {
+    type Error = Error;
 
-    /// The name as text.
-    pub fn as_str(&self) -> &str {
-        let text = core::str::from_utf8(&self.0).unwrap_or_default();
-        text.trim_end_matches('\0')
-    }
+    const BYTES: usize = 24;
+    const ANYWHERE: &'static [u8] = b"";
+    const AFTER_FIRST: &'static [u8] = b"._-";
+    const INVALID: Error = Error::Invalid(
+        "a name is 1 to 24 letters, digits, dots, dashes or underscores, \
+         and starts with a letter or a digit",
+    );
 }
 
 /// A device's identity.
@@ -74,25 +70,20 @@ impl Superblock {
 
     pub(super) fn write<P: Platform>(&self, page: &mut P::Transfer, mirror: usize) -> Result {
         let shape = self.geometry.shape();
-        let bytes = span_mut(page, 0, PAGE)?;
-        bytes.fill(0);
-        put_all(
-            bytes,
-            &[
-                &MAGIC,
-                &VERSION.to_le_bytes(),
-                // The compatible and the incompatible features.
-                &[0; 8],
-                &self.uuid,
-                &self.name.0,
-                &shape.disk_bytes.to_le_bytes(),
-                &shape.blocks.to_le_bytes(),
-                &shape.ublock_bytes.to_le_bytes(),
-                &shape.segment_bytes.to_le_bytes(),
-                &shape.epoch_pages.to_le_bytes(),
-            ],
-        )?;
-        sign(bytes, P::crc32c);
+        seal(span_mut(page, 0, PAGE)?, P::crc32c, |out| {
+            out.bytes(&MAGIC);
+            out.u32(VERSION);
+            // The compatible and the incompatible features.
+            out.u32(0);
+            out.u32(0);
+            out.bytes(&self.uuid);
+            self.name.encode(out);
+            out.u64(shape.disk_bytes);
+            out.u64(shape.blocks);
+            out.u32(shape.ublock_bytes);
+            out.u32(shape.segment_bytes);
+            out.u32(shape.epoch_pages);
+        });
         page.run(Direction::Write, self.offset(mirror), PAGE)
     }
 
@@ -101,26 +92,26 @@ impl Superblock {
     }
 
     fn decode<P: Platform>(bytes: &[u8]) -> Result<Self> {
-        if array_at(bytes, 0) != MAGIC {
+        if !bytes.starts_with(&MAGIC) {
             return Err(Error::NotCompr);
         }
-        if !is_signed(span(bytes, 0, PAGE)?, P::crc32c) {
-            return Err(Error::DamagedMetadata);
-        }
-        if u32_at(bytes, 8) != VERSION || u32_at(bytes, 16) != 0 {
+        let mut input = unseal(span(bytes, 0, PAGE)?, P::crc32c).ok_or(Error::DamagedMetadata)?;
+        let (_magic, version) = (input.u64(), input.u32());
+        let (_compatible, incompatible) = (input.u32(), input.u32());
+        if version != VERSION || incompatible != 0 {
             return Err(Error::TooNew);
         }
+        let (uuid, name) = (input.bytes(), Name::decode(&mut input));
         let geometry = Geometry::new(Shape {
-            disk_bytes: u64_at(bytes, 60),
-            blocks: u64_at(bytes, 68),
-            ublock_bytes: u32_at(bytes, 76),
-            segment_bytes: u32_at(bytes, 80),
-            epoch_pages: u32_at(bytes, 84),
+            disk_bytes: input.u64(),
+            blocks: input.u64(),
+            ublock_bytes: input.u32(),
+            segment_bytes: input.u32(),
+            epoch_pages: input.u32(),
         });
-        let name = Name::new(Name(array_at(bytes, 36)).as_str());
         Ok(Self {
-            uuid: array_at(bytes, 20),
-            name: name.or(Err(Error::DamagedMetadata))?,
+            uuid,
+            name: name.ok_or(Error::DamagedMetadata)?,
             geometry: geometry.or(Err(Error::DamagedMetadata))?,
         })
     }

@@ -5,9 +5,10 @@
 //! It deals in offsets. A block starts with its own size and its left neighbour's, and a free
 //! block goes on with the links of its size class. No two free blocks are ever neighbours.
 
-use super::bytes::{put, span, span_mut, u32_at};
-use super::platform::Memory;
+use super::budget::{Budget, Bytes};
+use super::slices::{put, span, span_mut};
 use super::{Error, Result};
+use crate::engine::common::{codec::Reader, memory::Table};
 
 /// The largest arena.
 pub const MAX_ARENA_BYTES: usize = 1 << 30;
@@ -38,24 +39,24 @@ fn classify(size: u32) -> (u32, u32) {
 }
 
 /// An arena and its free lists.
-pub struct Tlsf<M: Memory> {
-    arena: M::Bytes,
-    heads: M::Table<u32>,
+pub struct Tlsf {
+    arena: Bytes,
+    heads: Table<u32>,
     levels_in_use: u32,
     classes_in_use: [u32; LEVELS],
     used_bytes: usize,
 }
 
-impl<M: Memory> Tlsf<M> {
+impl Tlsf {
     /// An arena that is all free.
-    pub fn new(bytes: usize) -> Result<Self> {
+    pub fn new(budget: Budget, bytes: usize) -> Result<Self> {
         if !(GRAIN as usize..=MAX_ARENA_BYTES).contains(&bytes) {
             return Err(Error::Internal);
         }
         let size = bytes as u32 / GRAIN * GRAIN;
         let mut tlsf = Self {
-            arena: M::bytes(size as usize)?,
-            heads: M::table(LEVELS * CLASSES as usize, || Ok(NONE))?,
+            arena: budget.bytes(size as usize)?,
+            heads: budget.table(LEVELS * CLASSES as usize, || Ok(NONE))?,
             levels_in_use: 0,
             classes_in_use: [0; LEVELS],
             used_bytes: 0,
@@ -117,7 +118,7 @@ impl<M: Memory> Tlsf<M> {
     }
 
     fn field(&self, block: u32, field: u32) -> u32 {
-        u32_at(&self.arena, (block + field) as usize)
+        Reader::at(&self.arena, (block + field) as usize).u32()
     }
 
     fn set(&mut self, block: u32, field: u32, value: u32) -> Result {

@@ -7,7 +7,7 @@ use super::reason::Reason;
 use super::settings::Settings;
 use super::slots::{bit, each, first, has, those};
 use super::Error;
-use crate::heap::{table, Table};
+use crate::engine::common::memory::{table, Table};
 
 /// What a spin-up is taken to need until one has been timed.
 const ASSUMED_SPIN_UP_MS: u64 = 15_000;

@@ -7,7 +7,7 @@ use super::queue::Op;
 use super::stale::{self, StaleMap};
 use super::write_cache::WriteCache;
 use super::Error;
-use crate::heap::{table, Table};
+use crate::engine::common::memory::{table, Table};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::*};
 

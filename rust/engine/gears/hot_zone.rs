@@ -7,7 +7,7 @@ use super::slots::{each, has, those};
 use super::stale::StaleMap;
 use super::zone::{Zone, EXTENT};
 use super::Error;
-use crate::heap::{table, Table};
+use crate::engine::common::memory::{table, Table};
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 

@@ -9,7 +9,7 @@ use super::reason::Reason;
 use super::record::{Record, HISTORY_BYTES};
 use super::superblock::Superblock;
 use super::Error;
-use crate::heap::{table, Table};
+use crate::engine::common::memory::{table, Table};
 use core::ops::Range;
 
 #[derive(Default)]

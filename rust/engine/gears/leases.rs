@@ -6,7 +6,7 @@ use super::hint::{Hint, MAX_LEASES};
 use super::slots::bit;
 use super::superblock::Superblock;
 use super::Error;
-use crate::heap::{table, Table};
+use crate::engine::common::memory::{table, Table};
 use core::ops::Range;
 
 #[derive(Clone, Copy)]

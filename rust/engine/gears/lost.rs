@@ -6,7 +6,7 @@ use super::codec::{seal, unseal, Crc, Reader};
 use super::layout::BLOCK;
 use super::superblock::Superblock;
 use super::Error;
-use crate::heap::{table, Table};
+use crate::engine::common::memory::{table, Table};
 use core::ops::Range;
 
 const MAGIC: [u8; 8] = *b"PARAIDLS";

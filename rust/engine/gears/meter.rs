@@ -5,7 +5,7 @@
 use super::policy::Load;
 use super::slots::each;
 use super::Error;
-use crate::heap::{table, Table};
+use crate::engine::common::memory::{table, Table};
 use core::mem::{replace, take};
 
 pub(crate) const SAMPLE_MS: u32 = 500;

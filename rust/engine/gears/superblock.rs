@@ -8,6 +8,7 @@ use super::layout::{Geometry, BLOCK, MAX_DISKS};
 use super::md;
 use super::settings::{self, Settings};
 use super::Error;
+use crate::engine::common::name;
 
 const MAGIC: [u8; 8] = *b"PARAIDSB";
 /// The newest format that this code reads, and the one that it writes.
@@ -26,32 +27,21 @@ const RESHAPED: u32 = 1 << 1;
 const DAMAGED_MEMBERS: u32 = 1 << 2;
 /// Stands for gear 0, as 0 stands for no held gear.
 const HELD_AT_ZERO: u32 = u32::MAX;
-const NAME_BYTES: usize = 32;
 
-/// A set's name, safe to use in a path.
+/// A set's name.
+pub type Name = name::Name<SetName>;
+
+/// The rules for a set's name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Name([u8; NAME_BYTES]);
+pub enum SetName {}
 
-impl Name {
-    /// Checks `text`.
-    pub fn new(text: &str) -> Result<Self, Error> {
-        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
-        if text.is_empty() || text.starts_with('-') || !text.bytes().all(allowed) {
-            return Err(Error::BadName);
-        }
-        let mut name = [0; NAME_BYTES];
-        name.get_mut(..text.len())
-            .ok_or(Error::BadName)?
-            .copy_from_slice(text.as_bytes());
-        Ok(Self(name))
-    }
+impl name::Rules for SetName {
+    type Error = Error;
 
-    /// The name as text.
-    pub fn as_str(&self) -> &str {
-        core::str::from_utf8(&self.0)
-            .unwrap_or("")
-            .trim_end_matches('\0')
-    }
+    const BYTES: usize = 32;
+    const ANYWHERE: &'static [u8] = b"_";
+    const AFTER_FIRST: &'static [u8] = b"-";
+    const INVALID: Error = Error::BadName;
 }
 
 /// The persistent state of a set, as one disk last saw it.
@@ -185,7 +175,7 @@ impl Superblock {
             );
             out.u32(self.slot as u32);
             out.bytes(&self.uuid);
-            out.bytes(&self.name.0);
+            self.name.encode(out);
             out.bytes(&[
                 self.level,
                 geometry.disks() as u8,
@@ -247,7 +237,7 @@ impl Superblock {
         }
         let slot = input.u32() as usize;
         let uuid = input.bytes();
-        let name = Name::new(Name(input.bytes()).as_str()).or(Err(DAMAGED))?;
+        let name = Name::decode(&mut input).ok_or(DAMAGED)?;
         let [level, disks, tolerance, clean] = input.bytes();
         let held = match input.u32() {
             0 => None,

@@ -10,7 +10,7 @@ use super::codec::{seal, unseal, Crc};
 use super::layout::{Geometry, Place, BLOCK, MAX_DISKS};
 use super::slots::{bit, has};
 use super::Error;
-use crate::heap::{table, Table};
+use crate::engine::common::memory::{table, Table};
 use core::{num::NonZero, ops::Range};
 
 /// The unit that the hot zone keeps.

@@ -62,7 +62,7 @@ struct Findings {
     damaged_blocks: u64,
     /// The first of the damaged parts of the device, in bytes.
     damaged: Vec<Range<u64>>,
-    /// Segments that hold more than the ledger says, and so could be reused too soon.
+    /// Segments that hold more than the usage table says, and so could be reused too soon.
     undercounted_segments: usize,
     bad_metadata_copies: u64,
 }

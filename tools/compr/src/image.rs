@@ -6,7 +6,7 @@ use crate::codecs::Codecs;
 use anyhow::{bail, ensure, Context};
 use paraid_engine::compr::geometry::PAGE;
 use paraid_engine::compr::platform::{Direction, Extent, Platform, Transfer};
-use paraid_engine::compr::{Error, Heap, Result};
+use paraid_engine::compr::{Error, Result};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::ops::{Deref, DerefMut, Range};
@@ -99,7 +99,6 @@ impl Transfer for Buffer {
 }
 
 impl Platform for Image {
-    type Memory = Heap;
     type Transfer = Buffer;
     type Codecs = Codecs;
 

@@ -2,12 +2,13 @@
 
 //! Reads many cblocks at once, merging those that are near each other.
 
-use super::super::bytes::span;
 use super::super::ccache::Ccache;
 use super::super::geometry::{Geometry, PAGE};
-use super::super::platform::{Direction, Extent, Memory, Platform, Table, Transfer};
+use super::super::platform::{Direction, Extent, Platform, Transfer};
+use super::super::slices::span;
 use super::super::store::{covering, Place, Store};
 use super::super::{Error, Result};
+use crate::engine::common::memory::Table;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Wanted {
@@ -19,10 +20,10 @@ pub(super) struct Wanted {
 
 pub(super) struct Fetch<P: Platform> {
     pub(super) buffer: P::Transfer,
-    extents: Table<P, Extent>,
+    extents: Table<Extent>,
     extent_count: usize,
     filled: usize,
-    wanted: Table<P, Wanted>,
+    wanted: Table<Wanted>,
     wanted_count: usize,
 }
 
@@ -30,10 +31,10 @@ impl<P: Platform> Fetch<P> {
     pub(super) fn new(platform: &P, geometry: &Geometry, blocks: usize) -> Result<Self> {
         Ok(Self {
             buffer: platform.transfer(blocks * (geometry.ublock_bytes() + 2 * PAGE))?,
-            extents: P::Memory::table(blocks, || Ok(Extent::default()))?,
+            extents: P::BUDGET.table(blocks, || Ok(Extent::default()))?,
             extent_count: 0,
             filled: 0,
-            wanted: P::Memory::table(blocks, || Ok(Wanted::default()))?,
+            wanted: P::BUDGET.table(blocks, || Ok(Wanted::default()))?,
             wanted_count: 0,
         })
     }
@@ -94,7 +95,7 @@ impl<P: Platform> Fetch<P> {
     }
 
     /// Waits for the read, and offers its cblocks to the ccache. They are verified when used.
-    pub(super) fn land(&mut self, ccache: &mut Ccache<P::Memory>, store: &mut Store<P>) -> Result {
+    pub(super) fn collect(&mut self, ccache: &mut Ccache, store: &mut Store<P>) -> Result {
         let read = self.buffer.wait();
         let count = core::mem::take(&mut self.wanted_count);
         self.clear();
@@ -105,7 +106,7 @@ impl<P: Platform> Fetch<P> {
                 let cblock = span(&self.buffer, at, place.label.len as usize)?;
                 ccache.offer(block, place.label, cblock)?;
                 if let Some(slot) = ccache.lru.find(block) {
-                    ccache.lru.value_mut(slot)?.unasked = true;
+                    ccache.lru.value_mut(slot)?.prefetched = true;
                 }
             }
         }

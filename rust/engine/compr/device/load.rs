@@ -1,41 +1,33 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Fills a wave's ublocks from the ccache or the disk, and reads ahead of a sequential reader.
+//! Fills a batch's ublocks from the ccache or the disk, and reads ahead of a sequential reader.
 
-use super::super::bytes::span;
 use super::super::cblock::{unpack, Label};
 use super::super::geometry::Geometry;
 use super::super::lru::List;
-use super::super::platform::{Memory, Platform, Table, Transfer};
+use super::super::platform::{Platform, Transfer};
+use super::super::slices::span;
 use super::super::{Error, Result};
+use super::batch::{Source, Task};
 use super::fetch::Fetch;
-use super::wave::Task;
 use super::{Device, Request};
+use crate::engine::common::memory::Table;
 use core::ops::Range;
 
 /// A reader is sequential after this much.
-const STREAK_BYTES: u64 = 256 << 10;
+const SEQUENTIAL_BYTES: u64 = 256 << 10;
 const WINDOWS: usize = 3;
 /// Each window takes at most this fraction of the ccache, counted before compression.
 const CCACHE_SHARE: usize = 16;
 /// What is unpacked ahead takes at most this fraction of the ucache.
 const UCACHE_SHARE: usize = 4;
 
-/// Where a task's cblock is, and at what offset.
-#[derive(Clone, Copy)]
-pub(super) enum Source {
-    /// There is nothing to unpack.
-    Nowhere,
-    Arena(Label, usize),
-    Disk(Label, usize),
-}
-
 pub(super) struct Loader<P: Platform> {
     demand: Fetch<P>,
-    /// Reads that nobody has asked for yet. One that wants nothing is idle.
-    windows: Table<P, Fetch<P>>,
+    /// The read-ahead in flight. A window with no blocks is idle.
+    windows: Table<Fetch<P>>,
     /// The bytes that the latest reads have covered without a gap.
-    streak: Range<u64>,
+    stream: Range<u64>,
     /// The first block that no window has looked at.
     ahead: u64,
     /// The length of the latest read, until what follows it has been unpacked.
@@ -47,22 +39,22 @@ impl<P: Platform> Loader<P> {
         let fetch = || Fetch::new(platform, geometry, blocks);
         Ok(Self {
             demand: fetch()?,
-            windows: P::Memory::table(WINDOWS, fetch)?,
-            streak: 0..0,
+            windows: P::BUDGET.table(WINDOWS, fetch)?,
+            stream: 0..0,
             ahead: 0,
             stride: 0,
         })
     }
 
     pub(super) fn note_read(&mut self, bytes: Range<u64>) {
-        if bytes.start != self.streak.end {
-            self.streak.start = bytes.start;
+        if bytes.start != self.stream.end {
+            self.stream.start = bytes.start;
         }
-        (self.streak.end, self.stride) = (bytes.end, bytes.end - bytes.start);
+        (self.stream.end, self.stride) = (bytes.end, bytes.end - bytes.start);
     }
 
     pub(super) fn is_streaming(&self) -> bool {
-        self.streak.end - self.streak.start >= STREAK_BYTES
+        self.stream.end - self.stream.start >= SEQUENTIAL_BYTES
     }
 
     pub(super) fn is_reading_ahead(&self, block: u64) -> bool {
@@ -88,14 +80,14 @@ impl<P: Platform, R: Request> Device<P, R> {
                 .map(|slot| self.ccache.lru.node(slot));
             if cached
                 .transpose()?
-                .is_some_and(|node| node.list == List::Loose)
+                .is_some_and(|node| node.list == List::Evictable)
             {
                 self.ccache.forget(block, block + 1)?;
             }
             self.load_together(index..index + 1, false)?;
             if let Err(error) = self.task(index)?.outcome {
                 self.counters.read_errors += 1;
-                // The log thins out, so that a damaged disk cannot flood it.
+                // Messages get ever rarer, so that a damaged disk cannot flood the log.
                 if self.counters.read_errors.is_power_of_two() {
                     let offset = block * self.geometry.ublock_bytes() as u64;
                     self.store
@@ -118,7 +110,7 @@ impl<P: Platform, R: Request> Device<P, R> {
             .tasks
             .len()
             .min(self.ucache.nodes().len() / UCACHE_SHARE);
-        let next = self.loader.streak.end.div_ceil(ublock_bytes);
+        let next = self.loader.stream.end.div_ceil(ublock_bytes);
         let mut count = 0;
         for block in (next..next + stride / ublock_bytes).take(most) {
             let mut windows = self.loader.windows.iter().filter(|it| it.wants(block));
@@ -137,20 +129,20 @@ impl<P: Platform, R: Request> Device<P, R> {
                 self.keep(index, false)?;
                 let block = self.task(index)?.block;
                 let slot = self.ucache.find(block).ok_or(Error::Internal)?;
-                self.ucache.value_mut(slot)?.unasked = true;
+                self.ucache.value_mut(slot)?.prefetched = true;
             }
         }
         Ok(())
     }
 
     fn load_together(&mut self, range: Range<usize>, use_windows: bool) -> Result {
-        // Windows land first, because they evict from the arena that the tasks will point into.
-        let mut landed = false;
+        // Windows come first, because they evict from the arena that the tasks will point into.
+        let mut collected = false;
         for index in range.clone().filter(|_| use_windows) {
             let task = self.task(index)?;
             if task.needs_load {
                 let block = task.block;
-                landed |= self.land_windows(block)?;
+                collected |= self.collect_windows(block)?;
             }
         }
         self.loader.demand.clear();
@@ -167,9 +159,9 @@ impl<P: Platform, R: Request> Device<P, R> {
         }
         let missed = !self.loader.demand.wanted().is_empty();
         self.loader.demand.start();
-        // Only a reader that needs the disk anyway is read ahead of, so that a hit never wakes it.
-        let started = match use_windows && (landed || missed) && self.loader.is_streaming() {
-            true => self.read_ahead(landed),
+        // Read ahead only when the disk is needed anyway, so that a cache hit never wakes it.
+        let started = match use_windows && (collected || missed) && self.loader.is_streaming() {
+            true => self.read_ahead(collected),
             false => Ok(()),
         };
         let read = self.loader.demand.buffer.wait();
@@ -183,18 +175,16 @@ impl<P: Platform, R: Request> Device<P, R> {
         {
             return Ok(());
         }
-        self.store
-            .platform
-            .each(tasks, |task: &mut Task<_>, codecs| {
-                let (label, bytes, at) = match task.source {
-                    Source::Nowhere => return,
-                    Source::Arena(label, at) => (label, Ok(arena), at),
-                    Source::Disk(label, at) => (label, read.map(|()| fetched), at),
-                };
-                task.outcome = bytes
-                    .and_then(|bytes| span(bytes, at, label.len as usize))
-                    .and_then(|cblock| unpack::<P>(codecs, label, cblock, &mut task.bytes));
-            });
+        self.store.platform.each(tasks, |task: &mut Task, codecs| {
+            let (label, bytes, at) = match task.source {
+                Source::Nowhere => return,
+                Source::Arena(label, at) => (label, Ok(arena), at),
+                Source::Disk(label, at) => (label, read.map(|()| fetched), at),
+            };
+            task.outcome = bytes
+                .and_then(|bytes| span(bytes, at, label.len as usize))
+                .and_then(|cblock| unpack::<P>(codecs, label, cblock, &mut task.bytes));
+        });
         for task in tasks.iter().filter(|task| task.outcome.is_ok()) {
             if let Source::Disk(label, at) = task.source {
                 self.ccache
@@ -208,7 +198,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         if let Some(slot) = self.ccache.lru.find(block) {
             self.ccache.lru.touch(slot)?;
             let cached = self.ccache.lru.value_mut(slot)?;
-            if !core::mem::take(&mut cached.unasked) {
+            if !core::mem::take(&mut cached.prefetched) {
                 self.counters.ccache_hits += 1;
             } else {
                 self.counters.ccache_misses += 1;
@@ -219,7 +209,7 @@ impl<P: Platform, R: Request> Device<P, R> {
             return Ok(Source::Arena(Label::default(), 0));
         };
         self.counters.ccache_misses += 1;
-        self.store.settle(place);
+        self.store.wait_until_readable(place);
         Ok(Source::Disk(
             place.label,
             self.loader.demand.add(block, place)?,
@@ -227,11 +217,11 @@ impl<P: Platform, R: Request> Device<P, R> {
     }
 
     /// Moves the windows that hold a block into the ccache, and says whether there were any.
-    fn land_windows(&mut self, block: u64) -> Result<bool> {
+    fn collect_windows(&mut self, block: u64) -> Result<bool> {
         let mut any = false;
         for window in self.loader.windows.iter_mut().filter(|it| it.wants(block)) {
             any = true;
-            window.land(&mut self.ccache, &mut self.store)?;
+            window.collect(&mut self.ccache, &mut self.store)?;
         }
         Ok(any)
     }
@@ -240,15 +230,15 @@ impl<P: Platform, R: Request> Device<P, R> {
     fn read_ahead(&mut self, on_track: bool) -> Result {
         let Loader {
             windows,
-            streak,
+            stream,
             ahead,
             ..
         } = &mut self.loader;
         let ublock_bytes = self.geometry.ublock_bytes() as u64;
-        let streak_bytes = streak.end - streak.start;
+        let stream_bytes = stream.end - stream.start;
 
-        let next = streak.end.div_ceil(ublock_bytes);
-        let bytes = streak_bytes.min((self.ccache.tlsf.arena().len() / CCACHE_SHARE) as u64);
+        let next = stream.end.div_ceil(ublock_bytes);
+        let bytes = stream_bytes.min((self.ccache.tlsf.arena().len() / CCACHE_SHARE) as u64);
         let blocks = (bytes / ublock_bytes).min(self.tasks.len() as u64);
         let horizon = (next + blocks * WINDOWS as u64).min(self.geometry.shape().blocks);
         if !on_track || !(next..=horizon).contains(ahead) {
@@ -256,7 +246,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         }
         for window in windows.iter_mut() {
             if !on_track && !window.buffer.is_busy() {
-                // Nobody came for it, so its outcome is of no interest.
+                // The reader went elsewhere, so an error here does not matter.
                 let _ = window.buffer.wait();
                 window.clear();
             }
@@ -266,7 +256,7 @@ impl<P: Platform, R: Request> Device<P, R> {
             let end = horizon.min(*ahead + blocks);
             for block in (*ahead..end).filter(|&block| self.ccache.lru.find(block).is_none()) {
                 if let Ok(Some(place)) = self.store.lookup(block) {
-                    self.store.settle(place);
+                    self.store.wait_until_readable(place);
                     window.add(block, place)?;
                 }
             }

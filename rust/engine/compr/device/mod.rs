@@ -2,35 +2,37 @@
 
 //! A compr device: two caches in front of the store.
 //!
-//! One owner calls [`Device::turn`], so nothing here locks. Work goes in waves, whose disk reads
+//! One owner calls [`Device::turn`], so nothing here locks. Work goes in batchs, whose disk reads
 //! are in flight together and whose codecs run on every CPU.
 //!
 //! A block's newest contents are in the ucache if it is there, else in the ccache if it is there,
 //! else in the store.
 
+mod batch;
+mod defer;
 mod fetch;
 mod load;
-mod park;
 mod status;
-mod wave;
 mod writeback;
 
+use super::budget::Bytes;
 use super::cblock::Label;
 use super::ccache::Ccache;
 use super::geometry::{charge, Geometry};
 use super::lru::{List, Lru};
-use super::platform::{Bytes, Memory, Platform, Table};
+use super::platform::Platform;
 use super::settings::{Settings, MIN_CACHE_BYTES};
 use super::store::Store;
 use super::{Error, Result};
+use crate::engine::common::memory::Table;
+use batch::{Pending, Piece, Task};
+use defer::DeferredReads;
 use load::Loader;
-use park::Bays;
 pub use status::{Counters, Usage};
-use wave::{Pending, Piece, Task};
 
-/// The most ublock bytes in one wave.
-const WAVE_BYTES: usize = 2 << 20;
-const MAX_WAVE_BLOCKS: usize = 128;
+/// The most ublock bytes in one batch.
+const BATCH_BYTES: usize = 2 << 20;
+const MAX_BATCH_BLOCKS: usize = 128;
 /// The most requests that share a turn, and so a flush.
 const TURN_REQUESTS: usize = 128;
 
@@ -65,30 +67,30 @@ pub trait Request {
     fn complete(self, outcome: Result);
 }
 
-struct Ublock<B> {
-    bytes: B,
+struct Ublock {
+    bytes: Bytes,
     dirty: bool,
-    /// It was unpacked ahead, so its first use is no hit.
-    unasked: bool,
+    /// It was unpacked ahead, so its first use counts as a miss.
+    prefetched: bool,
 }
 
-type Ucache<P> = Lru<<P as Platform>::Memory, Ublock<Bytes<P>>>;
+type Ucache = Lru<Ublock>;
 
-fn new_ucache<P: Platform>(bytes: u32, geometry: &Geometry) -> Result<Ucache<P>> {
-    Lru::new(bytes as usize / geometry.ublock_bytes(), || {
-        let bytes = P::Memory::bytes(geometry.ublock_bytes())?;
+fn new_ucache<P: Platform>(bytes: u32, geometry: &Geometry) -> Result<Ucache> {
+    Lru::new(P::BUDGET, bytes as usize / geometry.ublock_bytes(), || {
+        let bytes = P::BUDGET.bytes(geometry.ublock_bytes())?;
         Ok(Ublock {
             bytes,
             dirty: false,
-            unasked: false,
+            prefetched: false,
         })
     })
 }
 
 /// A ublock on its way from the ucache to the ccache.
-struct Packing<B> {
+struct Packing {
     slot: u32,
-    cblock: B,
+    cblock: Bytes,
     outcome: Result<Label>,
 }
 
@@ -97,21 +99,22 @@ pub struct Device<P: Platform, R: Request> {
     geometry: Geometry,
     /// What is in force. The store's differ if memory was short at open.
     settings: Settings,
-    ucache: Ucache<P>,
+    ucache: Ucache,
     dirty_ublocks: usize,
-    ccache: Ccache<P::Memory>,
-    requests: Table<P, Option<Pending<R>>>,
-    pieces: Table<P, Piece>,
-    tasks: Table<P, Task<Bytes<P>>>,
-    packings: Table<P, Packing<Bytes<P>>>,
+    ccache: Ccache,
+    requests: Table<Option<Pending<R>>>,
+    pieces: Table<Piece>,
+    tasks: Table<Task>,
+    packings: Table<Packing>,
     loader: Loader<P>,
-    bays: Bays<P, R>,
+    deferred: DeferredReads<P, R>,
     /// When the oldest write that is not yet durable came.
     dirty_since_ms: Option<u64>,
     /// When the last request was served.
     served_ms: u64,
     /// When records were last flushed.
     flushed_ms: u64,
+    /// Whether dirty cblocks are being written back in the background.
     bursting: bool,
     /// When the burst last had a cblock to store.
     burst_ms: u64,
@@ -124,8 +127,8 @@ impl<P: Platform, R: Request> Device<P, R> {
     pub fn open(platform: P, salvage: bool) -> Result<Self> {
         let mut store = Store::load(platform)?;
         let geometry = *store.geometry();
-        let wave = (WAVE_BYTES / geometry.ublock_bytes()).min(MAX_WAVE_BLOCKS);
-        let ublock = || P::Memory::bytes(geometry.ublock_bytes());
+        let batch = (BATCH_BYTES / geometry.ublock_bytes()).min(MAX_BATCH_BLOCKS);
+        let ublock = || P::BUDGET.bytes(geometry.ublock_bytes());
         let packing = || {
             Ok(Packing {
                 slot: 0,
@@ -133,15 +136,15 @@ impl<P: Platform, R: Request> Device<P, R> {
                 outcome: Err(Error::Internal),
             })
         };
-        let requests = P::Memory::table(TURN_REQUESTS, || Ok(None))?;
-        let pieces = P::Memory::table(wave, || Ok(Piece::default()))?;
-        let tasks = P::Memory::table(wave, || ublock().map(Task::new))?;
-        let packings = P::Memory::table(wave, packing)?;
-        let loader = Loader::new(&store.platform, &geometry, wave)?;
-        let bays = Bays::new(&store.platform, &geometry)?;
+        let requests = P::BUDGET.table(TURN_REQUESTS, || Ok(None))?;
+        let pieces = P::BUDGET.table(batch, || Ok(Piece::default()))?;
+        let tasks = P::BUDGET.table(batch, || ublock().map(Task::new))?;
+        let packings = P::BUDGET.table(batch, packing)?;
+        let loader = Loader::new(&store.platform, &geometry, batch)?;
+        let deferred = DeferredReads::new(&store.platform, &geometry)?;
 
         let caches = |settings: Settings| -> Result<_> {
-            let ccache = Ccache::new(settings.ccache_bytes as usize, &geometry)?;
+            let ccache = Ccache::new(P::BUDGET, settings.ccache_bytes as usize, &geometry)?;
             Ok((
                 settings,
                 new_ucache::<P>(settings.ucache_bytes, &geometry)?,
@@ -174,7 +177,7 @@ impl<P: Platform, R: Request> Device<P, R> {
             tasks,
             packings,
             loader,
-            bays,
+            deferred,
             dirty_since_ms: None,
             served_ms: 0,
             flushed_ms: 0,
@@ -205,7 +208,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         if taken > 0 {
             self.serve(taken);
         }
-        match self.background(taken == 0 && self.bays.are_empty()) {
+        match self.background(taken == 0 && self.deferred.is_empty()) {
             Ok(_) if taken > 0 => Some(0),
             Ok(wait_ms) => wait_ms,
             Err(error) => {
@@ -222,7 +225,7 @@ impl<P: Platform, R: Request> Device<P, R> {
             .then(|| new_ucache::<P>(settings.ucache_bytes, &self.geometry))
             .transpose()?;
         let ccache = (settings.ccache_bytes != self.settings.ccache_bytes)
-            .then(|| Ccache::new(settings.ccache_bytes as usize, &self.geometry))
+            .then(|| Ccache::new(P::BUDGET, settings.ccache_bytes as usize, &self.geometry))
             .transpose()?;
         self.sync()?;
         self.store.configure(settings)?;
@@ -232,7 +235,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         }
         if let Some(ccache) = ccache {
             let old = core::mem::replace(&mut self.ccache, ccache);
-            for (slot, _) in old.lru.by_age(List::Loose) {
+            for (slot, _) in old.lru.by_age(List::Evictable) {
                 let (block, label, cblock) = old.get(slot)?;
                 self.ccache.offer(block, label, cblock)?;
             }
@@ -242,13 +245,13 @@ impl<P: Platform, R: Request> Device<P, R> {
 
     /// Makes everything durable, and does no more I/O until the next request.
     pub fn quiesce(&mut self) -> Result {
-        self.sync().and_then(|()| self.store.rest())
+        self.sync().and_then(|()| self.store.quiesce())
     }
 
     /// Makes everything durable, and appends the ccache to the log. It must then be dropped.
     pub fn close(&mut self) -> Result {
         self.sync()?;
-        let cached = || self.ccache.lru.by_age(List::Loose);
+        let cached = || self.ccache.lru.by_age(List::Evictable);
         let charges = cached().map(|(_, node)| u64::from(charge(node.value.label.len)));
         let mut left: u64 = charges.sum();
         let room = self.store.close(left)?;

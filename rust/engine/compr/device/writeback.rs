@@ -2,12 +2,12 @@
 
 //! Moves dirty data down: from a task to the ucache, to the ccache, to the store.
 
-use super::super::bytes::span;
 use super::super::cblock::{pack, Algorithm, Label};
 use super::super::ccache::Ccache;
 use super::super::geometry::charge;
 use super::super::lru::List;
 use super::super::platform::Platform;
+use super::super::slices::span;
 use super::super::store::Store;
 use super::super::{Error, Result};
 use super::{Counters, Device, Packing, Request};
@@ -18,8 +18,8 @@ const BURST_POLL_MS: u64 = 4;
 const BURST_LINGER_MS: u64 = 200;
 /// The pause after a request before the cleaner starts, in case more are coming.
 const CLEANING_DELAY_MS: u64 = 20;
-/// The pause before a receipt, which any other frame makes needless.
-const RECEIPT_DELAY_MS: u64 = 1000;
+/// The pause before a commit record, which any other frame makes needless.
+const COMMIT_DELAY_MS: u64 = 1000;
 
 impl Counters {
     fn note_packed(&mut self, label: Label) {
@@ -35,7 +35,7 @@ impl Counters {
 }
 
 /// Hands the store the oldest dirty cblock, and says whether there was one.
-fn store_oldest<P: Platform>(ccache: &mut Ccache<P::Memory>, store: &mut Store<P>) -> Result<bool> {
+fn store_oldest<P: Platform>(ccache: &mut Ccache, store: &mut Store<P>) -> Result<bool> {
     let Some(slot) = ccache.lru.oldest(List::Pinned) else {
         return Ok(false);
     };
@@ -45,7 +45,7 @@ fn store_oldest<P: Platform>(ccache: &mut Ccache<P::Memory>, store: &mut Store<P
 }
 
 impl<P: Platform, R: Request> Device<P, R> {
-    /// Whether a wave of writes could take the store past its capacity.
+    /// Whether a batch of writes could take the store past its capacity.
     ///
     /// If so, nothing is dirty on return, unless the store has failed.
     pub(super) fn may_overflow(&mut self) -> bool {
@@ -75,18 +75,18 @@ impl<P: Platform, R: Request> Device<P, R> {
             };
         }
         if self.ucache.len(List::Vacant) == 0 {
-            let oldest = self.ucache.oldest(List::Loose).ok_or(Error::Internal)?;
+            let oldest = self.ucache.oldest(List::Evictable).ok_or(Error::Internal)?;
             if self.ucache.node(oldest)?.value.dirty {
                 // The newer half is likely to be written again.
                 self.pack_oldest(self.ucache.nodes().len().div_ceil(2))?;
             }
             self.ucache.vacate(oldest)?;
         }
-        let slot = self.ucache.occupy(block, List::Loose)?;
+        let slot = self.ucache.occupy(block, List::Evictable)?;
         let cached = self.ucache.value_mut(slot)?;
         let task = self.tasks.get_mut(index).ok_or(Error::Internal)?;
         core::mem::swap(&mut cached.bytes, &mut task.bytes);
-        (cached.dirty, cached.unasked) = (dirty, false);
+        (cached.dirty, cached.prefetched) = (dirty, false);
         self.dirty_ublocks += usize::from(dirty);
         Ok(())
     }
@@ -98,7 +98,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         let (block, algorithm) = (task.block, self.settings.algorithm);
         self.store.platform.each(
             core::slice::from_mut(packing),
-            |packing: &mut Packing<_>, codecs| {
+            |packing: &mut Packing, codecs| {
                 packing.outcome = pack::<P>(codecs, algorithm, &task.bytes, &mut packing.cblock);
             },
         );
@@ -124,7 +124,7 @@ impl<P: Platform, R: Request> Device<P, R> {
 
     /// Compresses a batch of the dirty ones among the `oldest` ublocks into the ccache.
     fn pack_oldest(&mut self, oldest: usize) -> Result {
-        let candidates = self.ucache.by_age(List::Loose).take(oldest);
+        let candidates = self.ucache.by_age(List::Evictable).take(oldest);
         let dirty = candidates
             .filter(|(_, node)| node.value.dirty)
             .take(self.dirty_ublocks);
@@ -141,7 +141,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         let (nodes, algorithm) = (self.ucache.nodes(), self.settings.algorithm);
         self.store
             .platform
-            .each(packings, |packing: &mut Packing<_>, codecs| {
+            .each(packings, |packing: &mut Packing, codecs| {
                 let node = nodes.get(packing.slot as usize).ok_or(Error::Internal);
                 packing.outcome = node.and_then(|node| {
                     pack::<P>(codecs, algorithm, &node.value.bytes, &mut packing.cblock)
@@ -205,7 +205,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         if !idle {
             self.served_ms = now_ms;
         }
-        let receipt_ms = self.receipt(now_ms)?;
+        let commit_ms = self.commit_if_due(now_ms)?;
         if self.store.wants_cleaning() {
             let wait_ms = (self.served_ms + CLEANING_DELAY_MS).saturating_sub(now_ms);
             if wait_ms == 0 {
@@ -214,20 +214,20 @@ impl<P: Platform, R: Request> Device<P, R> {
             return Ok(Some(wait_ms));
         }
         let sync_ms = self.dirty_since_ms.map(|since| since + age_ms);
-        let due_ms = sync_ms.into_iter().chain(receipt_ms).min();
+        let due_ms = sync_ms.into_iter().chain(commit_ms).min();
         Ok(due_ms.map(|due_ms| due_ms.saturating_sub(now_ms)))
     }
 
-    /// Sends a receipt that is due, or gives the time at which one will be.
-    fn receipt(&mut self, now_ms: u64) -> Result<Option<u64>> {
-        if !self.store.owes_receipt() {
+    /// Sends a commit record that is due, or gives the time at which one will be.
+    fn commit_if_due(&mut self, now_ms: u64) -> Result<Option<u64>> {
+        if !self.store.needs_commit() {
             return Ok(None);
         }
-        let due_ms = self.flushed_ms + RECEIPT_DELAY_MS;
+        let due_ms = self.flushed_ms + COMMIT_DELAY_MS;
         if now_ms < due_ms {
             return Ok(Some(due_ms));
         }
-        self.store.send_receipt().map(|()| None)
+        self.store.send_commit().map(|()| None)
     }
 
     /// Stores dirty cblocks until it would have to wait, and says whether the burst is over.

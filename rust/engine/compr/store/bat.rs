@@ -6,14 +6,16 @@
 //! A later read may yet succeed, and fill in the rest. The loss is final only when the page has to
 //! be stored, or the cleaner needs the space of its blocks.
 
-use super::super::bytes::{array_at, put, put_all, u32_at, u64_at};
+use super::super::budget::Bytes;
 use super::super::cblock::{Algorithm, Label};
 use super::super::geometry::{charge, Area, Geometry, ENTRIES_PER_PAGE, ENTRY_BYTES, GRAIN, PAGE};
 use super::super::lru::{List, Lru, Slot};
-use super::super::platform::{Bytes, Memory, Platform};
+use super::super::platform::Platform;
+use super::super::slices::put;
 use super::super::{Error, Result};
-use super::ledger::Ledger;
-use super::pages::{Pages, Seal};
+use super::pages::{Pages, Pointer};
+use super::usage::UsageTable;
+use crate::engine::common::codec::{Reader, Writer};
 
 const ALGORITHM_BITS: u32 = 3;
 const LEN_BITS: u32 = 17;
@@ -42,12 +44,16 @@ impl Place {
             | (u64::from(len) << ALGORITHM_BITS)
             | algorithm as u64;
         let mut entry = [0; ENTRY_BYTES];
-        put_all(&mut entry, &[&packed.to_le_bytes(), &crc.to_le_bytes()]).map(|()| entry)
+        let mut out = Writer(&mut entry);
+        out.u64(packed);
+        out.u32(crc);
+        Ok(entry)
     }
 
     /// `None` for a block of zeros.
-    pub(super) fn decode(bytes: &[u8], at: usize, geometry: &Geometry) -> Result<Option<Self>> {
-        let packed = u64_at(bytes, at);
+    pub(super) fn decode(entry: [u8; ENTRY_BYTES], geometry: &Geometry) -> Result<Option<Self>> {
+        let mut input = Reader(&entry);
+        let packed = input.u64();
         if packed == 0 {
             return Ok(None);
         }
@@ -55,7 +61,7 @@ impl Place {
         let label = Label {
             algorithm: algorithm.ok_or(Error::Damaged)?,
             len: ((packed >> ALGORITHM_BITS) % (1 << LEN_BITS)) as u32 + 1,
-            crc: u32_at(bytes, at + 8),
+            crc: input.u32(),
         };
         let offset = (packed >> (LEN_BITS + ALGORITHM_BITS)) * GRAIN as u64;
         let sound = label.len as usize <= geometry.ublock_bytes()
@@ -72,13 +78,17 @@ fn locate(block: u64) -> (usize, usize) {
     ((block / ENTRIES_PER_PAGE) as usize, within * ENTRY_BYTES)
 }
 
+fn entry_at(page: &[u8], at: usize) -> [u8; ENTRY_BYTES] {
+    Reader::at(page, at).bytes()
+}
+
 /// The first block of the next page.
 pub(super) fn page_end(block: u64) -> u64 {
     (block + 1).next_multiple_of(ENTRIES_PER_PAGE)
 }
 
-struct Page<B> {
-    bytes: B,
+struct Page {
+    bytes: Bytes,
     /// Why the stored page could not be read, while it still might be.
     fault: Option<Error>,
 }
@@ -86,27 +96,31 @@ struct Page<B> {
 /// Pages that have changed stay pinned until the next checkpoint.
 pub(super) struct Bat<P: Platform> {
     geometry: Geometry,
-    cache: Lru<P::Memory, Page<Bytes<P>>>,
+    cache: Lru<Page>,
     pages: Pages<P>,
     /// The number of entries that are not zero.
     pub(super) stored_blocks: u64,
-    pub(super) ledger: Ledger<P>,
+    pub(super) usage: UsageTable,
 }
 
 impl<P: Platform> Bat<P> {
     pub(super) fn load(
         platform: &P,
         geometry: Geometry,
-        ledger_seals: &[u8],
+        usage_pointers: &[u8],
         stored_blocks: u64,
     ) -> Result<Self> {
         let mut pages = Pages::new(platform, geometry)?;
         let slots = (geometry.bat_pages()).min(4 * geometry.shape().epoch_pages as usize);
-        let page = || P::Memory::bytes(PAGE).map(|bytes| Page { bytes, fault: None });
+        let page = || {
+            P::BUDGET
+                .bytes(PAGE)
+                .map(|bytes| Page { bytes, fault: None })
+        };
         Ok(Self {
             geometry,
-            cache: Lru::new(slots, page)?,
-            ledger: Ledger::load(&geometry, ledger_seals, &mut pages)?,
+            cache: Lru::new(P::BUDGET, slots, page)?,
+            usage: UsageTable::load(&geometry, usage_pointers, &mut pages)?,
             pages,
             stored_blocks,
         })
@@ -119,7 +133,7 @@ impl<P: Platform> Bat<P> {
     /// Whether the block's whole page is known to be zeros, without any I/O.
     pub(super) fn is_blank(&self, block: u64) -> bool {
         let (page, _) = locate(block);
-        self.ledger.bat_seal(page) == Seal::BLANK && self.cache.find(page as u64).is_none()
+        self.usage.bat_pointer(page) == Pointer::BLANK && self.cache.find(page as u64).is_none()
     }
 
     pub(super) fn get(&mut self, block: u64) -> Result<Option<Place>> {
@@ -134,14 +148,17 @@ impl<P: Platform> Bat<P> {
         }
         match self.fault_at(slot, at)? {
             Some(fault) => Err(fault),
-            None => Place::decode(&self.cache.node(slot)?.value.bytes, at, &self.geometry),
+            None => Place::decode(
+                entry_at(&self.cache.node(slot)?.value.bytes, at),
+                &self.geometry,
+            ),
         }
     }
 
     /// Why an entry is not known, if its page is the reason.
     fn fault_at(&self, slot: Slot, at: usize) -> Result<Option<Error>> {
         let page = &self.cache.node(slot)?.value;
-        Ok(page.fault.filter(|_| array_at(&page.bytes, at) == LOST))
+        Ok(page.fault.filter(|_| entry_at(&page.bytes, at) == LOST))
     }
 
     /// Whether the page of a block that was just looked up is neither read nor given up.
@@ -178,14 +195,14 @@ impl<P: Platform> Bat<P> {
         self.cache.move_to(slot, List::Pinned)?;
         // An entry that is not known yet is released when it is.
         if self.fault_at(slot, at)?.is_none() {
-            self.release(array_at(&self.cache.node(slot)?.value.bytes, at))?;
+            self.release(entry_at(&self.cache.node(slot)?.value.bytes, at))?;
         }
         put(&mut self.cache.value_mut(slot)?.bytes, at, &new)
     }
 
     /// Takes an entry that has been replaced out of the counts.
     fn release(&mut self, entry: [u8; ENTRY_BYTES]) -> Result {
-        let old = Place::decode(&entry, 0, &self.geometry);
+        let old = Place::decode(entry, &self.geometry);
         self.stored_blocks = self.stored_blocks.saturating_sub((old != Ok(None)).into());
         self.account(old.unwrap_or(None), u32::saturating_sub)
     }
@@ -196,8 +213,8 @@ impl<P: Platform> Bat<P> {
         };
         let segment = self.geometry.segment_of(offset, label.len);
         let segment = segment.ok_or(Error::Internal)?;
-        let live = change(self.ledger.live(segment), charge(label.len));
-        self.ledger.set_live(segment, live)
+        let live = change(self.usage.live(segment), charge(label.len));
+        self.usage.set_live(segment, live)
     }
 
     fn fetch(&mut self, page: usize) -> Result<Slot> {
@@ -206,11 +223,13 @@ impl<P: Platform> Bat<P> {
         }
         if self.cache.len(List::Vacant) == 0 {
             // Only a log that breaks the limit of an epoch can pin every slot.
-            let oldest = self.cache.oldest(List::Loose);
+            let oldest = self.cache.oldest(List::Evictable);
             self.cache.vacate(oldest.ok_or(Error::DamagedMetadata)?)?;
         }
-        let read = self.pages.read(Area::Bat, page, self.ledger.bat_seal(page));
-        let slot = self.cache.occupy(page as u64, List::Loose)?;
+        let read = self
+            .pages
+            .read(Area::Bat, page, self.usage.bat_pointer(page));
+        let slot = self.cache.occupy(page as u64, List::Evictable)?;
         let cached = self.cache.value_mut(slot)?;
         cached.fault = read.err();
         put(&mut cached.bytes, 0, read.unwrap_or(&[0xff; PAGE])).map(|()| slot)
@@ -219,12 +238,14 @@ impl<P: Platform> Bat<P> {
     /// Tries again to read a page that has a fault, and says whether it could.
     fn read_again(&mut self, slot: Slot) -> Result<bool> {
         let page = self.cache.node(slot)?.key as usize;
-        let read = self.pages.read(Area::Bat, page, self.ledger.bat_seal(page));
+        let read = self
+            .pages
+            .read(Area::Bat, page, self.usage.bat_pointer(page));
         if let Err(fault) = read {
             self.cache.value_mut(slot)?.fault = Some(fault);
             return Ok(false);
         }
-        self.merge(slot, |pages, at| array_at(pages.last_read(), at))?;
+        self.merge(slot, |pages, at| entry_at(pages.last_read(), at))?;
         Ok(true)
     }
 
@@ -268,7 +289,7 @@ impl<P: Platform> Bat<P> {
         self.pages.read_either_root()
     }
 
-    /// Writes every changed page, and the ledger's, to its other home.
+    /// Writes every changed page, and the usage table's, to its other home.
     pub(super) fn save(&mut self) -> Result {
         let mut from = 0;
         while let Some(slot) = self.next_changed(&mut from)? {
@@ -279,18 +300,18 @@ impl<P: Platform> Bat<P> {
             while let Some(slot) = self.next_changed(&mut from)? {
                 let node = self.cache.node(slot)?;
                 let (page, bytes) = (node.key as usize, &node.value.bytes);
-                let mut seal = self.ledger.bat_seal(page);
+                let mut pointer = self.usage.bat_pointer(page);
                 if mirror == 0 {
-                    seal = seal.next::<P>(bytes);
-                    self.ledger.set_bat_seal(page, seal)?;
+                    pointer = pointer.next::<P>(bytes);
+                    self.usage.set_bat_pointer(page, pointer)?;
                 }
-                self.pages.write(mirror, Area::Bat, page, seal, bytes)?;
+                self.pages.write(mirror, Area::Bat, page, pointer, bytes)?;
             }
         }
-        self.ledger.save(&mut self.pages)?;
+        self.usage.save(&mut self.pages)?;
         self.pages.drain()?;
         while let Some(slot) = self.cache.oldest(List::Pinned) {
-            self.cache.move_to(slot, List::Loose)?;
+            self.cache.move_to(slot, List::Evictable)?;
         }
         Ok(())
     }
@@ -309,14 +330,16 @@ impl<P: Platform> Bat<P> {
 
     /// Reads both copies of every stored page, and counts those that are not sound.
     pub(super) fn count_bad_copies(&mut self) -> u64 {
-        let ledger = (0..self.geometry.ledger_pages())
-            .map(|page| (Area::Ledger, page, self.ledger.own_seal(page)));
+        let usage = (0..self.geometry.usage_pages())
+            .map(|page| (Area::Usage, page, self.usage.own_pointer(page)));
         let bat = (0..self.geometry.bat_pages())
-            .map(|page| (Area::Bat, page, self.ledger.bat_seal(page)));
-        let stored = ledger.chain(bat).filter(|&(.., seal)| seal != Seal::BLANK);
+            .map(|page| (Area::Bat, page, self.usage.bat_pointer(page)));
+        let stored = usage
+            .chain(bat)
+            .filter(|&(.., pointer)| pointer != Pointer::BLANK);
         let copies = (0..2).flat_map(|mirror| stored.clone().map(move |page| (mirror, page)));
-        let bad = copies.filter(|&(mirror, (area, page, seal))| {
-            self.pages.read_mirror(mirror, area, page, seal).is_err()
+        let bad = copies.filter(|&(mirror, (area, page, pointer))| {
+            self.pages.read_mirror(mirror, area, page, pointer).is_err()
         });
         bad.count() as u64
     }

@@ -6,9 +6,9 @@
 //! bytes under 7/8 of the segments outside the reserve, so below the goal a victim always exists
 //! whose blocks take less than the segment that they free.
 
-use super::super::bytes::span;
 use super::super::geometry::PAGE;
 use super::super::platform::{Direction, Platform, Transfer};
+use super::super::slices::span;
 use super::super::{Error, Result};
 use super::bat::{page_end, Place};
 use super::frame::{Descriptor, Record};
@@ -53,7 +53,7 @@ impl<P: Platform> Store<P> {
     /// Cleans until `wanted` segments are free, and says whether they are.
     pub(super) fn free_up(&mut self, wanted: u32) -> Result<bool> {
         let goal = wanted.max(self.watermark(3));
-        // Each victim gains a fair part of a segment, so only false counts can reach this limit.
+        // Each victim gains a fair part of a segment, so only damaged counts can reach this limit.
         for _ in 0..256 * u64::from(goal) {
             if self.segments.free >= wanted || !self.step(goal)? {
                 break;
@@ -71,7 +71,11 @@ impl<P: Platform> Store<P> {
             if self.free_up(self.watermark(1))? {
                 return Ok(());
             }
-            match self.segments.survey(&self.bat.ledger, self.log.head).stuck {
+            match self
+                .segments
+                .candidates(&self.bat.usage, self.log.head)
+                .stuck
+            {
                 Some(victim) => self.evacuate(victim, &[GiveUp::Blocks, GiveUp::Pages])?,
                 None if recounted => break,
                 None => self.recount().map(|()| recounted = true)?,
@@ -84,7 +88,7 @@ impl<P: Platform> Store<P> {
     fn recount(&mut self) -> Result {
         // After this no page has charges left to release, and the cache has room for lost pages.
         self.checkpoint()?;
-        (0..self.geometry().segments()).try_for_each(|it| self.bat.ledger.set_live(it, 0))?;
+        (0..self.geometry().segments()).try_for_each(|it| self.bat.usage.set_live(it, 0))?;
         let mut from = 0;
         while let Some((block, entry)) = self.next_stored(from) {
             from = block + 1;
@@ -98,16 +102,16 @@ impl<P: Platform> Store<P> {
 
     /// Empties a segment, or frees those that are empty. Says whether either was possible.
     fn step(&mut self, goal: u32) -> Result<bool> {
-        let survey = self.segments.survey(&self.bat.ledger, self.log.head);
+        let candidates = self.segments.candidates(&self.bat.usage, self.log.head);
         let free = self.segments.free;
-        let enough = free + survey.emptied >= goal || free < WORKING_SEGMENTS;
+        let enough = free + candidates.emptied >= goal || free < WORKING_SEGMENTS;
         // A victim that gets stuck takes room and frees none, so the last room is kept to finish it.
-        let has_room = free >= WORKING_SEGMENTS || survey.stuck.is_none();
-        match survey.victim {
-            Some(victim) if has_room && (!enough || survey.emptied == 0) => {
+        let has_room = free >= WORKING_SEGMENTS || candidates.stuck.is_none();
+        match candidates.victim {
+            Some(victim) if has_room && (!enough || candidates.emptied == 0) => {
                 self.evacuate(victim, &[GiveUp::Nothing])?
             }
-            _ if survey.emptied > 0 => self.checkpoint()?,
+            _ if candidates.emptied > 0 => self.checkpoint()?,
             _ => return Ok(false),
         }
         Ok(true)
@@ -118,7 +122,7 @@ impl<P: Platform> Store<P> {
         self.log.drain()?;
         let mut buffer = self.cleaner_buffer.take().ok_or(Error::Internal)?;
         let outcome = self.move_frames(victim, &mut buffer).and_then(|()| {
-            (sweeps.iter()).try_for_each(|&give_up| match self.bat.ledger.live(victim) {
+            (sweeps.iter()).try_for_each(|&give_up| match self.bat.usage.live(victim) {
                 0 => Ok(()),
                 _ => self.sweep(victim, &mut buffer, give_up),
             })
@@ -126,8 +130,8 @@ impl<P: Platform> Store<P> {
         self.cleaner_buffer = Some(buffer);
         self.counters.cleaned_segments += 1;
         outcome?;
-        if self.bat.ledger.live(victim) > 0 {
-            // The read may succeed another day, so the block stays where it is.
+        if self.bat.usage.live(victim) > 0 {
+            // The read may succeed later, so the block stays where it is.
             self.platform.log(format_args!(
                 "segment {victim} is unreadable and cannot be cleaned"
             ));
@@ -150,7 +154,7 @@ impl<P: Platform> Store<P> {
         };
         // The bytes of `buffer` from `at` up to `end` are those of the disk from `head` on.
         let (mut at, mut end) = (0, 0);
-        while self.bat.ledger.live(victim) > 0 && head.has_room(&geometry) {
+        while self.bat.usage.live(victim) > 0 && head.has_room(&geometry) {
             let offset = head.offset(&geometry);
             let first_page = span(buffer, at, PAGE.min(end - at))?;
             let found = Descriptor::scan::<P>(first_page).find(|frame| frame.offset == offset);
@@ -163,7 +167,7 @@ impl<P: Platform> Store<P> {
                 continue;
             };
             let bytes = buffer.get_mut(at..).ok_or(Error::Internal)?;
-            if frame.mend::<P>(bytes, &geometry).is_err() {
+            if frame.repair::<P>(bytes, &geometry).is_err() {
                 break;
             }
             for index in 0..frame.records {
@@ -209,7 +213,7 @@ impl<P: Platform> Store<P> {
         match stuck {
             true => Ok(()),
             // Whatever is left was charged to entries that have been lost.
-            false => self.bat.ledger.set_live(victim, 0),
+            false => self.bat.usage.set_live(victim, 0),
         }
     }
 

@@ -8,11 +8,12 @@
 //!
 //! All but the cblocks is there twice, so that a bad sector costs only the blocks in it.
 
-use super::super::bytes::{array_at, is_signed, put, put_all, sign, span, u32_at, u64_at};
 use super::super::geometry::{Geometry, GRAIN, PAGE, RECORD_BYTES};
 use super::super::platform::Platform;
+use super::super::slices::{put, span};
 use super::super::{Error, Result};
 use super::bat::{page_end, Place};
+use crate::engine::common::codec::{seal, unseal, Reader, Writer};
 
 pub(super) const DESCRIPTOR_BYTES: usize = 56;
 pub(super) const MAX_RECORDS: usize = 1024;
@@ -31,24 +32,27 @@ pub(super) enum Record {
 impl Record {
     pub(super) fn encode(&self) -> Result<[u8; RECORD_BYTES]> {
         let mut bytes = [0; RECORD_BYTES];
-        let mut fill = |kind: u32, block: u64, body: &[u8]| {
-            put_all(
-                &mut bytes,
-                &[&kind.to_le_bytes(), &block.to_le_bytes(), body],
-            )
+        let (kind, block) = match *self {
+            Self::Block(block, _) => (1, block),
+            Self::Zeros(start, _) => (2, start),
+            Self::Warm(block, _) => (3, block),
         };
+        let mut out = Writer(&mut bytes);
+        out.u32(kind);
+        out.u64(block);
         match *self {
-            Self::Block(block, place) => fill(1, block, &place.encode()?),
-            Self::Zeros(start, end) => fill(2, start, &end.to_le_bytes()),
-            Self::Warm(block, place) => fill(3, block, &place.encode()?),
-        }?;
+            Self::Block(_, place) | Self::Warm(_, place) => out.bytes(&place.encode()?),
+            Self::Zeros(_, end) => out.u64(end),
+        }
         Ok(bytes)
     }
 
     fn decode(bytes: &[u8], geometry: &Geometry) -> Result<Self> {
-        let (block, end, blocks) = (u64_at(bytes, 4), u64_at(bytes, 12), geometry.shape().blocks);
-        let place = || Place::decode(bytes, 12, geometry)?.ok_or(Error::Damaged);
-        match u32_at(bytes, 0) {
+        let mut input = Reader(bytes);
+        let (kind, block, body) = (input.u32(), input.u64(), input.bytes());
+        let (end, blocks) = (Reader(&body).u64(), geometry.shape().blocks);
+        let place = || Place::decode(body, geometry)?.ok_or(Error::Damaged);
+        match kind {
             _ if block >= blocks => Err(Error::Damaged),
             1 => Ok(Self::Block(block, place()?)),
             2 if end <= page_end(block).min(blocks) => Ok(Self::Zeros(block, end)),
@@ -88,38 +92,38 @@ pub(super) struct Descriptor {
 }
 
 impl Descriptor {
-    pub(super) fn encode<P: Platform>(&self) -> Result<[u8; DESCRIPTOR_BYTES]> {
+    pub(super) fn encode<P: Platform>(&self) -> [u8; DESCRIPTOR_BYTES] {
         let mut bytes = [0; DESCRIPTOR_BYTES];
-        put_all(
-            &mut bytes,
-            &[
-                &MAGIC,
-                &self.nonce.to_le_bytes(),
-                &self.sequence.to_le_bytes(),
-                &self.flushed.to_le_bytes(),
-                &self.offset.to_le_bytes(),
-                &(self.len as u32).to_le_bytes(),
-                &(self.records as u32).to_le_bytes(),
-                &self.records_crc.to_le_bytes(),
-            ],
-        )?;
-        sign(&mut bytes, P::crc32c);
-        Ok(bytes)
+        seal(&mut bytes, P::crc32c, |out| {
+            out.bytes(&MAGIC);
+            out.u64(self.nonce);
+            out.u64(self.sequence);
+            out.u64(self.flushed);
+            out.u64(self.offset);
+            out.u32(self.len as u32);
+            out.u32(self.records as u32);
+            out.u32(self.records_crc);
+        });
+        bytes
     }
 
     fn decode<P: Platform>(bytes: &[u8]) -> Option<Self> {
+        // A scan tries every page, and most can be passed over without a checksum.
+        if !bytes.starts_with(&MAGIC) {
+            return None;
+        }
+        let mut input = unseal(bytes, P::crc32c)?;
+        let _magic = input.u64();
         let found = Self {
-            nonce: u64_at(bytes, 8),
-            sequence: u64_at(bytes, 16),
-            flushed: u64_at(bytes, 24),
-            offset: u64_at(bytes, 32),
-            len: u32_at(bytes, 40) as usize,
-            records: u32_at(bytes, 44) as usize,
-            records_crc: u32_at(bytes, 48),
+            nonce: input.u64(),
+            sequence: input.u64(),
+            flushed: input.u64(),
+            offset: input.u64(),
+            len: input.u32() as usize,
+            records: input.u32() as usize,
+            records_crc: input.u32(),
         };
-        let sound = array_at(bytes, 0) == MAGIC
-            && is_signed(bytes, P::crc32c)
-            && found.records <= MAX_RECORDS
+        let sound = found.records <= MAX_RECORDS
             && found.len % PAGE == 0
             && found.len >= DESCRIPTOR_BYTES + trailer_bytes(found.records);
         sound.then_some(found)
@@ -141,14 +145,15 @@ impl Descriptor {
         )
     }
 
-    /// Makes sure of the records at the end of `frame`, if need be from the ones among the cblocks.
-    pub(super) fn mend<P: Platform>(&self, frame: &mut [u8], geometry: &Geometry) -> Result {
+    /// Verifies the records at the end of `frame`. If they are damaged, it rebuilds them from
+    /// their copies among the cblocks.
+    pub(super) fn repair<P: Platform>(&self, frame: &mut [u8], geometry: &Geometry) -> Result {
         if P::crc32c(self.table(frame)?) == self.records_crc {
             return Ok(());
         }
         let (mut from, table) = (DESCRIPTOR_BYTES, self.len - trailer_bytes(self.records));
         for index in 0..self.records {
-            let bytes: [u8; RECORD_BYTES] = array_at(frame, from);
+            let bytes: [u8; RECORD_BYTES] = Reader::at(frame, from).bytes();
             let place = Record::decode(&bytes, geometry)?.place();
             from += stride(place.map_or(0, |place| place.label.len as usize));
             put(frame, table + index * RECORD_BYTES, &bytes)?;
@@ -158,7 +163,7 @@ impl Descriptor {
             .ok_or(Error::Damaged)
     }
 
-    /// A record of a mended frame, and its cblock.
+    /// A record of a repaired frame, and its cblock.
     pub(super) fn record<'a>(
         &self,
         frame: &'a [u8],

@@ -2,12 +2,14 @@
 
 //! Fills frames and keeps several of them in flight.
 
-use super::super::bytes::{put, span, span_mut};
+use super::super::budget::Bytes;
 use super::super::geometry::{Geometry, PAGE, RECORD_BYTES};
-use super::super::platform::{Bytes, Direction, Extent, Memory, Platform, Table, Transfer};
+use super::super::platform::{Direction, Extent, Platform, Transfer};
+use super::super::slices::{put, span, span_mut};
 use super::super::{Error, Result};
 use super::frame::{stride, trailer_bytes, Descriptor, Record, DESCRIPTOR_BYTES, MAX_RECORDS};
 use super::segments::{Head, Segments};
+use crate::engine::common::memory::Table;
 
 const FRAMES: usize = 8;
 /// A checkpoint follows this much log, or this many frames, to keep replay short.
@@ -22,19 +24,19 @@ struct Frame<T> {
 
 pub(super) struct Log<P: Platform> {
     geometry: Geometry,
-    frames: Table<P, Frame<P::Transfer>>,
+    frames: Table<Frame<P::Transfer>>,
     /// The records of the frame that is being filled.
-    table: Bytes<P>,
+    table: Bytes,
     records: usize,
     front_bytes: usize,
     pub(super) head: Head,
     pub(super) nonce: u64,
     /// Every frame before this one is durable.
     flushed: u64,
-    /// Every frame from this one on is a receipt.
-    receipts_from: u64,
+    /// Every frame from this one on is a commit record.
+    commits_from: u64,
     /// Whether records have been flushed, and nothing on the disk says so.
-    pub(super) owes_receipt: bool,
+    pub(super) needs_commit: bool,
     epoch_bytes: u64,
     epoch_frames: u64,
 }
@@ -49,15 +51,15 @@ impl<P: Platform> Log<P> {
         };
         Ok(Self {
             geometry,
-            frames: P::Memory::table(FRAMES, frame)?,
-            table: P::Memory::bytes(MAX_RECORDS * RECORD_BYTES)?,
+            frames: P::BUDGET.table(FRAMES, frame)?,
+            table: P::BUDGET.bytes(MAX_RECORDS * RECORD_BYTES)?,
             records: 0,
             front_bytes: DESCRIPTOR_BYTES,
             head,
             nonce,
             flushed: head.sequence,
-            receipts_from: head.sequence,
-            owes_receipt: false,
+            commits_from: head.sequence,
+            needs_commit: false,
             epoch_bytes: 0,
             epoch_frames: 0,
         })
@@ -68,11 +70,11 @@ impl<P: Platform> Log<P> {
     }
 
     pub(super) fn begin_epoch(&mut self) {
-        (self.epoch_bytes, self.epoch_frames, self.owes_receipt) = (0, 0, false);
+        (self.epoch_bytes, self.epoch_frames, self.needs_commit) = (0, 0, false);
     }
 
     pub(super) fn is_durable(&self) -> bool {
-        self.records == 0 && self.flushed >= self.receipts_from
+        self.records == 0 && self.flushed >= self.commits_from
     }
 
     /// Whether appending a cblock of this length would wait for the disk.
@@ -90,7 +92,7 @@ impl<P: Platform> Log<P> {
     /// Adds the record that `describe` makes, given the offset that `cblock` will have.
     pub(super) fn append(
         &mut self,
-        segments: &mut Segments<P>,
+        segments: &mut Segments,
         cblock: &[u8],
         describe: impl FnOnce(u64) -> Record,
     ) -> Result<Record> {
@@ -114,7 +116,7 @@ impl<P: Platform> Log<P> {
         Ok(record)
     }
 
-    fn begin_frame(&mut self, segments: &mut Segments<P>) -> Result {
+    fn begin_frame(&mut self, segments: &mut Segments) -> Result {
         current(&mut self.frames, self.head)?.buffer.wait()?;
         segments.take(self.head).map(|head| self.head = head)
     }
@@ -124,16 +126,17 @@ impl<P: Platform> Log<P> {
         if self.records == 0 {
             return Ok(());
         }
-        self.receipts_from = self.head.sequence + 1;
+        self.commits_from = self.head.sequence + 1;
         self.end_frame()
     }
 
-    /// Sends a frame, if need be an empty one, for what its descriptor says of earlier ones.
-    pub(super) fn send_receipt(&mut self, segments: &mut Segments<P>) -> Result {
+    /// Sends a frame whose descriptor says which earlier ones were flushed. If there are no
+    /// records to send, it is an empty frame: a commit record.
+    pub(super) fn send_commit(&mut self, segments: &mut Segments) -> Result {
         if self.records > 0 {
             return self.send();
         }
-        self.owes_receipt = false;
+        self.needs_commit = false;
         if segments.place(self.head).is_none() {
             return Ok(());
         }
@@ -144,7 +147,7 @@ impl<P: Platform> Log<P> {
     fn end_frame(&mut self) -> Result {
         let table = span(&self.table, 0, self.records * RECORD_BYTES)?;
         let len = match self.records {
-            // A page for each descriptor, lest one bad sector that holds no data break the log.
+            // A page for each descriptor, so that one bad sector here cannot break the log.
             0 => 2 * PAGE,
             records => (self.front_bytes + trailer_bytes(records)).next_multiple_of(PAGE),
         };
@@ -158,7 +161,7 @@ impl<P: Platform> Log<P> {
             records: self.records,
             records_crc: P::crc32c(table),
         };
-        let descriptor = descriptor.encode::<P>()?;
+        let descriptor = descriptor.encode::<P>();
         let frame = current(&mut self.frames, self.head)?;
         let table_at = len - trailer_bytes(self.records);
         span_mut(
@@ -177,7 +180,7 @@ impl<P: Platform> Log<P> {
         (self.records, self.front_bytes) = (0, DESCRIPTOR_BYTES);
         self.epoch_bytes += len as u64;
         self.epoch_frames += 1;
-        self.owes_receipt = false;
+        self.needs_commit = false;
         Ok(())
     }
 
@@ -207,7 +210,7 @@ impl<P: Platform> Log<P> {
     pub(super) fn flush(&mut self, platform: &P) -> Result {
         self.drain()?;
         platform.flush()?;
-        self.owes_receipt |= !self.is_durable();
+        self.needs_commit |= !self.is_durable();
         self.flushed = self.head.sequence;
         Ok(())
     }

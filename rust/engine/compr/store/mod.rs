@@ -14,12 +14,12 @@
 mod bat;
 mod cleaner;
 mod frame;
-mod ledger;
 mod log;
 mod pages;
 mod replay;
 mod root;
 mod segments;
+mod usage;
 
 use super::cblock::Label;
 use super::geometry::{charge, Geometry, PAGE, ROOT_HEADER_BYTES};
@@ -76,7 +76,7 @@ pub fn format<P: Platform>(platform: &P, superblock: &Superblock, settings: Sett
         settings: settings.checked()?,
     };
     let mut buffer = platform.transfer(superblock.geometry.root_bytes())?;
-    root.encode::<P>(superblock, &[], &mut buffer)?;
+    root.encode::<P>(superblock, &[], &mut buffer);
     (0..2).try_for_each(|mirror| Root::write(platform, superblock, mirror, &mut buffer))?;
     (0..2).try_for_each(|mirror| superblock.write::<P>(&mut buffer, mirror))?;
     platform.flush()
@@ -89,7 +89,7 @@ pub struct Store<P: Platform> {
     root_buffer: P::Transfer,
     bat: Bat<P>,
     log: Log<P>,
-    segments: Segments<P>,
+    segments: Segments,
     cleaner_buffer: Option<P::Transfer>,
     /// Cleaning only follows writes, so that it never wakes an idle disk.
     may_clean: bool,
@@ -114,12 +114,12 @@ impl<P: Platform> Store<P> {
         let [first, second] = generations;
         let newest = usize::from(second > first);
         let root = Root::read::<P>(&superblock, newest, &mut root_buffer)?;
-        let seals = root_buffer
+        let pointers = root_buffer
             .get(ROOT_HEADER_BYTES..)
             .ok_or(Error::Internal)?;
-        let bat = Bat::load(&platform, geometry, seals, root.stored_blocks)?;
-        let mut segments = Segments::new(geometry)?;
-        segments.release(&bat.ledger, root.head);
+        let bat = Bat::load(&platform, geometry, pointers, root.stored_blocks)?;
+        let mut segments = Segments::new(P::BUDGET, geometry)?;
+        segments.release(&bat.usage, root.head);
         Ok(Self {
             superblock,
             root,
@@ -142,7 +142,7 @@ impl<P: Platform> Store<P> {
         })
     }
 
-    /// Mends the mirrors and makes what was replayed durable, so that reads are stable.
+    /// Repairs the mirrors and makes what was replayed durable, so that reads are stable.
     pub fn activate(&mut self) -> Result {
         self.failed = false;
         self.writing(|store| {
@@ -201,7 +201,7 @@ impl<P: Platform> Store<P> {
 
     /// What all live cblocks are charged.
     pub fn live_bytes(&self) -> u64 {
-        self.bat.ledger.live_bytes
+        self.bat.usage.live_bytes
     }
 
     /// The number of ublocks that are not zeros.
@@ -211,7 +211,7 @@ impl<P: Platform> Store<P> {
 
     /// What one segment's live cblocks are charged.
     pub fn live_bytes_in(&self, segment: u32) -> u32 {
-        self.bat.ledger.live(segment)
+        self.bat.usage.live(segment)
     }
 
     /// Reads all the metadata, and counts the copies that are not sound.
@@ -244,7 +244,7 @@ impl<P: Platform> Store<P> {
     }
 
     /// Returns when a read of the disk would find this cblock, unless its write failed.
-    pub(super) fn settle(&mut self, place: Place) {
+    pub(super) fn wait_until_readable(&mut self, place: Place) {
         let sent = match self.log.is_unsent(place.offset) && !self.failed {
             true => self.log.send(),
             false => Ok(()),
@@ -308,21 +308,22 @@ impl<P: Platform> Store<P> {
         })
     }
 
-    /// Whether replay would take damage to some flushed block for a torn write.
-    pub(super) fn owes_receipt(&self) -> bool {
-        self.log.owes_receipt
+    /// Whether no frame yet records the last flush. Until one does, replay would mistake damage to
+    /// a flushed block for a torn write.
+    pub(super) fn needs_commit(&self) -> bool {
+        self.log.needs_commit
     }
 
-    /// Starts the write that pays what is owed. Nothing need wait for it.
-    pub(super) fn send_receipt(&mut self) -> Result {
-        self.writing(|store| store.log.send_receipt(&mut store.segments))
+    /// Starts the write of a commit record. Nothing need wait for it.
+    pub(super) fn send_commit(&mut self) -> Result {
+        self.writing(|store| store.log.send_commit(&mut store.segments))
     }
 
     /// Follows a flush. Leaves nothing in flight, and nothing to do until the next write.
-    pub(super) fn rest(&mut self) -> Result {
+    pub(super) fn quiesce(&mut self) -> Result {
         self.stop_cleaning();
-        self.writing(|store| match store.owes_receipt() {
-            true => (store.send_receipt()).and_then(|()| store.log.flush(&store.platform)),
+        self.writing(|store| match store.needs_commit() {
+            true => (store.send_commit()).and_then(|()| store.log.flush(&store.platform)),
             false => store.log.drain(),
         })
     }
@@ -408,9 +409,9 @@ impl<P: Platform> Store<P> {
         self.root.stored_blocks = self.bat.stored_blocks;
         (self.root).encode::<P>(
             &self.superblock,
-            &self.bat.ledger.seals,
+            &self.bat.usage.pointers,
             &mut self.root_buffer,
-        )?;
+        );
         for mirror in 0..2 {
             Root::write(
                 &self.platform,
@@ -419,7 +420,7 @@ impl<P: Platform> Store<P> {
                 &mut self.root_buffer,
             )?;
         }
-        self.segments.release(&self.bat.ledger, self.log.head);
+        self.segments.release(&self.bat.usage, self.log.head);
         self.log.begin_epoch();
         self.counters.checkpoints += 1;
         Ok(())

@@ -1,22 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads and writes the pages of the BAT and of the ledger.
+//! Reads and writes the pages of the BAT and of the usage table.
 //!
 //! A page has two homes in each mirror. A checkpoint writes the home that the last one did not,
 //! so the last checkpoint stays whole until the root moves on.
 
-use super::super::bytes::{is_zero, span, span_mut};
 use super::super::geometry::{Area, Geometry, PAGE};
-use super::super::platform::{Direction, Extent, Memory, Platform, Table, Transfer};
+use super::super::platform::{Direction, Extent, Platform, Transfer};
+use super::super::slices::{is_zero, span, span_mut};
 use super::super::{Error, Result};
+use crate::engine::common::memory::Table;
 
 const BATCH_PAGES: usize = 64;
 
-/// What a page's parent knows of it: its home and 30 bits of its checksum, or 0 if it is all zeros.
+/// Leads to a page: its home and 30 bits of its checksum, or 0 if it is all zeros.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Seal(pub(super) u32);
+pub(super) struct Pointer(pub(super) u32);
 
-impl Seal {
+impl Pointer {
     pub(super) const BLANK: Self = Self(0);
 
     fn new<P: Platform>(page: &[u8], home: u32) -> Self {
@@ -27,7 +28,7 @@ impl Seal {
         self.0 & 1
     }
 
-    /// The seal of the page that replaces this one.
+    /// The pointer to the page that replaces this one.
     pub(super) fn next<P: Platform>(self, page: &[u8]) -> Self {
         match is_zero(page) {
             true => Self::BLANK,
@@ -39,7 +40,7 @@ impl Seal {
 pub(super) struct Pages<P: Platform> {
     geometry: Geometry,
     buffer: P::Transfer,
-    extents: Table<P, Extent>,
+    extents: Table<Extent>,
     queued: usize,
 }
 
@@ -48,7 +49,7 @@ impl<P: Platform> Pages<P> {
         Ok(Self {
             geometry,
             buffer: platform.transfer(BATCH_PAGES * PAGE)?,
-            extents: P::Memory::table(BATCH_PAGES, || Ok(Extent::default()))?,
+            extents: P::BUDGET.table(BATCH_PAGES, || Ok(Extent::default()))?,
             queued: 0,
         })
     }
@@ -58,20 +59,22 @@ impl<P: Platform> Pages<P> {
         mirror: usize,
         area: Area,
         page: usize,
-        seal: Seal,
+        pointer: Pointer,
     ) -> Result {
-        let offset = self.geometry.page_offset(mirror, area, page, seal.home());
+        let offset = self
+            .geometry
+            .page_offset(mirror, area, page, pointer.home());
         self.buffer.run(Direction::Read, offset, PAGE)?;
-        let found = Seal::new::<P>(span(&self.buffer, 0, PAGE)?, seal.home());
-        (found == seal).then_some(()).ok_or(Error::Damaged)
+        let found = Pointer::new::<P>(span(&self.buffer, 0, PAGE)?, pointer.home());
+        (found == pointer).then_some(()).ok_or(Error::Damaged)
     }
 
     /// Gives `Damaged` only if both copies were read, since a failed read may yet succeed.
-    pub(super) fn read(&mut self, area: Area, page: usize, seal: Seal) -> Result<&[u8]> {
-        if seal == Seal::BLANK {
+    pub(super) fn read(&mut self, area: Area, page: usize, pointer: Pointer) -> Result<&[u8]> {
+        if pointer == Pointer::BLANK {
             span_mut(&mut self.buffer, 0, PAGE)?.fill(0);
-        } else if let Err(first) = self.read_mirror(0, area, page, seal) {
-            let second = self.read_mirror(1, area, page, seal);
+        } else if let Err(first) = self.read_mirror(0, area, page, pointer) {
+            let second = self.read_mirror(1, area, page, pointer);
             second.map_err(|second| if second == first { first } else { Error::Io })?;
         }
         span(&self.buffer, 0, PAGE)
@@ -94,10 +97,10 @@ impl<P: Platform> Pages<P> {
         mirror: usize,
         area: Area,
         page: usize,
-        seal: Seal,
+        pointer: Pointer,
         bytes: &[u8],
     ) -> Result {
-        if seal == Seal::BLANK {
+        if pointer == Pointer::BLANK {
             return Ok(());
         }
         if self.queued == BATCH_PAGES {
@@ -106,7 +109,9 @@ impl<P: Platform> Pages<P> {
         span_mut(&mut self.buffer, self.queued * PAGE, PAGE)?
             .copy_from_slice(span(bytes, 0, PAGE)?);
         *self.extents.get_mut(self.queued).ok_or(Error::Internal)? = Extent {
-            offset: self.geometry.page_offset(mirror, area, page, seal.home()),
+            offset: self
+                .geometry
+                .page_offset(mirror, area, page, pointer.home()),
             len: PAGE,
         };
         self.queued += 1;

@@ -2,14 +2,15 @@
 
 //! Applies the log that follows the last checkpoint.
 
-use super::super::bytes::{put, span, span_mut};
 use super::super::cblock::Label;
 use super::super::geometry::{Geometry, PAGE};
-use super::super::platform::{Direction, Memory, Platform, Table, Transfer};
+use super::super::platform::{Direction, Platform, Transfer};
+use super::super::slices::{put, span, span_mut};
 use super::super::{Error, Result};
 use super::frame::{Descriptor, Record};
 use super::segments::Head;
 use super::{covering, Place, Store};
+use crate::engine::common::memory::Table;
 
 /// Reads frames, and goes on past sectors that the disk will not read.
 struct Reader<P: Platform> {
@@ -18,7 +19,7 @@ struct Reader<P: Platform> {
     buffer: P::Transfer,
     page: P::Transfer,
     /// For each page of `buffer`, whether the disk would not read it.
-    unreadable: Table<P, bool>,
+    unreadable: Table<bool>,
 }
 
 impl<P: Platform> Reader<P> {
@@ -66,7 +67,7 @@ impl<P: Platform> Reader<P> {
         Ok((self.scan(room)?.find(is_due), readable))
     }
 
-    /// Whether the mended frame in the buffer can be applied.
+    /// Whether the repaired frame in the buffer can be applied.
     fn is_sound(&self, frame: &Descriptor, was_flushed: bool) -> bool {
         // A bad cblock is damage to that block if its frame was flushed or the disk will not read
         // it. Otherwise it is a tear.
@@ -99,7 +100,7 @@ impl<P: Platform> Store<P> {
             nonce: self.root.nonce,
             buffer: self.platform.transfer(geometry.max_frame_bytes())?,
             page: self.platform.transfer(PAGE)?,
-            unreadable: P::Memory::table(geometry.max_frame_bytes() / PAGE, || Ok(false))?,
+            unreadable: P::BUDGET.table(geometry.max_frame_bytes() / PAGE, || Ok(false))?,
         };
         let flushed = self.find_flushed(&mut reader)?;
         let (mut next, mut readable) = (self.root.head, true);
@@ -110,7 +111,7 @@ impl<P: Platform> Store<P> {
                 break;
             };
             let whole = reader.read(frame.offset, frame.len)?;
-            if frame.mend::<P>(&mut reader.buffer, &geometry).is_err() {
+            if frame.repair::<P>(&mut reader.buffer, &geometry).is_err() {
                 readable = whole;
                 break;
             }

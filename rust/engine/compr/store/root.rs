@@ -2,15 +2,14 @@
 
 //! The record that commits a checkpoint.
 
-use super::super::bytes::{
-    array_at, is_signed, put, put_all, sign, span, span_mut, u32_at, u64_at,
-};
 use super::super::geometry::{PAGE, ROOT_HEADER_BYTES};
 use super::super::platform::{Direction, Platform, Transfer};
 use super::super::{settings::Settings, superblock::Superblock, Error, Result};
 use super::segments::Head;
+use crate::engine::common::codec::{seal, unseal};
 
-const SETTINGS_AT: usize = 60;
+/// The fields take 80 bytes of the header.
+const RESERVED_BYTES: usize = ROOT_HEADER_BYTES - 80;
 /// Counters stop far short of overflow, whatever a disk claims.
 const MAX_COUNT: u64 = 1 << 62;
 
@@ -27,32 +26,26 @@ pub(super) struct Root {
 }
 
 impl Root {
-    /// Fills `buffer` with the root and the seals of the ledger's pages.
+    /// Fills `buffer` with the root and the pointers to the usage table's pages.
     pub(super) fn encode<P: Platform>(
         &self,
         superblock: &Superblock,
-        seals: &[u8],
+        pointers: &[u8],
         buffer: &mut [u8],
-    ) -> Result {
-        buffer.fill(0);
-        put_all(
-            buffer,
-            &[
-                &superblock.uuid,
-                &self.generation.to_le_bytes(),
-                &self.nonce.to_le_bytes(),
-                &self.head.sequence.to_le_bytes(),
-                &self.head.segment.to_le_bytes(),
-                &self.head.used.to_le_bytes(),
-                &u32::from(self.closed).to_le_bytes(),
-                &self.stored_blocks.to_le_bytes(),
-            ],
-        )?;
-        let settings = span_mut(buffer, SETTINGS_AT, ROOT_HEADER_BYTES - SETTINGS_AT)?;
-        self.settings.encode(settings)?;
-        put(buffer, ROOT_HEADER_BYTES, seals)?;
-        sign(buffer, P::crc32c);
-        Ok(())
+    ) {
+        seal(buffer, P::crc32c, |out| {
+            out.bytes(&superblock.uuid);
+            out.u64(self.generation);
+            out.u64(self.nonce);
+            out.u64(self.head.sequence);
+            out.u32(self.head.segment);
+            out.u32(self.head.used);
+            out.u32(self.closed.into());
+            out.u64(self.stored_blocks);
+            self.settings.encode(out);
+            out.bytes(&[0; RESERVED_BYTES]);
+            out.bytes(pointers);
+        });
     }
 
     pub(super) fn read<P: Platform>(
@@ -66,22 +59,21 @@ impl Root {
             geometry.root_offset(mirror),
             geometry.root_bytes(),
         )?;
-        let settings =
-            Settings::decode(span(buffer, SETTINGS_AT, ROOT_HEADER_BYTES - SETTINGS_AT)?);
+        let mut input = unseal(buffer, P::crc32c).ok_or(Error::DamagedMetadata)?;
+        let uuid = input.bytes();
         let root = Self {
-            generation: u64_at(buffer, 16),
-            nonce: u64_at(buffer, 24),
+            generation: input.u64(),
+            nonce: input.u64(),
             head: Head {
-                sequence: u64_at(buffer, 32),
-                segment: u32_at(buffer, 40),
-                used: u32_at(buffer, 44),
+                sequence: input.u64(),
+                segment: input.u32(),
+                used: input.u32(),
             },
-            closed: u32_at(buffer, 48) != 0,
-            stored_blocks: u64_at(buffer, 52).min(geometry.shape().blocks),
-            settings: settings.ok_or(Error::DamagedMetadata)?,
+            closed: input.u32() != 0,
+            stored_blocks: input.u64().min(geometry.shape().blocks),
+            settings: Settings::decode(&mut input).ok_or(Error::DamagedMetadata)?,
         };
-        let sound = is_signed(buffer, P::crc32c)
-            && array_at(buffer, 0) == superblock.uuid
+        let sound = uuid == superblock.uuid
             && root.generation.max(root.head.sequence) < MAX_COUNT
             && root.head.segment < geometry.segments()
             && root.head.used <= geometry.shape().segment_bytes

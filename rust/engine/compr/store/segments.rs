@@ -6,10 +6,11 @@
 //! the last checkpoint or the log since then needs is overwritten, and replay can follow the log
 //! without pointers.
 
+use super::super::budget::Budget;
 use super::super::geometry::{Geometry, PAGE};
-use super::super::platform::{Memory, Platform, Table};
 use super::super::{Error, Result};
-use super::ledger::Ledger;
+use super::usage::UsageTable;
+use crate::engine::common::memory::Table;
 
 /// Where the next frame goes, if it fits there.
 #[derive(Clone, Copy, Default)]
@@ -48,13 +49,13 @@ impl Head {
 enum State {
     Taken,
     Free,
-    /// It holds a block that the disk will not read, or whose entry it will not, so the cleaner
-    /// passes it by while another will do.
+    /// One of its blocks, or that block's BAT entry, cannot be read. The cleaner takes it only
+    /// as a last resort.
     Stuck,
 }
 
 /// What the cleaner could gain.
-pub(super) struct Survey {
+pub(super) struct Candidates {
     /// Segments that the next checkpoint will free.
     pub(super) emptied: u32,
     /// The segment with the fewest live bytes of those that have any.
@@ -63,26 +64,26 @@ pub(super) struct Survey {
     pub(super) stuck: Option<u32>,
 }
 
-pub(super) struct Segments<P: Platform> {
+pub(super) struct Segments {
     geometry: Geometry,
-    states: Table<P, State>,
+    states: Table<State>,
     pub(super) free: u32,
 }
 
-impl<P: Platform> Segments<P> {
-    pub(super) fn new(geometry: Geometry) -> Result<Self> {
+impl Segments {
+    pub(super) fn new(budget: Budget, geometry: Geometry) -> Result<Self> {
         Ok(Self {
             geometry,
-            states: P::Memory::table(geometry.segments() as usize, || Ok(State::Taken))?,
+            states: budget.table(geometry.segments() as usize, || Ok(State::Taken))?,
             free: 0,
         })
     }
 
-    /// Frees what a durable checkpoint with this ledger and head does not need.
-    pub(super) fn release(&mut self, ledger: &Ledger<P>, head: Head) {
+    /// Frees what a durable checkpoint with this usage table and head does not need.
+    pub(super) fn release(&mut self, usage: &UsageTable, head: Head) {
         self.free = 0;
         for (segment, state) in (0..).zip(self.states.iter_mut()) {
-            if ledger.live(segment) == 0 && segment != head.segment {
+            if usage.live(segment) == 0 && segment != head.segment {
                 *state = State::Free;
                 self.free += 1;
             } else if *state == State::Free {
@@ -130,8 +131,8 @@ impl<P: Platform> Segments<P> {
         }
     }
 
-    pub(super) fn survey(&self, ledger: &Ledger<P>, head: Head) -> Survey {
-        let mut survey = Survey {
+    pub(super) fn candidates(&self, usage: &UsageTable, head: Head) -> Candidates {
+        let mut candidates = Candidates {
             emptied: 0,
             victim: None,
             stuck: None,
@@ -140,18 +141,18 @@ impl<P: Platform> Segments<P> {
         let mut least = self.geometry.shape().segment_bytes / 8 * 7 + 1;
         let mut least_stuck = least;
         for (segment, &state) in (0..).zip(self.states.iter()) {
-            match ledger.live(segment) {
+            match usage.live(segment) {
                 _ if state == State::Free || segment == head.segment => {}
-                0 => survey.emptied += 1,
+                0 => candidates.emptied += 1,
                 live if live < least && state == State::Taken => {
-                    (least, survey.victim) = (live, Some(segment));
+                    (least, candidates.victim) = (live, Some(segment));
                 }
                 live if live < least_stuck && state == State::Stuck => {
-                    (least_stuck, survey.stuck) = (live, Some(segment));
+                    (least_stuck, candidates.stuck) = (live, Some(segment));
                 }
                 _ => {}
             }
         }
-        survey
+        candidates
     }
 }

@@ -7,7 +7,7 @@ use super::super::zone::Zone;
 use super::replay::MAX_REPLAYED;
 use super::{DiskPower, HotZone, Journal, Leases, Membership, Meter, ShiftState};
 use super::{Error, Platform, Reason, Set, Superblock};
-use crate::heap::table;
+use crate::engine::common::memory::table;
 
 impl<P: Platform> Set<P> {
     /// Prepares a set from the result of `elect`, without I/O. Call [`Set::start`] next.

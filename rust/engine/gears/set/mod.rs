@@ -55,7 +55,7 @@ use super::slots::{each, first, has};
 use super::stale::StaleMap;
 use super::superblock::Superblock;
 use super::Error;
-use crate::heap::Table;
+use crate::engine::common::memory::Table;
 
 /// The start of the buffer, in which records are staged and drained.
 const WINDOW_BYTES: usize = BUFFER_BYTES - 2 * MAX_RECORD_BYTES;

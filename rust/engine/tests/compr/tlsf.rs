@@ -3,7 +3,7 @@
 //! Properties of the allocator, over random histories.
 
 use fastrand::Rng;
-use paraid_engine::compr::{tlsf::Tlsf, Heap};
+use paraid_engine::compr::{budget::Budget, tlsf::Tlsf};
 use std::collections::{BTreeMap, VecDeque};
 
 const HEADER: usize = 8;
@@ -28,7 +28,7 @@ fn allocations_are_disjoint_intact_and_fail_only_for_want_of_a_gap() {
     for seed in 0..100 {
         let mut rng = Rng::with_seed(seed);
         let arena = rng.usize(1..20_000) * 16;
-        let mut tlsf = Tlsf::<Heap>::new(arena).unwrap();
+        let mut tlsf = Tlsf::new(Budget::UNLIMITED, arena).unwrap();
         let mut live = BTreeMap::new();
         for _ in 0..1000 {
             if rng.u8(..5) < 3 || live.is_empty() {
@@ -56,7 +56,10 @@ fn allocations_are_disjoint_intact_and_fail_only_for_want_of_a_gap() {
 /// The mean share of a full cache's arena that holds no data, when blocks leave in this order.
 fn waste(pick: fn(&mut Rng, usize) -> usize) -> f64 {
     const ARENA: usize = 8 << 20;
-    let (mut rng, mut tlsf) = (Rng::with_seed(1), Tlsf::<Heap>::new(ARENA).unwrap());
+    let (mut rng, mut tlsf) = (
+        Rng::with_seed(1),
+        Tlsf::new(Budget::UNLIMITED, ARENA).unwrap(),
+    );
     let (mut live, mut held, mut samples) = (VecDeque::new(), 0, vec![]);
     for _ in 0..50_000 {
         let bytes = &[0; 16 << 10][..rng.usize(1 << 10..=16 << 10)];

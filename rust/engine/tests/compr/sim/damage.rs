@@ -141,16 +141,16 @@ fn damage_to_the_last_flushed_frame_is_an_error_and_not_older_data() {
 }
 
 #[test]
-fn a_bad_page_in_a_receipt_costs_nothing() {
+fn a_bad_page_in_a_commit_record_costs_nothing() {
     let geometry = roomy_epochs(12);
     let (machine, mut device) = create(geometry, small_caches(), 1);
     write_durably(&mut device, 0, &data(1, UBLOCK, 100)).unwrap();
     rest(&mut device, &machine);
-    let receipt = *machine.disk().writes.last().unwrap();
+    let commit = *machine.disk().writes.last().unwrap();
     let expected = data(2, UBLOCK, 100);
     write_durably(&mut device, 0, &expected).unwrap();
     device.quiesce().unwrap();
-    for offset in (receipt.offset..receipt.offset + receipt.len as u64).step_by(PAGE) {
+    for offset in (commit.offset..commit.offset + commit.len as u64).step_by(PAGE) {
         let damaged = machine_with(&geometry, &machine.disk().platter);
         damaged.disk().unreadable.insert(offset);
         assert_eq!(count_errors(&mut open(&damaged).unwrap(), &expected), 0);
@@ -178,7 +178,7 @@ fn a_destroyed_frame_is_refused_until_salvaged() {
 /// Both homes of a page of the BAT, in both mirrors.
 fn bat_homes(geometry: &Geometry, page: u64) -> impl Iterator<Item = u64> {
     let second_root = geometry.shape().disk_bytes - geometry.segment_offset(0);
-    // In each mirror, the BAT follows the root and the two homes of the ledger's one page.
+    // In each mirror, the BAT follows the root and the two homes of the usage table's one page.
     let homes = move |root| [3, 4].map(|home| root + (2 * page + home) * PAGE as u64);
     [PAGE as u64, second_root].into_iter().flat_map(homes)
 }
@@ -537,7 +537,7 @@ fn a_reader_does_not_keep_a_damaged_block_from_being_overwritten() {
     let (machine, mut device) = filled(cramped(UBLOCK as u32, 12, None));
     let first = device.store().geometry().segment_offset(0);
     machine.disk().unreadable.insert(first);
-    // The read is too long to be parked, so the two share a wave.
+    // The read is too long to be deferred, so the two share a batch.
     let batch = vec![
         Io::new(Op::Read, 0, 32 * UBLOCK),
         Io::write(0, vec![1; PAGE]),

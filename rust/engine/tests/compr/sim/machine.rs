@@ -9,8 +9,8 @@
 use fastrand::Rng;
 use paraid_engine::compr::cblock::Algorithm;
 use paraid_engine::compr::geometry::PAGE;
-use paraid_engine::compr::platform::{Codecs, Direction, Extent, Memory, Platform, Transfer};
-use paraid_engine::compr::{Error, Heap, Result};
+use paraid_engine::compr::platform::{Codecs, Direction, Extent, Platform, Transfer};
+use paraid_engine::compr::{budget::Budget, Error, Result};
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Deref, DerefMut};
@@ -286,39 +286,16 @@ thread_local! {
     pub static LARGEST: Cell<usize> = const { Cell::new(usize::MAX) };
 }
 
-pub struct Counted;
-
-fn count(bytes: usize) -> Result {
+fn count(bytes: usize) -> bool {
     ALLOCATED.set(ALLOCATED.get() + bytes);
-    (bytes <= LARGEST.get())
-        .then_some(())
-        .ok_or(Error::NoMemory)
-}
-
-impl Memory for Counted {
-    type Table<T> = Vec<T>;
-    type Bytes = Vec<u8>;
-    type Index = <Heap as Memory>::Index;
-
-    fn table<T>(len: usize, fill: impl FnMut() -> Result<T>) -> Result<Vec<T>> {
-        count(len * size_of::<T>()).and_then(|()| Heap::table(len, fill))
-    }
-
-    fn bytes(len: usize) -> Result<Vec<u8>> {
-        count(len).and_then(|()| Heap::bytes(len))
-    }
-
-    fn index(capacity: usize) -> Result<Self::Index> {
-        // In the kernel: a node from the 64-byte slab, and a pointer to it.
-        count(capacity * 72).and_then(|()| Heap::index(capacity))
-    }
+    bytes <= LARGEST.get()
 }
 
 impl Platform for Machine {
-    type Memory = Counted;
     type Transfer = Buffer;
     type Codecs = Trimmer;
 
+    const BUDGET: Budget = Budget(count);
     const TURNS_AFTER_TRANSFERS: bool = true;
 
     fn crc32c(bytes: &[u8]) -> u32 {
@@ -332,7 +309,7 @@ impl Platform for Machine {
     fn transfer(&self, len: usize) -> Result<Buffer> {
         Ok(Buffer {
             machine: self.clone(),
-            bytes: Counted::bytes(len)?,
+            bytes: count(len).then(|| vec![0; len]).ok_or(Error::NoMemory)?,
             started: None,
         })
     }

@@ -1,22 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Cuts requests into pieces of ublocks, and serves them a wave at a time.
+//! Cuts requests into pieces of ublocks, and serves them a batch at a time.
 //!
 //! A ublock that is not in the ucache is put together in a task, and enters the ucache only when
-//! the wave is done with it. So nothing is evicted under a piece, and no half-built ublock is stored.
+//! the batch is done with it. So nothing is evicted under a piece, and no half-built ublock is
+//! stored.
 
-use super::super::bytes::span_mut;
+use super::super::budget::Bytes;
+use super::super::cblock::Label;
 use super::super::lru::Slot;
-use super::super::platform::{Bytes, Platform};
+use super::super::platform::Platform;
+use super::super::slices::span_mut;
 use super::super::{Error, Result};
-use super::load::Source;
 use super::{Device, Op, Request};
 use core::ops::Range;
 
 /// A request that is being served.
 pub(super) struct Pending<R> {
     pub(super) request: R,
-    /// The bytes that no wave has taken yet.
+    /// The bytes that no batch has taken yet.
     pub(super) left: Range<u64>,
     /// The whole ublocks among them that have already been zeroed.
     zeroed: Range<u64>,
@@ -49,24 +51,33 @@ impl Default for Piece {
     }
 }
 
-/// A ublock that the wave needs and the ucache lacks.
-pub(super) struct Task<B> {
+/// Where a task's cblock is, and at what offset.
+#[derive(Clone, Copy)]
+pub(super) enum Source {
+    /// There is nothing to unpack.
+    Nowhere,
+    Arena(Label, usize),
+    Disk(Label, usize),
+}
+
+/// A ublock that the batch needs and the ucache lacks.
+pub(super) struct Task {
     pub(super) block: u64,
-    pub(super) bytes: B,
+    pub(super) bytes: Bytes,
     pub(super) needs_load: bool,
     pub(super) source: Source,
     pub(super) outcome: Result,
     pub(super) dirty: bool,
-    /// How much of it, from its start, the wave overwrites.
+    /// How much of it, from its start, the batch overwrites.
     covered: usize,
-    /// Whether the wave reads it, and does not write it.
+    /// Whether the batch reads it, and does not write it.
     read: bool,
     /// Whether what was written to it has been accepted.
     kept: Result,
 }
 
-impl<B> Task<B> {
-    pub(super) fn new(bytes: B) -> Self {
+impl Task {
+    pub(super) fn new(bytes: Bytes) -> Self {
         Self {
             block: 0,
             bytes,
@@ -82,15 +93,15 @@ impl<B> Task<B> {
 }
 
 impl<P: Platform, R: Request> Device<P, R> {
-    pub(super) fn task(&mut self, index: usize) -> Result<&mut Task<Bytes<P>>> {
+    pub(super) fn task(&mut self, index: usize) -> Result<&mut Task> {
         self.tasks.get_mut(index).ok_or(Error::Internal)
     }
 
-    /// Takes about a wave's worth of requests, and says how many. The parked ones leave gaps.
+    /// Takes about a batch's worth of requests, and says how many. The deferred ones leave gaps.
     pub(super) fn take_requests(&mut self, mut next: impl FnMut() -> Option<R>) -> usize {
         let ublock_bytes = self.geometry.ublock_bytes() as u64;
-        let unparked = self.unpark();
-        let (mut taken, mut blocks) = (unparked, unparked as u64);
+        let resumed = self.resume_deferred();
+        let (mut taken, mut blocks) = (resumed, resumed as u64);
         while taken < self.requests.len() && blocks < self.pieces.len() as u64 {
             let Some(request) = next() else { break };
             let (start, bytes) = (request.offset(), request.bytes());
@@ -117,7 +128,7 @@ impl<P: Platform, R: Request> Device<P, R> {
             }
             taken += 1;
         }
-        self.park(unparked..taken);
+        self.defer(resumed..taken);
         for index in 0..taken {
             let mut pending = self.requests.get_mut(index).and_then(Option::take);
             if let Some(pending) = &mut pending {
@@ -130,7 +141,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         taken
     }
 
-    /// Does the part of a request that needs no wave.
+    /// Does the part of a request that needs no batch.
     fn prepare(&mut self, pending: &mut Pending<R>) -> Result {
         let Range { start, end } = pending.left;
         let op = pending.request.op();
@@ -169,7 +180,7 @@ impl<P: Platform, R: Request> Device<P, R> {
     /// Serves and completes the first `taken` requests.
     pub(super) fn serve(&mut self, taken: usize) {
         loop {
-            if let Err(error) = self.wave(taken) {
+            if let Err(error) = self.batch(taken) {
                 self.store.fail(error);
                 for pending in self.requests.iter_mut().take(taken).flatten() {
                     pending.outcome = Err(error);
@@ -195,7 +206,7 @@ impl<P: Platform, R: Request> Device<P, R> {
         }
     }
 
-    fn wave(&mut self, taken: usize) -> Result {
+    fn batch(&mut self, taken: usize) -> Result {
         let mut waiting = self.requests.iter().take(taken).flatten();
         let writes = waiting.any(|it| it.request.op() != Op::Read && !it.left.is_empty());
         let write_through = writes && self.may_overflow();
@@ -246,7 +257,8 @@ impl<P: Platform, R: Request> Device<P, R> {
 
                 let target = match self.ucache.find(block) {
                     Some(slot) if !write_through => {
-                        match core::mem::take(&mut self.ucache.value_mut(slot)?.unasked) && reads {
+                        match core::mem::take(&mut self.ucache.value_mut(slot)?.prefetched) && reads
+                        {
                             true => self.counters.ucache_misses += 1,
                             false => self.counters.ucache_hits += 1,
                         }
@@ -256,7 +268,8 @@ impl<P: Platform, R: Request> Device<P, R> {
                     _ => {
                         let index = self.task_for(block, reads, &mut tasks)?;
                         let task = self.task(index)?;
-                        // It waits for the next wave, lest a failed read fail a write that needs nothing old.
+                        // Reads and writes of one ublock go in separate batches, so that a failed
+                        // read cannot fail a write that needs no old data.
                         if task.read != reads {
                             break;
                         }
