@@ -10,6 +10,7 @@ mod heap;
 mod sys;
 
 use kernel::prelude::*;
+use sys::{control::Control, SystemWatch};
 
 module! {
     type: Paraid,
@@ -24,38 +25,17 @@ module! {
     },
 }
 
-kernel::sync::global_lock! {
-    // SAFETY: `Paraid::init` initialises it before anything can call in.
-    unsafe(uninit) static SETS: Mutex<KVec<driver::gears::Running>> = KVec::new();
-}
-
-/// The fields drop in order: nothing can call in once the modes are taken down.
 struct Paraid {
-    _control: sys::control::Control<driver::gears::Client>,
-    _system: sys::SystemWatch,
-    _modes: Modes,
+    _control: Control<driver::Client>,
+    _system: SystemWatch<driver::Modes>,
 }
-
-struct Modes;
 
 impl kernel::Module for Paraid {
     fn init(_module: &'static ThisModule) -> Result<Self> {
-        // SAFETY: This is the only call, and nothing can use the lock yet.
-        unsafe { SETS.init() };
-        driver::compr::init()?;
-        let modes = Modes;
+        let modes = driver::Modes::new()?;
         Ok(Self {
-            _system: sys::SystemWatch::register::<driver::gears::Sets>()?,
-            _control: sys::control::Control::register()?,
-            _modes: modes,
+            _system: SystemWatch::register(modes.clone())?,
+            _control: Control::register(modes)?,
         })
-    }
-}
-
-impl Drop for Modes {
-    fn drop(&mut self) {
-        // A running set pins the module, so this frees only the empty list's memory.
-        *SETS.lock() = KVec::new();
-        driver::compr::exit();
     }
 }

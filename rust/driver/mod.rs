@@ -2,5 +2,11 @@
 
 //! Joins the engines to the kernel.
 
-pub(crate) mod compr;
-pub(crate) mod gears;
+#![forbid(unsafe_code)]
+
+mod compr;
+mod control;
+mod error;
+mod gears;
+
+pub(crate) use control::{Client, Modes};

@@ -12,7 +12,8 @@ use kernel::{error::from_err_ptr, prelude::*};
 pub(crate) struct Bdev {
     file: *mut bindings::file,
     raw: *mut bindings::block_device,
-    /// A whole SCSI disk. Asked only once: the parent of any other kind may be freed while it is open.
+    /// Whether it is a whole SCSI disk. This is tested at open, because the parent device of any
+    /// other kind of disk may be freed later.
     is_scsi: bool,
     /// Its address is the claim's holder, so a second claim of the same disk fails.
     _holder: KBox<u8>,

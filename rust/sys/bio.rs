@@ -111,7 +111,7 @@ impl Bio {
         });
     }
 
-    /// Takes off the first `len` bytes, if there is memory at hand. This bio then ends only after them.
+    /// Splits off the first `len` bytes, unless memory is short. This bio then ends after them.
     pub(crate) fn split(&mut self, len: u64) -> Option<Self> {
         // SAFETY: The bio is ours by the invariant, and its disk lives while it is in flight.
         // `bio_split` checks the length.

@@ -3,10 +3,10 @@
 //! `/dev/paraid-control`: one ioctl that takes a line of text and gives text back.
 
 use super::bindings;
-use core::{fmt, marker::PhantomData};
+use core::{fmt, marker::PhantomData, ptr};
 use kernel::miscdevice::{MiscDevice, MiscDeviceOptions, MiscDeviceRegistration};
 use kernel::uaccess::{UserPtr, UserSlice};
-use kernel::{fs::File, ioctl::_IOWR, prelude::*};
+use kernel::{fs::File, ioctl::_IOWR, prelude::*, sync::Arc};
 
 /// Its argument is the request's address and length, then the reply's address and capacity.
 const CALL: u32 = _IOWR::<[u64; 4]>(0xB9, 1);
@@ -14,7 +14,11 @@ const MAX_REQUEST_BYTES: usize = 4096;
 const MAX_REPLY_BYTES: usize = 64 << 10;
 
 /// One is made for each open file, and dropped when that closes.
-pub(crate) trait Handler: Default + Send + Sync + 'static {
+pub(crate) trait Handler: Send + Sync + 'static {
+    /// What all open files have in common.
+    type Shared: Send + Sync;
+
+    fn new(shared: Arc<Self::Shared>) -> Self;
     fn handle(&self, request: &str, reply: &mut dyn fmt::Write) -> Result;
 }
 
@@ -34,8 +38,12 @@ struct Device<H>(PhantomData<H>);
 impl<H: Handler> MiscDevice for Device<H> {
     type Ptr = KBox<H>;
 
-    fn open(_: &File, _: &MiscDeviceRegistration<Self>) -> Result<KBox<H>> {
-        Ok(KBox::new(H::default(), GFP_KERNEL)?)
+    fn open(_: &File, misc: &MiscDeviceRegistration<Self>) -> Result<KBox<H>> {
+        let registered = ptr::from_ref(misc).cast::<Registered<H>>();
+        // SAFETY: A `Device<H>` is registered only as the first field of a `Registered<H>`, whose
+        // `shared` is valid by its invariant.
+        let shared = unsafe { (*registered).shared.clone() };
+        Ok(KBox::new(H::new(shared), GFP_KERNEL)?)
     }
 
     fn ioctl(handler: &H, _: &File, command: u32, argument: usize) -> Result<isize> {
@@ -65,17 +73,33 @@ impl<H: Handler> MiscDevice for Device<H> {
     }
 }
 
+/// # Invariants
+///
+/// `shared` is initialised before `misc` is registered, and dropped after it is deregistered.
+#[pin_data]
+#[repr(C)]
+struct Registered<H: Handler> {
+    #[pin]
+    misc: MiscDeviceRegistration<Device<H>>,
+    shared: Arc<H::Shared>,
+}
+
 pub(crate) struct Control<H: Handler> {
-    _registration: Pin<KBox<MiscDeviceRegistration<Device<H>>>>,
+    _registered: Pin<KBox<Registered<H>>>,
 }
 
 impl<H: Handler> Control<H> {
-    pub(crate) fn register() -> Result<Self> {
-        let registration = MiscDeviceRegistration::register(MiscDeviceOptions {
+    pub(crate) fn register(shared: Arc<H::Shared>) -> Result<Self> {
+        let options = MiscDeviceOptions {
             name: c"paraid-control",
+        };
+        // INVARIANT: Fields are initialised in this order, and dropped in that of the struct.
+        let registered = try_pin_init!(Registered::<H> {
+            shared,
+            misc <- MiscDeviceRegistration::register(options),
         });
         Ok(Self {
-            _registration: KBox::pin_init(registration, GFP_KERNEL)?,
+            _registered: KBox::pin_init(registered, GFP_KERNEL)?,
         })
     }
 }

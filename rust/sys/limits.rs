@@ -10,7 +10,7 @@ use kernel::prelude::*;
 pub(crate) struct Limits(pub(crate) bindings::queue_limits);
 
 impl Limits {
-    /// Limits that suit each of `below`, for a disk with a write cache that starts `offset` into them.
+    /// For a disk with a write cache, which starts `offset` bytes into each of `below`.
     pub(crate) fn stacked<'a>(below: impl Iterator<Item = &'a Bdev>, offset: u64) -> Self {
         let mut limits = bindings::queue_limits::default();
         // SAFETY: `limits`, the name and the open devices are valid throughout.

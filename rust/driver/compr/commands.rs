@@ -2,79 +2,66 @@
 
 //! The control requests that start with `compr`.
 
-use super::Open;
-use super::DEVICES;
+use super::open::Open;
+use crate::driver::error::ControlError;
 use crate::engine::compr::{self as engine, superblock::Name};
 use crate::engine::protocol::compr::reply::{Listed, Node};
 use crate::engine::protocol::compr::request::{Order, Replay, Request};
 use crate::engine::protocol::field::{Device, Word, Words};
 use crate::sys::Bdev;
-use core::fmt::{self, Write};
-
-use kernel::{alloc::AllocError, prelude::*};
+use core::fmt::Write;
+use kernel::prelude::*;
+use kernel::sync::{new_mutex, Mutex};
 
 /// This keeps the reply to `list` within its buffer.
 const MAX_DEVICES: usize = 256;
 
-/// An error number, and the reason for the administrator.
-pub(super) struct Refusal(Error, engine::Error);
-
-const fn refusal(errno: Error, reason: &'static str) -> Refusal {
-    Refusal(errno, engine::Error::Invalid(reason))
-}
-
-const NOT_OPEN: Refusal = refusal(
+const NOT_OPEN: ControlError = ControlError::Request(
     ENOENT,
     "no compr device of that name is open: see `pdadm compr status`",
 );
 
-impl From<engine::Error> for Refusal {
-    fn from(error: engine::Error) -> Self {
-        match error {
-            engine::Error::NoMemory => Self(ENOMEM, error),
-            engine::Error::Io | engine::Error::ReadOnly => Self(EIO, error),
-            _ => Self(EINVAL, error),
-        }
+/// The open devices, in the order in which they were opened.
+#[pin_data]
+pub(crate) struct Devices {
+    #[pin]
+    open: Mutex<KVec<Open>>,
+}
+
+impl Devices {
+    pub(crate) fn new() -> impl PinInit<Self> {
+        pin_init!(Self { open <- new_mutex!(KVec::new()) })
+    }
+
+    /// Empties the caches before the system sleeps or reboots, as a disk's driver does.
+    pub(crate) fn quiesce(&self) {
+        // One may lie on another that was opened before it.
+        (self.open.lock().iter().rev()).for_each(|device| device.shared().quiesce());
+    }
+
+    pub(crate) fn handle(
+        &self,
+        words: Words<'_>,
+        reply: &mut dyn Write,
+    ) -> Result<(), ControlError> {
+        let request = Request::parse(words)?;
+        // The list stays locked throughout, so that nothing uses an engine that is being closed.
+        run(&mut self.open.lock(), request, reply)
     }
 }
 
-/// pdadm words a bare error number itself.
-impl From<Error> for Refusal {
-    fn from(errno: Error) -> Self {
-        refusal(errno, "")
-    }
-}
-
-impl From<AllocError> for Refusal {
-    fn from(_: AllocError) -> Self {
-        engine::Error::NoMemory.into()
-    }
-}
-
-impl From<fmt::Error> for Refusal {
-    fn from(_: fmt::Error) -> Self {
-        refusal(EINVAL, "the reply does not fit its buffer")
-    }
-}
-
-pub(crate) fn handle(words: Words<'_>, reply: &mut dyn Write) -> Result {
-    run(words, reply).map_err(|Refusal(errno, reason)| {
-        // The error number stands even if its reason does not fit.
-        let _ = write!(reply, "{reason}");
-        errno
-    })
-}
-
-fn run(words: Words<'_>, reply: &mut dyn Write) -> Result<(), Refusal> {
-    let request = Request::parse(words)?;
-    let mut devices = DEVICES.lock();
+fn run(
+    devices: &mut KVec<Open>,
+    request: Request<'_>,
+    reply: &mut dyn Write,
+) -> Result<(), ControlError> {
     let (name, order) = match request {
         Request::List => {
             let mut line = |it: &Open| writeln!(reply, "{}", Listed(it.name, Node(it.number)));
             return Ok(devices.iter().try_for_each(&mut line)?);
         }
         Request::Open(name, disk, replay) => {
-            let node = Node(open(&mut devices, name, disk, replay)?);
+            let node = Node(open(devices, name, disk, replay).map_err(explain_open)?);
             return Ok(writeln!(reply, "{}", Word(&node))?);
         }
         Request::Running(name, order) => (name, order),
@@ -84,16 +71,15 @@ fn run(words: Words<'_>, reply: &mut dyn Write) -> Result<(), Refusal> {
         .enumerate()
         .find(|(_, device)| device.name == name);
     let (at, device) = found.ok_or(NOT_OPEN)?;
-    // The list stays locked throughout, so that nothing uses an engine that is being closed.
     match order {
         Order::Status => Ok(device.shared().write_status(reply)?),
         Order::Set(words) => Ok(device.shared().configure(words)?),
-        Order::Close if !device.try_close() => Err(refusal(
+        Order::Close if !device.try_close() => Err(ControlError::Request(
             EBUSY,
             "the device is in use: unmount it, or stop what uses it",
         )),
         Order::Close => devices.remove(at).or(Err(NOT_OPEN))?.close().map_err(|_| {
-            refusal(
+            ControlError::Request(
                 EIO,
                 "it is closed, but its disk failed: writes since the last flush may be lost",
             )
@@ -107,19 +93,22 @@ fn open(
     name: Name,
     (major, minor): Device,
     replay: Replay,
-) -> Result<usize, Refusal> {
+) -> Result<usize, ControlError> {
     if devices.iter().any(|device| device.name == name) {
-        return Err(refusal(
+        return Err(ControlError::Request(
             EEXIST,
             "a compr device of that name is already open",
         ));
     }
     let number = (0..MAX_DEVICES)
         .find(|&number| devices.iter().all(|device| device.number != number))
-        .ok_or(refusal(EMFILE, "256 compr devices are open: close one"))?;
+        .ok_or(ControlError::Request(
+            EMFILE,
+            "256 compr devices are open: close one",
+        ))?;
     let bdev = Bdev::open(major, minor)?;
     if bdev.logical_block_bytes() as usize > engine::geometry::PAGE {
-        return Err(refusal(
+        return Err(ControlError::Request(
             EINVAL,
             "the disk's sectors are over 4096 bytes: use another disk",
         ));
@@ -128,4 +117,13 @@ fn open(
     let salvage = replay == Replay::Salvage;
     devices.push(Open::new(name, number, bdev, salvage)?, GFP_KERNEL)?;
     Ok(number)
+}
+
+/// A failed allocation gets the engine's advice, and pdadm describes any other error number itself.
+fn explain_open(error: ControlError) -> ControlError {
+    match error {
+        ControlError::Allocation => engine::Error::NoMemory.into(),
+        ControlError::Kernel(errno) => ControlError::Request(errno, ""),
+        other => other,
+    }
 }

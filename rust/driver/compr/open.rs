@@ -2,8 +2,8 @@
 
 //! An open device: its disk, its thread and its engine.
 
-use super::commands::Refusal;
 use super::platform::Platform;
+use crate::driver::error::ControlError;
 use crate::engine::compr::device::Device;
 use crate::engine::compr::{
     self as engine,
@@ -11,9 +11,8 @@ use crate::engine::compr::{
     superblock::Name,
 };
 use crate::engine::protocol::{compr::reply::Status, field::Uuid, record::Record};
-use crate::sys::Backing;
 use crate::sys::{
-    self, Bdev, Bio, BioInbox, BioQueue, Disk, Limits, ModuleRef, Op, Target, Thread,
+    self, Backing, Bdev, Bio, BioInbox, BioQueue, Disk, Limits, ModuleRef, Op, Target, Thread,
 };
 use core::fmt::{self, Write};
 use core::sync::atomic::{AtomicBool, Ordering::*};
@@ -116,7 +115,7 @@ impl Drop for Worker {
 }
 
 /// The fields drop in order, so the thread outlives the disk's last request.
-pub(crate) struct Open {
+pub(super) struct Open {
     pub(super) name: Name,
     pub(super) number: usize,
     disk: Disk<Shared>,
@@ -140,7 +139,7 @@ fn limits(geometry: &Geometry) -> Limits {
 
 /// In a frame of its own, because the engine is large until it is boxed.
 #[inline(never)]
-fn start_engine(platform: Platform, salvage: bool) -> Result<KBox<Engine>, Refusal> {
+fn start_engine(platform: Platform, salvage: bool) -> Result<KBox<Engine>, ControlError> {
     let room = KBox::new_uninit(GFP_KERNEL)?;
     Ok(room.write(Engine::open(platform, salvage)?))
 }
@@ -151,7 +150,7 @@ impl Open {
         number: usize,
         bdev: Bdev,
         salvage: bool,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, ControlError> {
         let backing = Arc::new(Backing::new(bdev)?, GFP_KERNEL)?;
         let engine = start_engine(Platform::new(name, backing.clone())?, salvage)?;
         let geometry = *engine.store().geometry();

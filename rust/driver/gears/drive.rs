@@ -2,8 +2,8 @@
 
 //! One claimed physical disk.
 
-use super::refusal::Refusal;
-use super::spindle::{Memory, Spindle};
+use super::spindle::{PowerState, Spindle};
+use crate::driver::error::ControlError;
 use crate::engine::gears::superblock::Superblock;
 use crate::engine::gears::{self as engine, election::read_superblock, layout::BLOCK};
 use crate::engine::protocol::field::Device;
@@ -18,25 +18,25 @@ pub(super) struct Drive {
 }
 
 impl Drive {
-    pub(super) fn claim(device: Device) -> Result<Arc<Self>, Refusal> {
+    pub(super) fn claim(device: Device) -> Result<Arc<Self>, ControlError> {
         let bdev = Bdev::open(device.0, device.1).map_err(|errno| {
-            Refusal::Device(
+            ControlError::Device(
                 device,
                 errno,
                 "it is in use, read-only, zoned, absent or named twice: free it, and name it once",
             )
         })?;
         if bdev.logical_block_bytes() as usize > BLOCK {
-            return Err(Refusal::Device(
+            return Err(ControlError::Device(
                 device,
                 EINVAL,
                 "its sectors are above the limit of 4096 bytes",
             ));
         }
         let spindle = Arc::new(Spindle::new(bdev)?, GFP_KERNEL)?;
-        let (served, mut memory) = (spindle.clone(), Memory::default());
+        let (served, mut state) = (spindle.clone(), PowerState::default());
         let drive = Self {
-            _thread: Thread::spawn(move || served.turn(&mut memory))?,
+            _thread: Thread::spawn(move || served.turn(&mut state))?,
             spindle,
         };
         Ok(Arc::new(drive, GFP_KERNEL)?)
@@ -54,16 +54,20 @@ impl Drive {
         self.is_present() && self.spindle.power().is_some_and(|power| power.is_unready())
     }
 
-    /// Waits for the last order. The I/O that follows tells whether a late disk works.
+    /// Waits for the last power request. A time-out is no error: the next I/O tests the disk.
     fn await_ready(&self, timeout_s: u32) {
         let deadline_ms = sys::now_ms() + u64::from(timeout_s) * 1000;
-        while !self.spindle.has_obeyed() && sys::now_ms() < deadline_ms {
+        while !self.spindle.is_settled() && sys::now_ms() < deadline_ms {
             sys::sleep_ms(POLL_MS);
         }
     }
 
-    /// The disk must have been ordered to start.
-    pub(super) fn superblock(&self, pool: &BioPool, timeout_s: u32) -> Result<Superblock, Refusal> {
+    /// The disk must have been asked to start.
+    pub(super) fn superblock(
+        &self,
+        pool: &BioPool,
+        timeout_s: u32,
+    ) -> Result<Superblock, ControlError> {
         self.await_ready(timeout_s);
         let mut buffer = KVec::from_elem(0, BLOCK, GFP_KERNEL)?;
         let block = buffer.first_chunk_mut().ok_or(ENOMEM)?;
@@ -72,6 +76,6 @@ impl Drive {
             (failed == 0).then_some(()).ok_or(engine::Error::Io)
         };
         read_superblock(self.bdev().size_bytes(), block, sys::crc32c, read)
-            .map_err(|error| Refusal::Disk(self.bdev().devt(), error))
+            .map_err(|error| ControlError::Disk(self.bdev().devt(), error))
     }
 }

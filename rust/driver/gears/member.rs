@@ -11,22 +11,22 @@ use crate::sys::{self, Bdev, Bio, BioInbox, Event, Remapper};
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use kernel::{prelude::*, sync::Arc};
 
-/// What a completion touches. It stands apart from [`Member`], whose drop may sleep.
-pub(super) struct Traffic {
+/// What a completion uses in interrupt context. It is not in [`Member`], whose drop may sleep.
+pub(super) struct MemberIo {
     pub(super) gate: Gate,
     pub(super) incoming: BioInbox,
-    pub(super) bounced: BioInbox,
+    pub(super) retry: BioInbox,
     in_flight: AtomicUsize,
     event: Arc<Event>,
 }
 
-impl sys::EndIo for Traffic {
+impl sys::EndIo for MemberIo {
     fn completed(&self, bio: Bio, ok: bool) {
         self.gate
             .completed(Request::op(&bio), bio.offset(), bio.len());
         if !ok {
-            // Queued while it still counts, so that a shift that waited for it finds it.
-            self.bounced.push(bio);
+            // Queue it before `in_flight` falls, so that a shift that waits for zero finds it.
+            self.retry.push(bio);
             self.in_flight.fetch_sub(1, SeqCst);
             return self.event.signal();
         }
@@ -39,9 +39,9 @@ impl sys::EndIo for Traffic {
 pub(super) struct Member {
     /// `None` if the disk was missing at assembly.
     pub(super) drive: Option<Arc<Drive>>,
-    pub(super) traffic: Arc<Traffic>,
+    pub(super) io: Arc<MemberIo>,
     direct: AtomicBool,
-    remapper: Remapper<Traffic>,
+    remapper: Remapper<MemberIo>,
 }
 
 impl Member {
@@ -50,16 +50,16 @@ impl Member {
         geometry: &Geometry,
         event: Arc<Event>,
     ) -> Result<Arc<Self>> {
-        let traffic = Traffic {
+        let io = MemberIo {
             gate: Gate::new(geometry).or(Err(ENOMEM))?,
             incoming: BioInbox::default(),
-            bounced: BioInbox::default(),
+            retry: BioInbox::default(),
             in_flight: AtomicUsize::new(0),
             event,
         };
         let member = Self {
             drive,
-            traffic: Arc::new(traffic, GFP_KERNEL)?,
+            io: Arc::new(io, GFP_KERNEL)?,
             direct: AtomicBool::new(false),
             remapper: Remapper::new()?,
         };
@@ -72,20 +72,20 @@ impl Member {
 
     pub(super) fn set_route(&self, route: Route) {
         self.direct.store(route == Route::Direct, SeqCst);
-        while route == Route::Held && self.traffic.in_flight.load(SeqCst) != 0 {
+        while route == Route::Held && self.io.in_flight.load(SeqCst) != 0 {
             sys::sleep_ms(1);
         }
     }
 
     pub(super) fn forward(&self, bio: Bio, to: &Bdev, offset: u64) {
-        self.traffic.in_flight.fetch_add(1, SeqCst);
+        self.io.in_flight.fetch_add(1, SeqCst);
         self.send(bio, to, offset);
     }
 
     /// The bio must be counted as in flight.
     fn send(&self, bio: Bio, to: &Bdev, offset: u64) {
-        self.traffic.gate.cache.sent(&bio);
-        self.remapper.remap(bio, to, offset, self.traffic.clone());
+        self.io.gate.cache.sent(&bio);
+        self.remapper.remap(bio, to, offset, self.io.clone());
     }
 }
 
@@ -94,17 +94,16 @@ impl sys::Target for Member {
         if matches!(bio.op(), sys::Op::Other) {
             return bio.complete(Err(ENOTSUPP));
         }
-        let (traffic, (offset, len)) = (&this.traffic, bio.range());
-        // Counted before the checks, so that `set_route` either waits for it or turns it away.
-        traffic.in_flight.fetch_add(1, SeqCst);
-        let direct =
-            this.direct.load(SeqCst) && traffic.gate.admits(Request::op(&bio), offset, len);
+        let (io, (offset, len)) = (&this.io, bio.range());
+        // Count it before the checks: then `set_route` waits for it, or it sees the new route.
+        io.in_flight.fetch_add(1, SeqCst);
+        let direct = this.direct.load(SeqCst) && io.gate.admits(Request::op(&bio), offset, len);
         if let Some(bdev) = this.bdev().filter(|_| direct) {
             return this.send(bio, bdev, NATIVE_OFFSET + offset);
         }
-        traffic.in_flight.fetch_sub(1, SeqCst);
-        traffic.incoming.push(bio);
-        traffic.event.signal();
+        io.in_flight.fetch_sub(1, SeqCst);
+        io.incoming.push(bio);
+        io.event.signal();
     }
 
     fn below(&self) -> Option<&Bdev> {

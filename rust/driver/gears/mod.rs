@@ -1,24 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Joins the engine to the kernel.
+//! Joins the gears engine to the kernel.
 //!
-//! Lock order: `SETS`, then a set's core. Direct requests take neither. Writeback may wait for a
-//! core, so whoever holds one is within `sys::without_io`.
-
-#![forbid(unsafe_code)]
+//! Lock order: the list of sets, then a set's core. Direct requests take neither. Writeback may
+//! wait for a core, so whoever holds one is within `sys::without_io`.
 
 mod commands;
 mod drive;
-mod herald;
-mod lanes;
 mod member;
 mod platform;
-mod refusal;
+mod queues;
 mod replace;
 mod running;
 mod spindle;
 mod status;
+mod uevents;
 mod worker;
 
-pub(crate) use commands::{Client, Sets};
-pub(crate) use running::Running;
+pub(super) use commands::{LeaseOwner, Sets};

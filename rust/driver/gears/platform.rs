@@ -2,7 +2,7 @@
 
 //! The kernel, as the engine sees it.
 
-use super::{drive::Drive, herald::Herald, member::Member};
+use super::{drive::Drive, member::Member, uevents::UeventNotifier};
 use crate::engine::gears::index::{Span, SpanMap};
 use crate::engine::gears::platform::{Notice, Platform, Route};
 use crate::engine::gears::slots::{bit, each};
@@ -17,7 +17,7 @@ pub(super) struct Tree(RBTree<u64, Span>);
 
 impl SpanMap for Tree {
     fn insert(&mut self, key: u64, span: Span) -> Result<(), Error> {
-        // Failure costs only an up-shift, so the I/O path need not enter reclaim.
+        // A failure only forces an upshift, so the I/O path need not enter reclaim.
         self.0
             .try_create_and_insert(key, span, GFP_NOWAIT)
             .map(drop)
@@ -40,7 +40,7 @@ pub(super) struct Kernel {
     /// By slot.
     pub(super) members: KVec<Arc<Member>>,
     pub(super) pool: BioPool,
-    pub(super) herald: Herald,
+    pub(super) uevents: UeventNotifier,
 }
 
 impl Kernel {
@@ -118,15 +118,18 @@ impl Platform for Kernel {
     }
 
     fn stop(&self, disk: usize) {
-        self.drive(disk).inspect(|drive| drive.spindle.order(true));
+        self.drive(disk)
+            .inspect(|drive| drive.spindle.request_stop());
     }
 
     fn start(&self, disk: usize) {
-        self.drive(disk).inspect(|drive| drive.spindle.order(false));
+        self.drive(disk)
+            .inspect(|drive| drive.spindle.request_start());
     }
 
     fn slow(&self, disk: usize) {
-        self.drive(disk).inspect(|drive| drive.spindle.order_slow());
+        self.drive(disk)
+            .inspect(|drive| drive.spindle.request_slow());
     }
 
     fn use_method(&self, disk: usize, method: Method) {
@@ -136,7 +139,7 @@ impl Platform for Kernel {
 
     fn is_ready(&self, disk: usize) -> bool {
         self.drive(disk)
-            .is_some_and(|drive| drive.spindle.has_obeyed())
+            .is_some_and(|drive| drive.spindle.is_settled())
     }
 
     fn is_present(&self, disk: usize) -> bool {
@@ -172,7 +175,7 @@ impl Platform for Kernel {
     }
 
     fn gate(&self, member: usize) -> Option<&Gate> {
-        Some(&self.members.get(member)?.traffic.gate)
+        Some(&self.members.get(member)?.io.gate)
     }
 
     fn stale_words(&self, member: usize) -> &[AtomicU64] {
@@ -196,6 +199,6 @@ impl Platform for Kernel {
     }
 
     fn notify(&self, notice: Notice) {
-        self.herald.post(notice);
+        self.uevents.post(notice);
     }
 }

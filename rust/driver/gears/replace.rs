@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Puts another disk in a failed slot. The member is made anew, as direct requests take no lock.
+//! Puts another disk in a failed slot. Direct requests read a member without a lock, so the old
+//! member is not changed but replaced.
 
 use super::running::{close, Running};
 use super::worker::Core;
-use super::{drive::Drive, member::Member, refusal::Refusal};
+use super::{drive::Drive, member::Member};
+use crate::driver::error::ControlError;
 use crate::engine::gears::{request::Consent, Error};
 use crate::engine::protocol::field::Device;
 use crate::sys::{BioPool, Disk};
@@ -16,24 +18,24 @@ pub(super) fn replace(
     slot: usize,
     device: Device,
     consent: Consent,
-) -> Result<bool, Refusal> {
+) -> Result<bool, ControlError> {
     let timeout_s = set.worker.with(|engine| {
         engine
             .prepare_replacement(slot, u64::MAX)
             .map(|()| engine.settings().wake_timeout_s)
     })?;
     let drive = claim(set, slot, device)?;
-    drive.spindle.order(false);
+    drive.spindle.request_start();
     let found = match drive.superblock(&BioPool::new()?, timeout_s) {
         Ok(found) => Some(found),
         // A disk that cannot be read just now may be the old one, and must not pass for blank.
-        Err(Refusal::Disk(_, Error::NoSuperblock)) => None,
-        Err(Refusal::Disk(_, error))
+        Err(ControlError::Disk(_, Error::NoSuperblock)) => None,
+        Err(ControlError::Disk(_, error))
             if consent == Consent::Force && error != Error::NewerFormat =>
         {
             None
         }
-        Err(refusal) => return Err(refusal),
+        Err(error) => return Err(error),
     };
     let geometry = set.worker.with(|engine| {
         engine
@@ -43,17 +45,17 @@ pub(super) fn replace(
     let member = Member::new(Some(drive), &geometry, set.worker.event.clone())?;
     let old = set.disks.get(slot..=slot).unwrap_or(&[]);
     if !close(old) {
-        return Err(Refusal::Request(
+        return Err(ControlError::Request(
             EBUSY,
             "the member is in use: remove it from its md array first",
         ));
     }
 
     let mut attached = false;
-    let outcome = set.worker.with_core(|Core { engine, lanes }| {
+    let outcome = set.worker.with_core(|Core { engine, queues }| {
         engine.replace(slot, found.as_ref(), consent, |platform| {
             if let Some((old, (queued, _))) =
-                platform.members.get_mut(slot).zip(lanes.0.get_mut(slot))
+                platform.members.get_mut(slot).zip(queues.0.get_mut(slot))
             {
                 (*old, *queued, attached) = (member.clone(), member, true);
             }
@@ -69,8 +71,8 @@ pub(super) fn replace(
     Ok(outcome?)
 }
 
-/// The failed disk is still ours, so it is the one disk that needs no new claim.
-fn claim(set: &Running, slot: usize, device: Device) -> Result<Arc<Drive>, Refusal> {
+/// Claims `device`, unless it is the slot's failed disk, which we still hold.
+fn claim(set: &Running, slot: usize, device: Device) -> Result<Arc<Drive>, ControlError> {
     let (own, sector_bytes) = set.worker.with(|engine| {
         let members = &engine.platform().members;
         let sectors = members
@@ -86,7 +88,7 @@ fn claim(set: &Running, slot: usize, device: Device) -> Result<Arc<Drive>, Refus
         None => Drive::claim(device)?,
     };
     if Some(drive.bdev().logical_block_bytes()) > sector_bytes {
-        return Err(Refusal::Device(
+        return Err(ControlError::Device(
             device,
             EINVAL,
             "its sectors are larger than the set's: use another disk",

@@ -4,8 +4,9 @@
 
 use super::worker::{Core, Worker};
 use super::{
-    drive::Drive, herald::Herald, lanes::Lanes, member::Member, platform::Kernel, refusal::Refusal,
+    drive::Drive, member::Member, platform::Kernel, queues::MemberQueues, uevents::UeventNotifier,
 };
+use crate::driver::error::ControlError;
 use crate::engine::gears::election::elect_with;
 use crate::engine::gears::layout::NATIVE_OFFSET;
 use crate::engine::gears::platform::BUFFER_BYTES;
@@ -17,11 +18,11 @@ use crate::sys::{self, BioPool, Disk, Event, Limits, ModuleRef, Thread};
 use kernel::{prelude::*, sync::Arc};
 
 const POLL_MS: u32 = 100;
-/// udev opens a member briefly after each change, which is no reason to refuse.
+/// udev opens a member briefly after each change, so a busy member is tried again.
 const CLOSE_ATTEMPTS: u32 = 30;
 
 /// The fields drop in order: the members go before the thread that serves them.
-pub(crate) struct Running {
+pub(super) struct Running {
     pub(super) name: Name,
     pub(super) number: usize,
     /// By slot. One is absent only if memory ran out when it was to be added.
@@ -37,13 +38,13 @@ impl Running {
         number: usize,
         devices: impl Iterator<Item = Device>,
         consent: Consent,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, ControlError> {
         let mut drives = KVec::new();
         for device in devices {
             drives.push(Drive::claim(device)?, GFP_KERNEL)?;
         }
         let event = Arc::new(Event::new()?, GFP_KERNEL)?;
-        let core = elect_core(name, &drives, consent, &event)?;
+        let core = build_core(name, &drives, consent, &event)?;
         let count = core.engine.geometry().disks();
         let worker = Worker::new(event, core)?;
         worker.with(match consent {
@@ -104,7 +105,7 @@ impl Running {
     }
 }
 
-/// Bars these members from being opened, unless one is open.
+/// Makes later opens of these members fail. Gives false, and changes nothing, if one is open.
 pub(super) fn close(disks: &[Option<Disk<Member>>]) -> bool {
     for _ in 0..CLOSE_ATTEMPTS {
         if disks.iter().flatten().all(Disk::try_close) {
@@ -116,17 +117,17 @@ pub(super) fn close(disks: &[Option<Disk<Member>>]) -> bool {
     false
 }
 
-/// A reset in a low gear leaves disks that do not wake by themselves. The first one says how many
-/// may start at once.
+/// Starts each disk, as a reset in a low gear can leave some stopped, and reads its superblock.
+/// The first superblock's settings say how many disks may start at once.
 #[inline(never)]
-fn wake_and_read(drives: &[Arc<Drive>], pool: &BioPool) -> Result<KVVec<Superblock>, Refusal> {
+fn wake_and_read(drives: &[Arc<Drive>], pool: &BioPool) -> Result<KVVec<Superblock>, ControlError> {
     let mut found = KVVec::<Superblock>::new();
     let mut unstarted = drives.iter().enumerate().peekable();
     for (at, drive) in drives.iter().enumerate() {
         let settings = found.first().map(|first| first.settings);
         let limit = at + settings.map_or(1, |settings| settings.max_spin_ups as usize);
         while let Some((_, next)) = unstarted.next_if(|&(next, _)| next < limit) {
-            next.spindle.order(false);
+            next.spindle.request_start();
         }
         found.push(
             drive.superblock(pool, settings.unwrap_or_default().wake_timeout_s)?,
@@ -138,17 +139,17 @@ fn wake_and_read(drives: &[Arc<Drive>], pool: &BioPool) -> Result<KVVec<Superblo
 
 /// Kept out of line, so that its large values leave the stack before the set starts.
 #[inline(never)]
-fn elect_core(
+fn build_core(
     name: Name,
     drives: &[Arc<Drive>],
     consent: Consent,
     event: &Arc<Event>,
-) -> Result<KBox<Core>, Refusal> {
+) -> Result<KBox<Core>, ControlError> {
     let pool = BioPool::new()?;
     let found = wake_and_read(drives, &pool)?;
     let state = elect_with(&found, consent)?;
     if state.name != name {
-        return Err(Refusal::Request(
+        return Err(ControlError::Request(
             EINVAL,
             "these disks belong to a set of another name: pdadm examine shows it",
         ));
@@ -166,17 +167,17 @@ fn elect_core(
             GFP_KERNEL,
         )?;
     }
-    let lanes = Lanes::new(&members)?;
+    let queues = MemberQueues::new(&members)?;
     let buffer = KVVec::from_elem(0, BUFFER_BYTES, GFP_KERNEL)?;
     let engine = Set::new(
         Kernel {
             name,
             members,
             pool,
-            herald: Herald::new(name)?,
+            uevents: UeventNotifier::new(name)?,
         },
         buffer,
         state,
     );
-    Ok(KBox::new(Core { engine, lanes }, GFP_KERNEL)?)
+    Ok(KBox::new(Core { engine, queues }, GFP_KERNEL)?)
 }

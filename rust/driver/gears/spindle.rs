@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Carries out one disk's power orders on a thread of its own. libata's start blocks until the
+//! Carries out one disk's power requests on a thread of its own. libata's start blocks until the
 //! disk spins, and disks must wake together.
 
 use crate::engine::gears::ledger::Method;
@@ -15,9 +15,10 @@ const RECHECK_MS: u32 = 10_000;
 pub(super) struct Spindle {
     pub(super) bdev: Bdev,
     event: Event,
-    /// Rises with each order. It is odd for a stop.
-    ordered: AtomicU32,
-    obeyed: AtomicU32,
+    /// Rises with each request. It is odd for a stop.
+    requested: AtomicU32,
+    /// The last value of `requested` that has been carried out.
+    completed: AtomicU32,
     slow: AtomicBool,
     pub(super) method: AtomicUsize,
     /// The disk itself said that it had stopped.
@@ -25,12 +26,12 @@ pub(super) struct Spindle {
     pub(super) woke_itself: AtomicBool,
 }
 
-/// What only the thread knows.
+/// State that is private to the thread.
 #[derive(Default)]
-pub(super) struct Memory {
+pub(super) struct PowerState {
     stopped: bool,
     by_ata: bool,
-    witness: Option<Probe>,
+    probe: Option<Probe>,
     /// For a disk that cannot be asked, its busy time when it was stopped.
     busy_ms: Option<u64>,
 }
@@ -40,8 +41,8 @@ impl Spindle {
         Ok(Self {
             bdev,
             event: Event::new()?,
-            ordered: AtomicU32::new(0),
-            obeyed: AtomicU32::new(0),
+            requested: AtomicU32::new(0),
+            completed: AtomicU32::new(0),
             slow: AtomicBool::new(false),
             method: AtomicUsize::new(0),
             confirmed: AtomicBool::new(false),
@@ -49,20 +50,28 @@ impl Spindle {
         })
     }
 
-    /// Only one thread at a time gives orders.
-    pub(super) fn order(&self, stop: bool) {
-        let next = (self.ordered.load(SeqCst) | 1).wrapping_add(1 + u32::from(stop));
-        self.ordered.store(next, SeqCst);
+    pub(super) fn request_start(&self) {
+        self.request(false);
+    }
+
+    pub(super) fn request_stop(&self) {
+        self.request(true);
+    }
+
+    /// Only one thread at a time makes requests.
+    fn request(&self, stop: bool) {
+        let next = (self.requested.load(SeqCst) | 1).wrapping_add(1 + u32::from(stop));
+        self.requested.store(next, SeqCst);
         self.event.signal();
     }
 
-    pub(super) fn order_slow(&self) {
+    pub(super) fn request_slow(&self) {
         self.slow.store(true, SeqCst);
         self.event.signal();
     }
 
-    pub(super) fn has_obeyed(&self) -> bool {
-        self.obeyed.load(SeqCst) == self.ordered.load(SeqCst)
+    pub(super) fn is_settled(&self) -> bool {
+        self.completed.load(SeqCst) == self.requested.load(SeqCst)
     }
 
     pub(super) fn power(&self) -> Option<Power<'_>> {
@@ -83,59 +92,59 @@ impl Spindle {
             .map(|power| (power, method))
     }
 
-    pub(super) fn turn(&self, memory: &mut Memory) {
-        let order = self.ordered.load(SeqCst);
-        if order != self.obeyed.load(SeqCst) {
-            if order % 2 == 1 {
-                self.stop(memory);
-            } else if !self.start(memory) {
+    pub(super) fn turn(&self, state: &mut PowerState) {
+        let request = self.requested.load(SeqCst);
+        if request != self.completed.load(SeqCst) {
+            if request % 2 == 1 {
+                self.stop(state);
+            } else if !self.start(state) {
                 return self.event.wait_ms(READY_POLL_MS);
             }
             self.woke_itself.store(false, SeqCst);
-            self.obeyed.store(order, SeqCst);
-        } else if self.slow.swap(false, SeqCst) && !memory.stopped {
+            self.completed.store(request, SeqCst);
+        } else if self.slow.swap(false, SeqCst) && !state.stopped {
             // Few disks have a reduced speed, and it was only a hint.
             let _ = self.control().map(|(power, _)| power.slow());
-        } else if self.was_woken(memory) {
+        } else if self.was_woken(state) {
             self.woke_itself.store(true, SeqCst);
         }
         self.event.wait_ms(RECHECK_MS);
     }
 
-    fn was_woken(&self, memory: &Memory) -> bool {
-        match (self.power(), memory.witness) {
+    fn was_woken(&self, state: &PowerState) -> bool {
+        match (self.power(), state.probe) {
             (Some(power), Some(probe)) => power.is_stopped(probe) == Some(false),
-            _ => memory
+            _ => state
                 .busy_ms
                 .is_some_and(|busy_ms| busy_ms != self.bdev.busy_ms()),
         }
     }
 
-    fn stop(&self, memory: &mut Memory) {
-        *memory = Memory {
+    fn stop(&self, state: &mut PowerState) {
+        *state = PowerState {
             stopped: true,
-            ..Memory::default()
+            ..PowerState::default()
         };
         if let Some((power, method)) = self.control() {
             let by_scsi = method != Method::Ata && power.stop().is_ok();
-            memory.by_ata = !by_scsi && method != Method::Scsi && power.stop_ata().is_ok();
-            if by_scsi || memory.by_ata {
-                memory.witness = power.confirming_probe(memory.by_ata);
-                memory.busy_ms = Some(self.bdev.busy_ms());
+            state.by_ata = !by_scsi && method != Method::Scsi && power.stop_ata().is_ok();
+            if by_scsi || state.by_ata {
+                state.probe = power.confirming_probe(state.by_ata);
+                state.busy_ms = Some(self.bdev.busy_ms());
             } else {
                 let (major, minor) = self.bdev.devt();
                 pr_info!("device {major}:{minor} refused to stop, and is left idle\n");
             }
         }
-        self.confirmed.store(memory.witness.is_some(), SeqCst);
+        self.confirmed.store(state.probe.is_some(), SeqCst);
     }
 
     /// Gives false while the disk is not ready.
-    fn start(&self, memory: &mut Memory) -> bool {
-        let was = core::mem::take(memory);
+    fn start(&self, state: &mut PowerState) -> bool {
+        let was = core::mem::take(state);
         let power = self.power();
         if let Some(power) = &power {
-            // Readiness, below, is the judge of whether these worked.
+            // The readiness test below tells whether these worked.
             let _ = was.by_ata.then(|| power.start_ata());
             let _ = power.start();
         }

@@ -20,14 +20,14 @@ pub(super) fn write(engine: &Set<Kernel>, number: usize, out: &mut dyn Write) ->
     let mut working = drives
         .filter(|(slot, _)| !has(status.state.failed, *slot))
         .filter_map(|(_, member)| member.drive.as_ref());
-    let spindles_move = working.any(|drive| !drive.spindle.has_obeyed());
-    of_set(&status, spindles_move)?.write_to(out)?;
+    let power_changing = working.any(|drive| !drive.spindle.is_settled());
+    of_set(&status, power_changing)?.write_to(out)?;
     status.state.settings.write_to(out)?;
     (0..engine.geometry().slots())
         .try_for_each(|slot| of_disk(engine, &status, number, slot)?.write_to(out))
 }
 
-fn of_set(status: &Status<'_>, spindles_move: bool) -> Result<SetStatus, Error> {
+fn of_set(status: &Status<'_>, power_changing: bool) -> Result<SetStatus, Error> {
     let (state, geometry) = (status.state, &status.state.geometry);
     Ok(SetStatus {
         name: state.name,
@@ -43,7 +43,7 @@ fn of_set(status: &Status<'_>, spindles_move: bool) -> Result<SetStatus, Error> 
         gear: status.gear as u64,
         target: status.target as u64,
         held: state.held.unwrap_or(0) as u64,
-        shifting: status.shifting || spindles_move,
+        shifting: status.shifting || power_changing,
         syncing: status.syncing,
         stalled: status.stalled,
         parked: status.parked,
@@ -91,7 +91,7 @@ fn of_disk(
         },
         power: match disk.power {
             set::Power::Waking => Power::Waking,
-            set::Power::Standby if spindle.is_none_or(|it| it.has_obeyed()) => Power::Standby,
+            set::Power::Standby if spindle.is_none_or(|it| it.is_settled()) => Power::Standby,
             set::Power::Standby | set::Power::Active => Power::Active,
         },
         control: match spindle.and_then(|spindle| spindle.control()) {

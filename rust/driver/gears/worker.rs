@@ -2,7 +2,7 @@
 
 //! A set's thread: serves held requests and does the engine's background work.
 
-use super::{lanes::Lanes, platform::Kernel};
+use super::{platform::Kernel, queues::MemberQueues};
 use crate::engine::gears::set::Set;
 use crate::sys::{self, Event};
 use kernel::prelude::*;
@@ -10,7 +10,7 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 
 pub(super) struct Core {
     pub(super) engine: Set<Kernel>,
-    pub(super) lanes: Lanes,
+    pub(super) queues: MemberQueues,
 }
 
 #[pin_data]
@@ -30,8 +30,8 @@ impl Worker {
 
     pub(super) fn turn(&self) {
         let wait_ms = sys::plugged(|| {
-            let Core { engine, lanes } = &mut **self.core.lock();
-            engine.turn(lanes)
+            let Core { engine, queues } = &mut **self.core.lock();
+            engine.turn(queues)
         });
         if wait_ms > 0 {
             self.event.wait_ms(wait_ms);

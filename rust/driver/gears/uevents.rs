@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Raises a set's uevents from a thread of its own. Sending one can wait for reclaim, and reclaim
-//! for the set's worker.
+//! Raises a set's uevents from a thread of its own. Sending one can wait for memory reclaim,
+//! which can wait for the set's worker, so the worker must not send them.
 
 use crate::engine::gears::slots::{bit, each};
 use crate::engine::gears::{platform::Notice, superblock::Name};
@@ -12,17 +12,17 @@ use kernel::{prelude::*, sync::Arc};
 const NO_SHIFT: usize = usize::MAX;
 const IDLE_MS: u32 = 3_600_000;
 
-struct News {
+struct Pending {
     name: Name,
-    /// Of several shifts, only the last is told.
+    /// Of several shifts, only the last raises a uevent.
     gear: AtomicUsize,
     failed: AtomicU64,
     event: Event,
 }
 
-impl News {
-    fn tell(&self, event: &str, key: &str, value: usize) {
-        // If it fails, the log still has the news.
+impl Pending {
+    fn send(&self, event: &str, key: &str, value: usize) {
+        // If it fails, the event is still in the kernel log.
         let _ = sys::uevent([
             format_args!("PARAID_EVENT={event}"),
             format_args!("PARAID_NAME={}", self.name.as_str()),
@@ -32,40 +32,40 @@ impl News {
 
     fn turn(&self) {
         self.event.wait_ms(IDLE_MS);
-        each(self.failed.swap(0, SeqCst)).for_each(|slot| self.tell("failure", "SLOT", slot));
+        each(self.failed.swap(0, SeqCst)).for_each(|slot| self.send("failure", "SLOT", slot));
         match self.gear.swap(NO_SHIFT, SeqCst) {
             NO_SHIFT => {}
-            gear => self.tell("shift", "GEAR", gear),
+            gear => self.send("shift", "GEAR", gear),
         }
     }
 }
 
-pub(super) struct Herald {
+pub(super) struct UeventNotifier {
     _thread: Thread,
-    news: Arc<News>,
+    pending: Arc<Pending>,
 }
 
-impl Herald {
+impl UeventNotifier {
     pub(super) fn new(name: Name) -> Result<Self> {
-        let news = News {
+        let pending = Pending {
             name,
             gear: AtomicUsize::new(NO_SHIFT),
             failed: AtomicU64::new(0),
             event: Event::new()?,
         };
-        let news = Arc::new(news, GFP_KERNEL)?;
-        let told = news.clone();
+        let pending = Arc::new(pending, GFP_KERNEL)?;
+        let served = pending.clone();
         Ok(Self {
-            _thread: Thread::spawn(move || told.turn())?,
-            news,
+            _thread: Thread::spawn(move || served.turn())?,
+            pending,
         })
     }
 
     pub(super) fn post(&self, notice: Notice) {
         match notice {
-            Notice::Shift { gear } => self.news.gear.store(gear, SeqCst),
-            Notice::Failure { slot } => _ = self.news.failed.fetch_or(bit(slot), SeqCst),
+            Notice::Shift { gear } => self.pending.gear.store(gear, SeqCst),
+            Notice::Failure { slot } => _ = self.pending.failed.fetch_or(bit(slot), SeqCst),
         }
-        self.news.event.signal();
+        self.pending.event.signal();
     }
 }

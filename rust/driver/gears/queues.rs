@@ -9,22 +9,22 @@ use crate::sys::{Bio, BioQueue};
 use kernel::{prelude::*, sync::Arc};
 
 /// By slot.
-pub(super) struct Lanes(pub(super) KVec<(Arc<Member>, [BioQueue; LANES])>);
+pub(super) struct MemberQueues(pub(super) KVec<(Arc<Member>, [BioQueue; LANES])>);
 
-impl Lanes {
+impl MemberQueues {
     pub(super) fn new(members: &[Arc<Member>]) -> Result<Self> {
-        let mut lanes = KVec::new();
+        let mut queues = KVec::new();
         for member in members {
-            lanes.push(
+            queues.push(
                 (member.clone(), core::array::from_fn(|_| BioQueue::new())),
                 GFP_KERNEL,
             )?;
         }
-        Ok(Self(lanes))
+        Ok(Self(queues))
     }
 }
 
-impl Queues for Lanes {
+impl Queues for MemberQueues {
     type Request = Bio;
 
     fn pop(&mut self, member: usize, lane: Lane) -> Option<Bio> {
@@ -32,8 +32,8 @@ impl Queues for Lanes {
         let queue = queues.get_mut(lane as usize)?;
         queue.pop().or_else(|| {
             *queue = match lane {
-                Lane::Incoming => member.traffic.incoming.take(),
-                Lane::Bounced => member.traffic.bounced.take(),
+                Lane::Incoming => member.io.incoming.take(),
+                Lane::Bounced => member.io.retry.take(),
                 Lane::Staged | Lane::Waiting => return None,
             };
             queue.pop()
@@ -60,7 +60,7 @@ impl Queues for Lanes {
     }
 
     fn forward(&mut self, member: usize, bio: Bio, place: Place) {
-        let to = self.0.get(place.disk).and_then(|(host, _)| host.bdev());
+        let to = self.0.get(place.disk).and_then(|(target, _)| target.bdev());
         match self.0.get(member).zip(to) {
             Some(((member, _), to)) => member.forward(bio, to, place.offset),
             None => bio.complete(Err(EIO)),
