@@ -6,6 +6,7 @@ use paraid_engine::compr::cblock::looks_random;
 use paraid_engine::compr::geometry::Geometry;
 use paraid_engine::compr::settings::{parse_size, Settings};
 use paraid_engine::compr::superblock::Name;
+use paraid_engine::protocol::record::Record;
 
 #[test]
 fn every_default_layout_fits_its_disk_and_is_not_overcommitted() {
@@ -57,7 +58,9 @@ fn sizes_settings_and_names_are_checked() {
     let update = |text: &str| Settings::default().updated(text.split(' '));
     let changed = update("algorithm=zstd ccache_bytes=1G dirty_age_s=0").unwrap();
     assert_eq!((changed.ccache_bytes, changed.dirty_age_s), (1 << 30, 0));
-    assert_eq!(update(&changed.to_string()), Ok(changed));
+    let mut line = String::new();
+    changed.write_line(&mut line).unwrap();
+    assert_eq!(update(line.trim_end()), Ok(changed));
     for text in [
         "x=1",
         "algorithm",
