@@ -2,7 +2,12 @@
 
 //! The command line. Its text is also the manual page's.
 
-use crate::{assemble, create, mkraid, units};
+use crate::sets::{assemble, create, mkraid};
+use crate::{compr, planning};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use paraid::units;
+use paraid_engine::ledger::Method;
+use paraid_engine::protocol::field::Field;
 use paraid_engine::superblock::Name;
 use std::path::PathBuf;
 
@@ -30,6 +35,11 @@ impl AnySet {
     pub fn name(&self) -> Option<&str> {
         self.name.as_ref().map(Name::as_str)
     }
+}
+
+fn power_method() -> impl TypedValueParser<Value = Method> {
+    let names = PossibleValuesParser::new(Method::NAMED.map(|(_, name)| name));
+    names.try_map(|name| Method::parse(&name).ok_or("no such method"))
 }
 
 macro_rules! examples {
@@ -145,8 +155,8 @@ pub enum Command {
         /// The disk's slot, as status shows it
         slot: usize,
         /// With `none` the disk is only left idle
-        #[arg(value_parser = ["auto", "scsi", "ata", "none"])]
-        method: String,
+        #[arg(value_parser = power_method())]
+        method: Method,
     },
     /// Change the gears or the replica size of a running set
     #[command(after_help = examples!("pdadm regear nas --gears 3,5", "pdadm regear nas --replica-size 10%"))]
@@ -181,11 +191,11 @@ pub enum Command {
     /// Hold top gear while md needs it (create and assemble start this)
     Monitor(Named),
     #[command(flatten)]
-    Compr(paraid_compr::Command),
+    Compr(compr::Command),
     #[command(flatten)]
     Sim(paraid_sim::Command),
     #[command(flatten)]
-    Plan(paraid_plan::Command),
+    Plan(planning::Command),
     /// Write the manual pages
     Man {
         /// Where to put them

@@ -1,5 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The part of pdadm that reads users' files, for tests and fuzzers.
+//! pdadm's commands. Each parses its arguments, calls the `paraid` library and prints the result.
 
-pub mod raidtab;
+#![forbid(unsafe_code)]
+
+mod cli;
+pub mod compr;
+mod json;
+mod manual;
+pub mod planning;
+mod quantity;
+mod report;
+mod run;
+mod sets;
+mod watch;
+
+pub use run::main;

@@ -87,3 +87,35 @@ fn a_closed_pipe_is_quiet() {
         .unwrap();
     assert_eq!(String::from_utf8_lossy(&output.stderr), "");
 }
+
+#[test]
+fn sim_takes_the_spellings_of_create_and_set() {
+    let trace = Path::new(env!("CARGO_TARGET_TMPDIR")).join("spellings.spc");
+    fs::write(
+        &trace,
+        "0,0,4096,r,0\n0,800000,4096,w,400\n0,8,4096,r,900\n",
+    )
+    .unwrap();
+    let sim = |options: &str| {
+        let words = ["sim", trace.to_str().unwrap(), "--json"].into_iter();
+        run(&words.chain(options.split(' ')).collect::<Vec<_>>())
+    };
+    for (typed, plain) in [
+        ("--replica-size full", "--level 5"),
+        ("--set drain_age_s=12h", "--set drain_age_s=43200"),
+        ("--set park_after_s=1m", "--set park_after_s=60"),
+        ("--set sync_kib_per_s=1MiB/s", "--set sync_kib_per_s=1024"),
+        ("--idle-timeout 2m", "--idle-timeout 120"),
+        ("--level RAID-6 --chunk 64kib", "--level 6 --chunk 65536"),
+    ] {
+        let outcome = sim(typed);
+        assert_eq!(outcome.0, Some(0), "{typed}: {}", outcome.1);
+        assert_eq!(outcome, sim(plain), "{typed}");
+    }
+    assert_ne!(sim("--set park_after_s=1m"), sim("--level 5"));
+    let (code, text) = sim("--replica-size full --replica-devices 2");
+    assert!(
+        code == Some(1) && text.contains("not full replicas"),
+        "{text}"
+    );
+}

@@ -3,9 +3,9 @@
 //! Ranks choices of gears for a trace.
 
 use crate::report::{capacity, header};
-use crate::table::{percent, table};
-use crate::{baseline, geared, sea, Outcome, Setup, Trace};
+use crate::{baseline, geared, sea, setup::Setup, trace::Trace, units::percent, world::Outcome};
 use anyhow::{ensure, Result};
+use paraid::table;
 use serde_json::{json, Value};
 use std::{collections::BTreeSet, iter::successors};
 
@@ -151,7 +151,7 @@ impl Ranking {
             .map(|choice| row(gear_list(&choice.gears), &choice.outcome, choice.capacity));
         format!(
             "{}\nThe hot data takes {} of the load. SEA's rule, which balances load between hot and cold disks, proposes {} hosts.\n",
-            table(append(header("gears"), "capacity"), rows.chain([row("always-on".into(), &self.always_on, 1.0)])),
+            table::text(append(header("gears"), ">capacity"), rows.chain([row("always-on".into(), &self.always_on, 1.0)])),
             percent(self.hot_share),
             self.proposed_hosts
         )

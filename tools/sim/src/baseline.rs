@@ -2,10 +2,9 @@
 
 //! md on plain disks: always on, or with an idle timer.
 
-use crate::md::Bio;
 use crate::optimal::{Optimal, Work};
 use crate::world::{Event, Outcome, World};
-use crate::{units::SECOND, Setup, Trace};
+use crate::{md::Bio, setup::Setup, trace::Trace, units::SECOND};
 use anyhow::Result;
 
 /// Replays a trace, and calls `tick` once a period and at the end.

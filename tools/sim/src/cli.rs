@@ -3,10 +3,13 @@
 //! The command line of `pdadm sim`.
 
 use crate::adviser::{gear_list, Goal, Ranking};
-use crate::units::{parse_bytes, seconds};
-use crate::{plot, sea, Comparison, Level, Profile, Raid, Setup, Trace};
+use crate::units::seconds;
+use crate::{plot, raid::Raid, report::Comparison, sea, setup::Setup, study, trace::Trace};
 use anyhow::{anyhow, ensure, Context, Result};
 use clap::{Args, FromArgMatches};
+use paraid::units::{duration_in, replica_size, set_settings, size};
+use paraid::{md::Level, power::Profile};
+use std::time::Duration;
 use std::{fs, io::Write, iter::successors, ops::Range, path::PathBuf, process::ExitCode};
 
 /// What `--park` sets `park_after_s` to.
@@ -45,7 +48,7 @@ enum Study {
     /// Compare reactive, hinted and restructured power management on out-of-core kernels
     Hints {
         #[command(flatten)]
-        study: paraid_plan::study::Args,
+        study: study::Args,
         /// es3, 36z15 or a file
         #[arg(long, default_value = "36z15")]
         profile: PathBuf,
@@ -61,7 +64,7 @@ struct Options {
     #[arg(long)]
     disks: Option<usize>,
     /// md's chunk size
-    #[arg(long, default_value = "512K", value_parser = parse_bytes, value_name = "SIZE")]
+    #[arg(long, default_value = "512K", value_parser = size, value_name = "SIZE")]
     chunk: u64,
     /// md's level
     #[arg(long, default_value = "5")]
@@ -73,7 +76,7 @@ struct Options {
     #[arg(long, default_value = "es3")]
     profile: PathBuf,
     /// The size of each disk [default: the smallest that holds the trace]
-    #[arg(long, value_parser = parse_bytes, value_name = "SIZE")]
+    #[arg(long, value_parser = size, value_name = "SIZE")]
     disk_size: Option<u64>,
     /// Let every disk sleep when the array is idle, as park_after_s=600 does
     #[arg(long)]
@@ -82,10 +85,10 @@ struct Options {
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<String>,
     /// The idle timer's time-out
-    #[arg(long, default_value_t = 600, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 600, value_name = "TIME", value_parser = parse_timeout)]
     idle_timeout: u32,
-    /// Give up only this share of the raw space, as in 10%
-    #[arg(long, value_parser = parse_permille, value_name = "PERCENT")]
+    /// Give up only this share of the raw space, such as 10%, or `full`
+    #[arg(long, value_parser = replica_size, value_name = "SHARE")]
     replica_size: Option<u16>,
     /// Put replicas and journals on this many SSDs
     #[arg(long, default_value_t = 0, value_name = "COUNT")]
@@ -110,20 +113,18 @@ struct Options {
     json: bool,
 }
 
-fn parse_permille(text: &str) -> Result<u16> {
-    let percent = text
-        .strip_suffix('%')
-        .and_then(|number| number.trim().parse::<f64>().ok());
-    let percent = percent.filter(|percent| (0.1..=50.0).contains(percent));
-    Ok((percent.context("write a share from 0.1% to 50%, as in 10%")? * 10.0).round() as u16)
+fn parse_timeout(text: &str) -> Result<u32> {
+    let whole = duration_in(text, Duration::from_secs(1)).and_then(|it| it.try_into().ok());
+    let timeout_s = whole.filter(|&timeout_s| timeout_s > 0);
+    timeout_s.context("give whole seconds above 0, such as 600 or 10m")
 }
 
 fn parse_range(text: &str) -> Result<Range<u64>> {
     let (offset, len) = text
         .split_once(':')
         .context("write OFFSET:LENGTH, as in 1G:64M")?;
-    let offset = parse_bytes(offset)?;
-    Ok(offset..offset.saturating_add(parse_bytes(len)?))
+    let offset = size(offset)?;
+    Ok(offset..offset.saturating_add(size(len)?))
 }
 
 impl Options {
@@ -139,18 +140,23 @@ impl Options {
             [0, given @ ..] if self.replica_devices > 0 => given.to_vec(),
             given => given.to_vec(),
         };
+        ensure!(self.replica_size != Some(0) || self.replica_devices == 0, "replica devices hold a hot zone, not full replicas: give --replica-size a share, such as 10%");
         let mut setup = Setup {
             profile: Profile::load(&self.profile)?,
             idle_timeout_s: self.idle_timeout,
             disk_bytes: self.disk_size,
-            replica_permille: self.replica_size,
+            replica_permille: self.replica_size.filter(|&permille| permille > 0),
             replica_devices: self.replica_devices,
             replica_profile: Profile::load(&self.replica_profile)?,
             pins: self.pin.clone(),
             ..Setup::new(raid, &gears)
         };
         let park = self.park.then(|| format!("park_after_s={PARK_AFTER_S}"));
-        let assignments = park.iter().chain(&self.set).map(String::as_str);
+        let given = set_settings(&self.set).context("--set")?;
+        let assignments = park
+            .as_deref()
+            .into_iter()
+            .chain(given.split_ascii_whitespace());
         setup.settings = setup
             .settings
             .updated(assignments)
@@ -225,7 +231,7 @@ impl Arguments {
                 choose(*json, results.json(), results.text())
             }
             Some(Study::Hints { study, profile }) => {
-                return paraid_plan::study::run(study, Profile::load(profile)?)
+                return study::run(study, Profile::load(profile)?)
             }
         };
         Ok(out.write_all(report.as_bytes())?)

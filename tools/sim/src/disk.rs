@@ -2,10 +2,9 @@
 
 //! A disk: one head, a queue, power states and an energy meter. It has no write cache.
 
-use crate::raid::PAGE;
-use crate::trace::Op;
 use crate::units::{nanoseconds, seconds, DAY, NEVER};
-use paraid_profile::Profile;
+use crate::{raid::PAGE, trace::Op};
+use paraid::power::Profile;
 use std::collections::VecDeque;
 
 /// How far into the queue a request that continues the last one is looked for.

@@ -15,16 +15,9 @@ mod raid;
 mod report;
 mod sea;
 mod setup;
-mod table;
+pub mod study;
 pub mod trace;
 mod units;
 mod world;
 
 pub use cli::{run, simulate, Command};
-pub use paraid_profile::Profile;
-
-use raid::{Level, Raid};
-use report::Comparison;
-use setup::Setup;
-use trace::Trace;
-use world::Outcome;

@@ -3,9 +3,10 @@
 //! md at work: requests in flight, read-modify-write, and its superblock's clean flag.
 
 use crate::latency::Latency;
-use crate::raid::{Level, Piece, Raid};
+use crate::raid::{Piece, Raid};
 use crate::trace::{Op, Request};
 use crate::units::{MILLISECOND, NEVER};
+use paraid::md::Level;
 use std::collections::VecDeque;
 
 /// Later requests wait in the trace, so an overload takes no memory. Their wait is counted.

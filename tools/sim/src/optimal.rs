@@ -6,7 +6,7 @@
 //! time, and there is no journal, no sync and no cycle budget.
 
 use crate::world::{per_day, Outcome};
-use crate::{units::seconds, Setup};
+use crate::{setup::Setup, units::seconds};
 use paraid_engine::layout::MAX_DISKS;
 
 /// What always-on's disks did, together.
@@ -85,8 +85,8 @@ impl<'a> Optimal<'a> {
     fn shift_j(&self, from: usize, to: usize) -> f64 {
         let disk = &self.setup.profile;
         let each = match from < to {
-            true => disk.spin_up_j - disk.standby_w * disk.spin_up_s,
-            false => disk.spin_down_j - disk.standby_w * disk.spin_down_s,
+            true => disk.start_j(),
+            false => disk.stop_j(),
         };
         each.max(0.0) * from.abs_diff(to) as f64
     }
@@ -109,10 +109,9 @@ impl<'a> Optimal<'a> {
         if gear < setup.raid.disks && busy_s > limit_s {
             return f64::INFINITY;
         }
-        let resting_w = gear as f64 * disk.idle_w
-            + (setup.raid.disks - gear) as f64 * disk.standby_w
-            + setup.replica_devices as f64 * device.idle_w;
-        resting_w * elapsed_s + (server.active_w - server.idle_w) * busy_s
+        let resting_w = disk.resting_w(gear, setup.raid.disks - gear)
+            + device.resting_w(setup.replica_devices, 0);
+        resting_w * elapsed_s + server.service_w() * busy_s
     }
 
     pub fn finish(self) -> Outcome {

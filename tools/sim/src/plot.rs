@@ -2,8 +2,7 @@
 
 //! Load, gear and watts over time, as an SVG.
 
-use crate::world::Point;
-use crate::Comparison;
+use crate::{report::Comparison, world::Point};
 use std::fmt::{self, Write};
 
 const WIDTH: f64 = 900.0;

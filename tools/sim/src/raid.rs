@@ -2,52 +2,15 @@
 
 //! Which member I/O md makes of a request, in its default layouts.
 
-use anyhow::{bail, ensure, Result};
+use anyhow::{ensure, Result};
+use paraid::{md::layout::Layout, md::Level};
 use paraid_engine::layout::MAX_DISKS;
-use std::{fmt, ops::Range, str::FromStr};
+use std::ops::Range;
 
 /// Where a member's data starts. md's superblock lies before it.
 pub const DATA_OFFSET: u64 = 1 << 20;
 /// The unit of md's parity work.
 pub const PAGE: u64 = 4096;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Level {
-    Raid0 = 0,
-    Raid1 = 1,
-    Raid4 = 4,
-    Raid5 = 5,
-    Raid6 = 6,
-    Raid10 = 10,
-}
-
-impl FromStr for Level {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        Ok(
-            match text
-                .to_ascii_lowercase()
-                .trim_start_matches("raid")
-                .trim_start_matches('-')
-            {
-                "0" | "stripe" => Self::Raid0,
-                "1" | "mirror" => Self::Raid1,
-                "4" => Self::Raid4,
-                "5" => Self::Raid5,
-                "6" => Self::Raid6,
-                "10" => Self::Raid10,
-                _ => bail!("the levels are 0, 1, 4, 5, 6 and 10"),
-            },
-        )
-    }
-}
-
-impl fmt::Display for Level {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "RAID-{}", *self as u8)
-    }
-}
 
 /// A range of a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +25,7 @@ pub struct Raid {
     pub level: Level,
     pub disks: usize,
     pub chunk_bytes: u64,
+    layout: Layout,
 }
 
 impl Raid {
@@ -83,52 +47,31 @@ impl Raid {
             level,
             disks,
             chunk_bytes,
+            layout: level.default_layout(disks as u64),
         })
     }
 
     /// How many lost disks the level survives.
     pub fn tolerance(&self) -> usize {
-        match self.level {
-            Level::Raid0 => 0,
-            Level::Raid6 => 2,
-            _ => 1,
-        }
+        self.level.tolerance()
     }
 
     pub fn parities(&self) -> usize {
-        match self.level {
-            Level::Raid1 | Level::Raid10 => 0,
-            _ => self.tolerance(),
-        }
+        self.layout.parities() as usize
     }
 
     /// The size of member that holds an array of this size.
     pub fn member_bytes(&self, array_bytes: u64) -> u64 {
-        let chunks = array_bytes.div_ceil(self.chunk_bytes);
-        let rows = match self.level {
-            Level::Raid1 => chunks,
-            Level::Raid10 => (2 * chunks).div_ceil(self.disks as u64),
-            _ => chunks.div_ceil((self.disks - self.parities()) as u64),
-        };
-        DATA_OFFSET + rows * self.chunk_bytes
+        let disks = self.disks as u64;
+        let chunks = array_bytes.div_ceil(self.chunk_bytes) * self.layout.copies(disks);
+        DATA_OFFSET + chunks.div_ceil(disks - self.layout.parities()) * self.chunk_bytes
     }
 
-    fn piece(&self, member: usize, row: u64, within: Range<u64>) -> Piece {
+    fn piece(&self, role: u64, row: u64, within: Range<u64>) -> Piece {
         Piece {
-            member,
+            member: role as usize,
             offset: DATA_OFFSET + row * self.chunk_bytes + within.start,
             len: within.end - within.start,
-        }
-    }
-
-    /// The member that holds a row's `index`th chunk, where parity follows the data.
-    fn member_of(&self, row: u64, index: usize) -> usize {
-        match self.level {
-            Level::Raid5 | Level::Raid6 => {
-                let parity = self.disks - 1 - (row % self.disks as u64) as usize;
-                (parity + self.parities() + index) % self.disks
-            }
-            _ => index,
         }
     }
 
@@ -145,21 +88,9 @@ impl Raid {
     }
 
     fn copies(&self, chunk: u64, within: Range<u64>) -> impl Iterator<Item = Piece> + '_ {
-        let disks = self.disks as u64;
-        let count = match self.level {
-            Level::Raid1 => disks,
-            Level::Raid10 => 2,
-            _ => 1,
-        };
-        let width = disks - self.parities() as u64;
-        (chunk * count..(chunk + 1) * count).map(move |at| {
-            let row = at / width;
-            self.piece(
-                self.member_of(row, (at % width) as usize),
-                row,
-                within.clone(),
-            )
-        })
+        // No default layout has far copies, so the size of a member does not matter.
+        let places = self.layout.places(self.disks as u64, 0, chunk);
+        places.map(move |(role, row)| self.piece(role, row, within.clone()))
     }
 
     /// Plans a read. Of several copies it takes the one on the member with the least `pending`.
@@ -213,7 +144,8 @@ impl Raid {
             let whole = (0..width).filter(|&index| covers(&exact, index)).count();
             let subtracts = written + self.parities() <= width - whole;
             for index in 0..self.disks {
-                let piece = self.piece(self.member_of(row, index), row, band[0]..band[1]);
+                let role = self.layout.role(self.disks as u64, row, index as u64);
+                let piece = self.piece(role, row, band[0]..band[1]);
                 let is_written = index >= width || covers(&paged, index);
                 let is_read = match subtracts {
                     true => is_written,

@@ -2,14 +2,12 @@
 
 //! The four policies side by side, as a table or as JSON.
 
-use crate::table::{percent, table};
-use crate::units::seconds;
-use crate::{baseline, geared, Outcome, Setup, Trace};
+use crate::units::{percent, seconds};
+use crate::{baseline, geared, setup::Setup, trace::Trace, world::Outcome};
 use anyhow::Result;
+use paraid::{power::JOULES_PER_KWH, table};
 use paraid_engine::layout::Geometry;
 use serde_json::{json, Map, Value};
-
-const JOULES_PER_KWH: f64 = 3.6e6;
 
 pub struct Comparison {
     pub geometry: Geometry,
@@ -88,13 +86,13 @@ impl Outcome {
 pub fn header(first: &str) -> [&str; 8] {
     [
         first,
-        "modelled kWh",
-        "saved",
-        "mean ms",
-        "p99 ms",
-        "spin-up waits",
-        "spin-ups",
-        "cycles/day",
+        ">modelled kWh",
+        ">saved",
+        ">mean ms",
+        ">p99 ms",
+        ">spin-up waits",
+        ">spin-ups",
+        ">cycles/day",
     ]
 }
 
@@ -165,7 +163,7 @@ impl Comparison {
         let capacity = percent(capacity(&self.geometry));
         format!(
             "{}\nparaid leaves {capacity} of plain md's capacity.\n",
-            table(header("policy"), rows)
+            table::text(header("policy"), rows)
         )
     }
 }

@@ -2,8 +2,9 @@
 
 //! The array that is simulated.
 
-use crate::{Profile, Raid};
+use crate::raid::Raid;
 use anyhow::{anyhow, ensure, Result};
+use paraid::power::Profile;
 use paraid_engine::{layout::Geometry, settings::Settings};
 use std::ops::Range;
 

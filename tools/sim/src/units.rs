@@ -1,8 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Simulated time, which is in nanoseconds, and sizes as people write them.
-
-use anyhow::{Context, Result};
+//! Simulated time, which is in nanoseconds, and shares.
 
 pub const MILLISECOND: u64 = 1_000_000;
 pub const SECOND: u64 = 1000 * MILLISECOND;
@@ -17,19 +15,6 @@ pub fn nanoseconds(seconds: f64) -> u64 {
     (seconds * SECOND as f64) as u64
 }
 
-/// Reads a size such as `4096`, `512K` or `4TiB`.
-pub fn parse_bytes(text: &str) -> Result<u64> {
-    let text = text.trim().to_ascii_uppercase();
-    let digits = text.trim_end_matches(char::is_alphabetic);
-    let shift = match text[digits.len()..].trim_end_matches("IB") {
-        "" => Some(0),
-        "K" => Some(10),
-        "M" => Some(20),
-        "G" => Some(30),
-        "T" => Some(40),
-        _ => None,
-    };
-    shift
-        .and_then(|shift| digits.trim().parse::<u64>().ok()?.checked_mul(1 << shift))
-        .context("write a whole number of bytes, or of K, M, G or T (powers of 1024)")
+pub fn percent(fraction: f64) -> String {
+    format!("{:.1}%", 100.0 * fraction)
 }

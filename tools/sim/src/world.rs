@@ -3,13 +3,12 @@
 //! A trace, md and the disks, on one clock.
 
 use crate::disk::{Disk, Io, Meter};
-use crate::latency::Latency;
 use crate::md::{Bio, Md};
-use crate::raid::Raid;
 use crate::trace::{Replay, Request, Trace};
 use crate::units::{seconds, DAY, NEVER, SECOND};
+use crate::{latency::Latency, raid::Raid};
 use anyhow::Result;
-use paraid_profile::Profile;
+use paraid::power::Profile;
 
 const TIMELINE_POINTS: u64 = 480;
 

@@ -2,71 +2,86 @@
 
 //! `pdadm metrics`: Prometheus's text format.
 
-use super::{energy::Energy, summary::Health};
-use crate::set::{Fields, Set};
 use anyhow::Result;
+use paraid::set::{Energy, Health, Slot, Status};
+use paraid_engine::protocol::field::Word;
+use paraid_engine::protocol::gears::status::Power;
 use std::collections::BTreeMap;
 
-/// Each is a key of the status reply, the metric's name and its help.
-const OF_SET: [(&str, &str, &str); 16] = [
-    ("gear", "gear", "Disks that spin in the present gear."),
+/// A metric's name, its help and its value.
+type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
+
+const OF_SET: [Metric<Status>; 16] = [
+    ("gear", "Disks that spin in the present gear.", |set| {
+        set.gear
+    }),
     (
-        "target",
         "target_gear",
         "The gear that the set is shifting to.",
+        |set| set.target,
     ),
-    ("shifts", "shifts_total", "Shifts since assembly."),
+    ("shifts_total", "Shifts since assembly.", |set| set.shifts),
+    ("syncing", "Whether replicas are being refreshed.", |set| {
+        set.syncing.into()
+    }),
+    ("md_hold", "Whether md's state holds top gear.", |set| {
+        set.md_hold.into()
+    }),
+    ("leases", "Hints in force.", |set| set.leases),
+    ("member_bytes", "The size of each member.", |set| {
+        set.member_bytes
+    }),
+    ("replica_bytes", "Data that has replicas.", |set| {
+        set.replica_bytes
+    }),
     (
-        "syncing",
-        "syncing",
-        "Whether replicas are being refreshed.",
-    ),
-    ("md_hold", "md_hold", "Whether md's state holds top gear."),
-    ("leases", "leases", "Hints in force."),
-    ("member_bytes", "member_bytes", "The size of each member."),
-    ("replica_bytes", "replica_bytes", "Data that has replicas."),
-    (
-        "stale_bytes",
         "stale_bytes",
         "Data whose replicas are out of date.",
+        |set| set.stale_bytes,
     ),
-    ("journal_bytes", "journal_bytes", "The size of the journal."),
-    (
-        "journal_used_bytes",
-        "journal_used_bytes",
-        "Journal space in use.",
-    ),
-    ("hot_bytes", "hot_bytes", "The size of the hot zone."),
-    ("hot_used_bytes", "hot_used_bytes", "Hot zone space in use."),
-    (
-        "pinned_bytes",
-        "pinned_bytes",
-        "Hot zone space that is pinned.",
-    ),
-    ("scrubbing", "scrubbing", "Whether a scrub is running."),
-    (
-        "scrub_repaired",
-        "scrub_repairs",
-        "Repairs made by the last scrub.",
-    ),
+    ("journal_bytes", "The size of the journal.", |set| {
+        set.journal_bytes
+    }),
+    ("journal_used_bytes", "Journal space in use.", |set| {
+        set.journal_used_bytes
+    }),
+    ("hot_bytes", "The size of the hot zone.", |set| {
+        set.hot_bytes
+    }),
+    ("hot_used_bytes", "Hot zone space in use.", |set| {
+        set.hot_used_bytes
+    }),
+    ("pinned_bytes", "Hot zone space that is pinned.", |set| {
+        set.pinned_bytes
+    }),
+    ("scrubbing", "Whether a scrub is running.", |set| {
+        set.scrubbing.into()
+    }),
+    ("scrub_repairs", "Repairs made by the last scrub.", |set| {
+        set.scrub_repaired
+    }),
 ];
-const OF_DISK: [(&str, &str, &str); 5] = [
-    ("failed", "disk_failed", "Whether the disk has failed."),
+const OF_DISK: [Metric<Slot>; 5] = [
+    ("disk_failed", "Whether the disk has failed.", |disk| {
+        disk.failed.into()
+    }),
     (
-        "lost_bytes",
         "disk_lost_bytes",
         "Data of the disk's member that is lost until it is written again.",
+        |disk| disk.lost_bytes.unwrap_or(0),
     ),
-    ("cycles", "disk_cycles_total", "Start-stop cycles."),
+    ("disk_cycles_total", "Start-stop cycles.", |disk| {
+        disk.cycles.into()
+    }),
     (
-        "cycles_today",
         "disk_cycles_today",
         "Cycles charged to today's budget.",
+        |disk| disk.cycles_today.into(),
     ),
     (
-        "outside_wakes",
         "disk_outside_wakes_total",
         "Times that something else woke the disk.",
+        |disk| disk.outside_wakes.into(),
     ),
 ];
 
@@ -85,12 +100,10 @@ impl Families {
         *self.0.entry(name).or_insert_with(head) += &format!("paraid_{name}{{{labels}}} {value}\n");
     }
 
-    fn add_set(&mut self, set: &Set) {
+    fn add_set(&mut self, set: &Status) {
         let labels = label("set", set.name());
-        let number =
-            |line: &serde_json::Value, key| line.number(key).max(line.flag(key).into()) as f64;
-        for (key, name, help) in OF_SET {
-            self.add(name, help, &labels, number(set, key));
+        for (name, help, value) in OF_SET {
+            self.add(name, help, &labels, value(set) as f64);
         }
         let energy = Energy::of(set);
         for (name, help, value) in [
@@ -112,18 +125,22 @@ impl Families {
         ] {
             self.add(name, help, &labels, value);
         }
-        for (slot, disk) in set.disks().iter().enumerate() {
+        for (slot, disk) in set.disks.iter().enumerate() {
             let labels = format!(
                 "{labels},slot=\"{slot}\",{}",
-                label("device", disk.text("path"))
+                label("device", &disk.path().unwrap_or_default())
             );
-            for (key, name, help) in OF_DISK {
-                self.add(name, help, &labels, number(disk, key));
+            for (name, help, value) in OF_DISK {
+                self.add(name, help, &labels, value(disk) as f64);
             }
-            for state in ["active", "standby", "waking"] {
-                let labels = format!("{labels},{}", label("state", state));
-                let now = f64::from(disk["power"] == state);
-                let seconds = disk.number(&format!("{state}_s")) as f64;
+            for (state, seconds) in [
+                (Power::Active, disk.active_s),
+                (Power::Standby, disk.standby_s),
+                (Power::Waking, disk.waking_s),
+            ] {
+                let labels = format!("{labels},{}", label("state", &Word(&state).to_string()));
+                let now = f64::from(disk.power == state);
+
                 self.add(
                     "disk_power_state",
                     "Whether the disk is in this state.",
@@ -134,15 +151,15 @@ impl Families {
                     "disk_state_seconds_total",
                     "Time spent in this state.",
                     &labels,
-                    seconds,
+                    seconds as f64,
                 );
             }
             for (window, percent) in ["short", "medium", "long"]
                 .iter()
-                .zip(disk.list("busy_percent"))
+                .zip(disk.busy_percent.iter())
             {
                 let labels = format!("{labels},{}", label("window", window));
-                let ratio = percent.as_f64().unwrap_or(0.0) / 100.0;
+                let ratio = f64::from(*percent) / 100.0;
                 self.add(
                     "disk_busy_ratio",
                     "The moving average of busy time.",
@@ -162,23 +179,23 @@ fn label(name: &str, value: &str) -> String {
     format!("{name}=\"{escaped}\"")
 }
 
-fn text(sets: &[Set]) -> String {
+fn text(sets: &[Status]) -> String {
     let mut families = Families::default();
     sets.iter().for_each(|set| families.add_set(set));
     families.0.into_values().collect()
 }
 
 pub fn run(name: Option<&str>) -> Result<()> {
-    print!("{}", text(&Set::fetch_all(name)?));
+    print!("{}", text(&Status::fetch_all(name)?));
     Ok(())
 }
 
 #[test]
 fn sets_share_their_families_and_labels_are_escaped() {
-    let mut other = Set::sample();
-    other.0["name"] = "other".into();
-    other.0["disks"][0]["path"] = "/dev/\"a\\\n".into();
-    let text = text(&[Set::sample(), other]);
+    let mut other = super::sample::sample();
+    other.set.name = paraid_engine::superblock::Name::new("other").unwrap();
+    other.disks[0].device = Some(paraid::block::Device("\"a\\\n".into()));
+    let text = text(&[super::sample::sample(), other]);
     for expected in [
         "# TYPE paraid_gear gauge\nparaid_gear{set=\"nas\"} 2\nparaid_gear{set=\"other\"} 2\n",
         "# TYPE paraid_disk_cycles_total counter\n",

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Shows running sets, from memory alone.
+//! Shows running sets, without waking a disk.
 
-mod energy;
+pub mod doctor;
 pub mod metrics;
+#[cfg(test)]
+mod sample;
 pub mod status;
 mod summary;
-mod table;
 pub mod top;

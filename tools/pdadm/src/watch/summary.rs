@@ -1,41 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What `status` and `top` both say about a set.
+//! What `status`, `top` and `doctor` say about a set.
 
-use super::energy::{Energy, JOULES_PER_KWH};
-use super::table::{duration, percent};
-use crate::md::{self, Array};
-use crate::set::{Fields, Set};
+use crate::quantity::{duration, percent};
 use console::style;
 use indicatif::HumanBytes;
-use serde_json::Value;
+use paraid::set::{arrays, Energy, Health, Slot, Status};
+use paraid::{md::Array, power::JOULES_PER_KWH};
+use paraid_engine::protocol::field::Word;
+use paraid_engine::protocol::gears::status::Power;
 
-/// Each value is its exit status from `mdadm --detail --test`.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Health {
-    Healthy = 0,
-    Degraded = 1,
-    Failed = 2,
-}
+pub const NONE_RUNNING: &str = "No set is running: pdadm assemble --scan starts those found.";
 
-impl Health {
-    pub fn of(set: &Set) -> Self {
-        let most = set.number("max_losses").max(set.number("tolerance"));
-        let of_set = match set.failed_slots().next() {
-            None if set.lost_bytes() == 0 => Self::Healthy,
-            _ if set.failed_members() <= most && !md::needs_failed_disks(set) => Self::Degraded,
-            _ => Self::Failed,
-        };
-        let of_array = |array: &Array| match array.read("array_state").as_str() {
-            "broken" => Self::Failed,
-            _ if array.is_degraded() => Self::Degraded,
-            _ => Self::Healthy,
-        };
-        Array::on(set).iter().map(of_array).fold(of_set, Self::max)
-    }
-}
-
-fn headline(set: &Set) -> String {
+fn headline(set: &Status) -> String {
     let health = match Health::of(set) {
         Health::Healthy => style("healthy").green(),
         Health::Degraded => style("DEGRADED").yellow(),
@@ -44,31 +21,31 @@ fn headline(set: &Set) -> String {
     format!(
         "{}: {health}, gear {} of {}",
         style(set.name()).bold(),
-        set["gear"],
-        set.gears()
+        set.gear,
+        set.gear_list()
     )
 }
 
-fn gear(set: &Set) -> String {
+fn gear(set: &Status) -> String {
     let mut text = match set.held_gear() {
         _ if set.failed_slots().next().is_some() => "top until the failed disk is replaced".into(),
-        _ if set.flag("md_hold") => "top while md needs it".into(),
+        _ if set.md_hold => "top while md needs it".into(),
         _ if set.lost_bytes() > 0 => "top until the lost ranges are written".into(),
-        _ if set.flag("stalled") => "top while a sector is bad".into(),
+        _ if set.stalled => "top while a sector is bad".into(),
         Some(gear) => format!("held at {gear}"),
-        None if set.flag("parked") => "parked".into(),
+        None if set.parked => "parked".into(),
         None => "follows the load".to_owned(),
     };
-    if set.has_barred_gears() {
-        text += &format!("; md needs {} or higher", set["least_gear"]);
+    if let Some(least) = set.least_safe_gear() {
+        text += &format!("; md needs {least} or higher");
     }
-    if set.flag("shifting") {
-        text += &format!("; shifting to {}", set["target"]);
-    } else if set.number("shifts") > 0 {
-        text += &format!("; last shift: {}", set.text("reason"));
+    if set.shifting {
+        text += &format!("; shifting to {}", set.target);
+    } else if set.shifts > 0 {
+        text += &format!("; last shift: {}", set.reason.as_str());
     }
-    if set.number("leases") > u64::from(set.flag("md_hold")) {
-        text += &format!("; leases: {}", set["leases"]);
+    if set.leases > u64::from(set.md_hold) {
+        text += &format!("; leases: {}", set.leases);
     }
     text
 }
@@ -89,22 +66,22 @@ fn array(array: &Array) -> String {
     text
 }
 
-fn replicas(set: &Set) -> String {
-    let (stale, all) = (set.number("stale_bytes"), set.number("replica_bytes"));
-    let hot = set.number("hot_bytes");
+fn replicas(set: &Status) -> String {
+    let (stale, all) = (set.stale_bytes, set.replica_bytes);
+    let hot = set.hot_bytes;
     let mut text = match stale {
         _ if hot > 0 => {
             format!(
                 "hot zone {}, {} pinned",
-                fill(set.number("hot_used_bytes"), hot),
-                HumanBytes(set.number("pinned_bytes"))
+                fill(set.hot_used_bytes, hot),
+                HumanBytes(set.pinned_bytes)
             )
         }
         0 => format!("{}, up to date", HumanBytes(all)),
         _ => format!("{} of {} to refresh", HumanBytes(stale), HumanBytes(all)),
     };
-    if set.flag("syncing") && stale > 0 {
-        let rate = set["settings"].number("sync_kib_per_s").max(1);
+    if set.syncing && stale > 0 {
+        let rate = u64::from(set.settings.sync_kib_per_s).max(1);
         text += &format!("; {} or more left", duration(stale / 1024 / rate));
     }
     text
@@ -114,7 +91,7 @@ fn fill(used: u64, all: u64) -> String {
     format!("{}% of {} used", percent(used, all), HumanBytes(all))
 }
 
-fn energy(set: &Set) -> String {
+fn energy(set: &Status) -> String {
     let energy = Energy::of(set);
     format!(
         "{:.1} W now, {:.1} W if always on, {:.2} kWh saved (modelled)",
@@ -128,16 +105,16 @@ pub fn row(label: &str, text: &str) -> String {
     format!("  {label:9} {text}")
 }
 
-pub fn lines(set: &Set) -> Vec<String> {
+pub fn lines(set: &Status) -> Vec<String> {
     let mut lines = vec![headline(set), row("gear", &gear(set))];
     lines.extend(
-        Array::on(set)
+        arrays::on(set)
             .iter()
             .map(|found| row("array", &array(found))),
     );
     lines.push(row("replicas", &replicas(set)));
-    if set.flag("scrubbing") {
-        let (done, repaired) = (set.number("scrub_done_bytes"), set.number("scrub_repaired"));
+    if set.scrubbing {
+        let (done, repaired) = (set.scrub_done_bytes, set.scrub_repaired);
         lines.push(row(
             "scrub",
             &format!("{} compared, {repaired} repaired", HumanBytes(done)),
@@ -145,29 +122,23 @@ pub fn lines(set: &Set) -> Vec<String> {
     }
     lines.push(row(
         "journal",
-        &fill(
-            set.number("journal_used_bytes"),
-            set.number("journal_bytes"),
-        ),
+        &fill(set.journal_used_bytes, set.journal_bytes),
     ));
     lines.push(row("energy", &energy(set)));
     lines
 }
 
-pub fn disk_name(disk: &Value) -> String {
-    disk.text("path")
-        .strip_prefix("/dev/")
-        .unwrap_or("-")
-        .into()
+pub fn disk_name(disk: &Slot) -> String {
+    let path = disk.path().unwrap_or_default();
+    path.strip_prefix("/dev/").unwrap_or("-").into()
 }
 
-pub fn power(disk: &Value) -> String {
-    let word = style(disk.text("power"));
-    match disk.text("power") {
-        _ if disk.flag("failed") => style("FAILED").red(),
-        "standby" => word.cyan(),
-        "waking" => word.yellow(),
-        _ => word,
+pub fn power(disk: &Slot) -> String {
+    let word = style(Word(&disk.power));
+    match disk.power {
+        _ if disk.failed => style("FAILED").red().to_string(),
+        Power::Standby => word.cyan().to_string(),
+        Power::Waking => word.yellow().to_string(),
+        Power::Active => word.to_string(),
     }
-    .to_string()
 }

@@ -2,20 +2,21 @@
 
 //! `pdadm top`: a live view.
 
-use super::{summary, table};
-use crate::set::{self, Fields, Set};
-use crate::sys;
+use super::summary::{self, NONE_RUNNING};
+use crate::quantity::duration;
 use anyhow::Result;
 use console::{style, truncate_str, Term};
 use nix::poll::{poll, PollFd, PollFlags};
 use nix::sys::signal::Signal::{SIGHUP, SIGINT, SIGTERM, SIGWINCH};
 use nix::sys::termios::{self, LocalFlags, SetArg, Termios};
-use serde_json::Value;
+use paraid::set::{Slot, Status};
+use paraid::{sys, table};
+use paraid_engine::protocol::field::Word;
 use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
 
 const REFRESH_MS: u16 = 1000;
-const GAUGE_CELLS: u64 = 20;
+const GAUGE_CELLS: u32 = 20;
 const CONTROL_C: u8 = 3;
 const TAKE_SCREEN: &str = "\x1b[?1049h\x1b[?25l";
 const LEAVE_SCREEN: &str = "\x1b[?25h\x1b[?1049l";
@@ -61,8 +62,8 @@ impl Drop for Screen {
     }
 }
 
-fn gauge(busy: u64, down: u64, up: u64) -> String {
-    let cells = |percent: u64| (percent * GAUGE_CELLS).div_ceil(100);
+fn gauge(busy: u32, down: u32, up: u32) -> String {
+    let cells = |percent: u32| (percent * GAUGE_CELLS).div_ceil(100);
     let cell = |at| match at {
         _ if at == cells(up) => '|',
         _ if at == cells(down) => ':',
@@ -73,15 +74,15 @@ fn gauge(busy: u64, down: u64, up: u64) -> String {
     format!("[{}]", if busy > up { bar.red() } else { bar })
 }
 
-fn lines(set: &Set) -> Vec<String> {
-    let setting = |key| set["settings"].number(key);
-    let (down, up) = (setting("down_percent"), setting("up_percent"));
-    let row = |(slot, disk): (usize, &Value)| {
-        let busy = |window: usize| disk["busy_percent"][window].as_u64().unwrap_or(0);
+fn lines(set: &Status) -> Vec<String> {
+    let settings = &set.settings;
+    let (down, up) = (settings.down_percent, settings.up_percent);
+    let row = |(slot, disk): (usize, &Slot)| {
+        let busy = |window: usize| disk.busy_percent.get(window).copied().unwrap_or(0);
         [
             slot.to_string(),
             summary::disk_name(disk),
-            disk.text("role").into(),
+            Word(&disk.role).to_string(),
             summary::power(disk),
             gauge(busy(0), down, up),
             format!("{}%", busy(0)),
@@ -90,8 +91,12 @@ fn lines(set: &Set) -> Vec<String> {
         ]
     };
     let load = format!("LOAD (: {down}%, | {up}%)");
-    let [short, medium, long] = ["short_window_s", "medium_window_s", "long_window_s"]
-        .map(|key| format!(">{}", table::duration(setting(key))));
+    let [short, medium, long] = [
+        settings.short_window_s,
+        settings.medium_window_s,
+        settings.long_window_s,
+    ]
+    .map(|seconds| format!(">{}", duration(seconds.into())));
     let headings = [
         ">SLOT", "DISK", "ROLE", "POWER", &load, &short, &medium, &long,
     ];
@@ -100,16 +105,16 @@ fn lines(set: &Set) -> Vec<String> {
     lines.extend([summary::row("shifts", &rule), String::new()]);
     lines.extend(table::lines(
         headings,
-        set.disks().iter().enumerate().map(row),
+        set.disks.iter().enumerate().map(row),
     ));
     lines
 }
 
 /// Opens the control device afresh, so that a view left running does not pin the module.
 fn frame(name: Option<&str>) -> Result<Vec<String>> {
-    let sets: Vec<_> = Set::fetch_all(name)?.iter().map(lines).collect();
+    let sets: Vec<_> = Status::fetch_all(name)?.iter().map(lines).collect();
     Ok(if sets.is_empty() {
-        vec![set::NONE_RUNNING.into()]
+        vec![NONE_RUNNING.into()]
     } else {
         sets.join(&String::new())
     })
@@ -121,7 +126,7 @@ pub fn run(name: Option<&str>) -> Result<()> {
         println!("{}", lines.join("\n"));
         return Ok(());
     }
-    let signals = sys::catch(&[SIGHUP, SIGINT, SIGTERM, SIGWINCH])?;
+    let signals = sys::process::catch(&[SIGHUP, SIGINT, SIGTERM, SIGWINCH])?;
     let (screen, mut first) = (Screen::take()?, 0);
     loop {
         first = screen.draw(&lines, first)?;
@@ -156,7 +161,7 @@ pub fn run(name: Option<&str>) -> Result<()> {
 #[test]
 fn load_is_drawn_against_its_thresholds_in_80_columns() {
     console::set_colors_enabled(false);
-    let lines = lines(&Set::sample());
+    let lines = lines(&super::sample::sample());
     assert!(lines.iter().all(|line| line.len() <= 80), "{lines:#?}");
     let half_busy = "[########## :   |    ]  50%  20%  5%";
     assert!(

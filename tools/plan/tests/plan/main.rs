@@ -6,6 +6,7 @@ mod commands;
 mod loops;
 mod planner;
 mod power;
+mod release;
 
 use paraid_plan::{planner::Task, Disks};
 

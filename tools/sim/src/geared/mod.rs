@@ -7,13 +7,18 @@ mod machine;
 mod platform;
 
 use crate::units::{DAY, MILLISECOND};
-use crate::{disk::Disk, raid::Piece, world::World, Outcome, Setup, Trace};
+use crate::world::{Outcome, World};
+use crate::{disk::Disk, raid::Piece, setup::Setup, trace::Trace};
 use anyhow::{anyhow, ensure, Result};
 use contents::Contents;
 use machine::Machine;
+use paraid_engine::gate::Gate;
+use paraid_engine::layout::Geometry;
+use paraid_engine::platform::BUFFER_BYTES;
 use paraid_engine::request::MemberRange;
+use paraid_engine::set::Set;
 use paraid_engine::superblock::{Name, Superblock};
-use paraid_engine::{gate::Gate, layout::Geometry, platform::BUFFER_BYTES, set::Set, Error};
+use paraid_engine::Error;
 use platform::Simulated;
 use std::ops::Range;
 

@@ -7,10 +7,9 @@ mod workload;
 
 pub use placement::hot_disks;
 
-use crate::raid::Level;
-use crate::table::{percent, table};
-use crate::units::parse_bytes;
+use crate::units::percent;
 use anyhow::{ensure, Result};
+use paraid::{md::Level, table, units::size};
 use paraid_engine::layout::MAX_DISKS;
 use placement::{Placement, HIGH, LEAST_ZONE_DISKS};
 use serde_json::{json, Map, Value};
@@ -27,7 +26,7 @@ pub struct Experiment {
     #[arg(long, default_value_t = 16)]
     disks: usize,
     /// The stripe unit
-    #[arg(long = "chunk", default_value = "512K", value_parser = parse_bytes, value_name = "SIZE")]
+    #[arg(long = "chunk", default_value = "512K", value_parser = size, value_name = "SIZE")]
     chunk_bytes: u64,
     /// How many files
     #[arg(long, default_value_t = 5000)]
@@ -154,13 +153,13 @@ impl Results {
     pub fn text(&self) -> String {
         let header = [
             "scheme",
-            "fast disks",
-            "mean ms",
-            "below SP",
-            "modelled kJ",
-            "below SP",
+            ">fast disks",
+            ">mean ms",
+            ">below SP",
+            ">modelled kJ",
+            ">below SP",
         ];
-        table(
+        table::text(
             header,
             self.rows().map(|(name, score, faster, saved)| {
                 [

@@ -3,8 +3,9 @@
 //! Where each scheme puts the files, and at which speed it runs each disk.
 
 use super::workload::{File, Workload, MEGABYTE};
-use crate::raid::{Level, Raid};
+use crate::raid::Raid;
 use anyhow::Result;
+use paraid::md::Level;
 
 /// The fewest disks in a zone, so that RAID-5 fits in it.
 pub const LEAST_ZONE_DISKS: usize = 3;

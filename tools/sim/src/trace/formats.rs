@@ -2,9 +2,15 @@
 
 //! MSR Cambridge CSV, SPC, blkparse text and fio iologs, told apart by their first record.
 
-use super::Op;
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use std::collections::HashMap;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    Read,
+    Write,
+    Flush,
+}
 
 const SECTOR: u64 = 512;
 const MAX_HEADER_LINES: usize = 32;

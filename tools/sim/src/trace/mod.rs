@@ -5,6 +5,8 @@
 mod formats;
 mod lines;
 
+pub use formats::Op;
+
 use crate::raid::PAGE;
 use crate::units::{DAY, SECOND};
 use anyhow::{ensure, Context, Result};
@@ -24,13 +26,6 @@ const VOLUME_ALIGNMENT: u64 = 1 << 20;
 const SPOOLED_BYTES: usize = 24;
 const SPOOL_FAILED: &str =
     "cannot use a temporary file: point TMPDIR at a folder with 24 bytes free for each request";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Op {
-    Read,
-    Write,
-    Flush,
-}
 
 /// A request to the array.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

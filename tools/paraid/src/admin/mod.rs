@@ -1,0 +1,13 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Makes, starts, changes and stops sets.
+
+pub mod assemble;
+pub mod create;
+pub mod examine;
+pub mod mkraid;
+pub mod replace;
+mod scan;
+pub mod stop;
+pub mod tune;
+pub mod wipe;

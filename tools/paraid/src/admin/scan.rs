@@ -1,0 +1,204 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds the disks of sets that are not running.
+
+use crate::block::label::{self, Label, Void};
+use crate::block::{dm, foreign, Device};
+use crate::{set::Status, system::sysfs};
+use anyhow::{bail, ensure, Result};
+use paraid_engine::election::{elect, elect_with};
+use paraid_engine::protocol::field::Uuid;
+use paraid_engine::request::Consent;
+use paraid_engine::superblock::Name;
+use paraid_engine::Error;
+use std::{collections::BTreeMap, thread};
+
+/// The free disks of one set.
+pub struct Found {
+    pub name: Name,
+    pub uuid: Uuid,
+    disks: Vec<(Device, Label)>,
+}
+
+impl Found {
+    pub fn devices(&self) -> Vec<Device> {
+        self.disks
+            .iter()
+            .map(|(device, _)| device.clone())
+            .collect()
+    }
+
+    /// Each disk, with the slot that it holds.
+    pub fn slots(&self) -> impl Iterator<Item = (&Device, usize)> {
+        let disks = self.disks.iter();
+        disks.map(|(device, label)| (device, label.superblock.slot))
+    }
+
+    pub fn can_start(&self, consent: Consent) -> Result<(), Error> {
+        let labels = self.disks.iter().map(|(_, label)| label.superblock.clone());
+        elect_with(&labels.collect::<Vec<_>>(), consent).map(drop)
+    }
+
+    /// A disk that was replaced may still be attached, next to its successor.
+    fn drop_replaced(&mut self) {
+        let labels = self.disks.iter().map(|(_, label)| label.superblock.clone());
+        let all: Vec<_> = labels.collect();
+        self.disks.retain(
+            |(
+                _,
+                Label {
+                    superblock: old, ..
+                },
+            )| {
+                !all.iter()
+                    .any(|new| new.slot == old.slot && old.generation < new.floor.min(new.mended))
+            },
+        );
+    }
+
+    /// Refuses a disk and its clone. The newer one need not be the origin, as either may have run.
+    pub fn ensure_unambiguous(&self) -> Result<()> {
+        let name = self.name.as_str();
+        let mut holders = BTreeMap::new();
+        for (device, label) in &self.disks {
+            let slot = label.superblock.slot;
+            if let Some(other) = holders.insert(slot, device) {
+                bail!(
+                    "{other} and {device} both hold slot {slot} of {name}, so one is a copy: \
+                     name the disks to use, with pdadm assemble {name} DISK..."
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether reading a device disturbs no running set, and finds nothing that has an owner.
+pub fn is_free(device: &Device, running: &[Status]) -> bool {
+    let unclaimed = |device: &Device| {
+        device.holders().is_empty() && running.iter().all(|set| set.slot_of(device).is_none())
+    };
+    !device.is_member()
+        && device.size_bytes() > 0
+        && sysfs::number(device.attribute("hidden")) == 0
+        && sysfs::number(device.attribute("dm/suspended")) == 0
+        && device.usage().is_none()
+        && unclaimed(device)
+        && unclaimed(&device.whole())
+}
+
+pub fn free_devices(running: &[Status]) -> Vec<Device> {
+    Device::all()
+        .filter(|device| is_free(device, running))
+        .collect()
+}
+
+/// A set's label on a free device, and why it is void if it is.
+pub fn inspect(device: &Device) -> Result<Option<(Label, Option<Void>)>> {
+    let label = match label::read(&device.path()) {
+        Ok(label) => label,
+        Err(error) => match error.downcast_ref() {
+            Some(Error::NoSuperblock | Error::Io) | None => return Ok(None),
+            Some(_) => return Err(error.context(device.to_string())),
+        },
+    };
+    // A partition's backup also shows at the end of its whole disk.
+    if label.from_backup && !device.partitions().is_empty() {
+        return Ok(None);
+    }
+    let void = label.void(&device.path())?;
+    Ok(Some((label, void)))
+}
+
+/// Reads the devices at once, so that stopped disks spin up together.
+fn read_each<T: Send>(devices: &[Device], read: impl Fn(&Device) -> T + Sync) -> Vec<T> {
+    thread::scope(|scope| {
+        let readers: Vec<_> = devices
+            .iter()
+            .map(|device| scope.spawn(|| read(device)))
+            .collect();
+        let results = readers.into_iter().map(|reader| reader.join());
+        results
+            .map(|result| result.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    })
+}
+
+/// The sets of that name, or else all. Warns of each disk that is left out.
+pub fn sets(running: &[Status], name: Option<Name>) -> Vec<Found> {
+    let devices = free_devices(running);
+    let mut sets = BTreeMap::new();
+    for (device, inspected) in devices.iter().zip(read_each(&devices, inspect)) {
+        let inspected = inspected.inspect_err(|error| eprintln!("pdadm: warning: {error:#}"));
+        let Ok(Some((label, void))) = inspected else {
+            continue;
+        };
+        let own_name = label.superblock.name;
+        let leave_out = |why: &str| {
+            let name = own_name.as_str();
+            eprintln!("pdadm: warning: {device} has a label of {name}, but {why}.");
+        };
+        match void {
+            _ if name.is_some_and(|name| name != own_name) => {}
+            Some(Void::Cleared) => {}
+            Some(void) => leave_out(&format!("{void}, and counts as absent")),
+            None if dm::is_snapshot(device) => leave_out("is a snapshot: name the disks to use it"),
+            None => {
+                let found = sets.entry(label.superblock.uuid).or_insert_with(|| Found {
+                    name: own_name,
+                    uuid: label.uuid(),
+                    disks: Vec::new(),
+                });
+                found.disks.push((device.clone(), label));
+            }
+        }
+    }
+    sets.values_mut().for_each(Found::drop_replaced);
+    sets.into_values().collect()
+}
+
+/// The disks that the user named, less those that have been wiped or taken since.
+///
+/// The module refuses any other that will not do, and says why.
+pub fn named(devices: &[Device], running: &[Status]) -> Result<Vec<Device>> {
+    let void = |device: &Device| {
+        // It may be asleep.
+        if running.iter().any(|set| set.slot_of(device).is_some()) {
+            return Ok(None);
+        }
+        match label::read(&device.path()) {
+            Ok(label) => label.void(&device.path()),
+            Err(_) => Ok(foreign::kinds(&device.path())?.map(Void::Taken)),
+        }
+    };
+    let mut kept = Vec::new();
+    for (device, void) in devices.iter().zip(read_each(devices, void)) {
+        match void? {
+            Some(void) => eprintln!("pdadm: warning: {device} {void}, and counts as absent."),
+            None => kept.push(device.clone()),
+        }
+    }
+    ensure!(!kept.is_empty(), "none of these disks belongs to a set");
+    Ok(kept)
+}
+
+/// Signs the disks of a set that was made before there were signatures, if it can start as `name`.
+///
+/// This cannot wait until the set runs, as it may then stop a disk at once.
+pub fn sign(devices: &[Device], name: Name) {
+    // The module will refuse a disk that is in use, which may be asleep.
+    if devices.iter().any(|device| device.usage().is_some()) {
+        return;
+    }
+    let read = |device: &Device| label::read(&device.path()).map(|label| label.superblock);
+    let labels: Result<Vec<_>> = devices.iter().map(read).collect();
+    let state = labels.ok().and_then(|labels| elect(&labels, true).ok());
+    let Some(state) = state.filter(|state| state.name == name) else {
+        return;
+    };
+    for device in devices {
+        if let Err(error) = label::sign(&device.path(), &state.uuid) {
+            eprintln!("pdadm: warning: {error:#}");
+        }
+    }
+}

@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changes how a running set behaves.
+
+use crate::set::wait::{self, Progress};
+use crate::set::{arrays, Set, Status};
+use crate::units;
+use anyhow::Result;
+use paraid_engine::ledger::Method;
+use paraid_engine::protocol::gears::request::{add_gear, Order, TOP};
+
+/// Holds a gear, which may be [`TOP`], or with none follows the load. Waits if it has `progress`.
+pub fn shift(name: &str, gear: Option<usize>, progress: Option<Progress>) -> Result<()> {
+    let client = Set::open(name)?;
+    let set = arrays::report_now(&client)?;
+    client.call(Order::Shift(gear))?;
+    match (gear, progress) {
+        (_, None) => Ok(()),
+        (None, Some(progress)) => wait::until_settled(&client, progress).map(drop),
+        (Some(TOP), Some(progress)) => wait::until_gear(&client, set.top_gear(), progress),
+        (Some(gear), Some(progress)) => wait::until_gear(&client, gear as u64, progress),
+    }
+}
+
+/// Each setting is `KEY=VALUE`, and may have a unit.
+pub fn configure(name: &str, settings: &[String]) -> Result<()> {
+    let plain = units::set_settings(settings)?;
+    Set::open(name)?
+        .call(Order::Set(plain.split_ascii_whitespace()))
+        .map(drop)
+}
+
+pub fn choose_power_method(name: &str, slot: usize, method: Method) -> Result<()> {
+    let client = Set::open(name)?;
+    client.status()?.disk(slot)?;
+    client.call(Order::Power(slot, method)).map(drop)
+}
+
+/// Gives an order that makes the set copy data, and returns when that is done.
+fn settle_after(order: Order, name: &str, progress: Progress) -> Result<Status> {
+    let client = Set::open(name)?;
+    client.call(order)?;
+    wait::until_settled(&client, progress)
+}
+
+pub fn sync(name: &str, progress: Progress) -> Result<Status> {
+    settle_after(Order::Sync, name, progress)
+}
+
+pub fn rotate(name: &str, progress: Progress) -> Result<Status> {
+    settle_after(Order::Rotate, name, progress)
+}
+
+pub fn scrub(name: &str, progress: Progress) -> Result<Status> {
+    let client = Set::open(name)?;
+    client.call(Order::Scrub)?;
+    wait::until_scrubbed(&client, progress)
+}
+
+/// What is not given stays as it is. Gives the status before and after.
+pub fn regear(
+    name: &str,
+    gears: &[usize],
+    replica_permille: Option<u16>,
+    progress: Progress,
+) -> Result<[Status; 2]> {
+    let before = Set::open(name)?.status()?;
+    let gear_mask = match gears {
+        [] => before
+            .gears
+            .iter()
+            .map(|&gear| gear.into())
+            .try_fold(0, add_gear),
+        _ => gears.iter().copied().try_fold(0, add_gear),
+    }?;
+    let permille = replica_permille.unwrap_or(before.replica_permille);
+    let after = settle_after(
+        Order::Regear {
+            gear_mask,
+            permille,
+        },
+        name,
+        progress,
+    )?;
+    Ok([before, after])
+}

@@ -1,0 +1,15 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Inspects and claims block devices.
+
+pub(crate) mod claim;
+mod device;
+pub mod direct;
+pub(crate) mod dm;
+pub(crate) mod foreign;
+pub mod label;
+pub(crate) mod link;
+pub mod signature;
+pub(crate) mod udev;
+
+pub use device::Device;

@@ -1,0 +1,41 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds what will keep disks awake or put data at risk. It wakes no disk itself.
+
+mod checkup;
+mod daemons;
+mod process;
+mod set;
+mod smart;
+
+pub use checkup::{Finding, Kind};
+
+use crate::set::{arrays, Status};
+use checkup::Checkup;
+use process::Process;
+
+/// The most serious come first.
+pub fn findings(set: &Status) -> Vec<Finding> {
+    let mut checkup = Checkup {
+        set,
+        processes: &Process::all(),
+        findings: Vec::new(),
+    };
+    checkup.set_itself();
+    for array in arrays::on(set) {
+        checkup.array(&array);
+    }
+    let working = set.disks.iter().filter(|disk| !disk.failed);
+    let disks: Vec<_> = working
+        .filter_map(|disk| Some((disk.slot, disk.device.clone()?)))
+        .collect();
+    for (slot, device) in &disks {
+        checkup.disk(*slot, device);
+    }
+    let wholes: Vec<_> = disks.iter().map(|(_, device)| device.whole()).collect();
+    checkup.smartd(&wholes);
+    checkup.hd_idle(&wholes);
+    checkup.wear(&disks);
+    checkup.findings.sort_by_key(|finding| finding.kind);
+    checkup.findings
+}

@@ -1,0 +1,36 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! All that pdadm does, apart from parsing its arguments and printing its results.
+//!
+//! Modules import only from the rows below their own.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | [`admin`], [`doctor`], [`pin`], [`plan`] | Whole operations |
+//! | [`hint`], [`monitor`], [`stack`] | Leases, the service that follows md, and the places of files |
+//! | [`compr`], [`set`] | The two modes |
+//! | [`control`], [`md`] | The module, and md |
+//! | [`block`] | Block devices and their labels |
+//! | [`disks`], [`power`], [`sys`], [`system`], [`table`], [`units`] | What the others share |
+
+#![deny(unsafe_code)]
+
+pub mod admin;
+pub mod block;
+pub mod compr;
+pub mod control;
+pub mod disks;
+pub mod doctor;
+pub mod hint;
+pub mod md;
+pub mod monitor;
+pub mod pin;
+pub mod plan;
+pub mod power;
+pub mod set;
+pub mod stack;
+#[allow(unsafe_code)]
+pub mod sys;
+pub mod system;
+pub mod table;
+pub mod units;

@@ -1,0 +1,99 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A running md array, through its attributes in sysfs.
+
+use super::level::Level;
+use crate::block::Device;
+use crate::system::{program, sysfs};
+use anyhow::{Context, Result};
+use std::{ffi::OsStr, fs, path::PathBuf};
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Array(pub Device);
+
+impl Array {
+    pub fn attribute(&self, name: &str) -> PathBuf {
+        self.0.attribute("md").join(name)
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        sysfs::text(self.attribute(name))
+    }
+
+    /// During a reshape md gives the new value, and the old one in brackets.
+    fn numbers(&self, name: &str) -> Vec<u64> {
+        let text = self.read(name);
+        let words = text.split([' ', '(', ')']);
+        words.filter_map(|word| word.parse().ok()).collect()
+    }
+
+    pub fn number(&self, name: &str) -> u64 {
+        self.numbers(name).first().copied().unwrap_or(0)
+    }
+
+    pub fn write(&self, name: &str, value: &str) -> Result<()> {
+        fs::write(self.attribute(name), value)
+            .with_context(|| format!("{} refused {name}={value}", self.0))
+    }
+
+    /// `resync`, `recover`, `reshape`, `check` or `repair`, while one runs.
+    pub fn activity(&self) -> Option<String> {
+        Some(self.read("sync_action")).filter(|action| !["", "idle", "frozen"].contains(&&**action))
+    }
+
+    /// The sectors done and to do in all.
+    pub fn progress(&self) -> Option<(u64, u64)> {
+        let text = self.read("sync_completed");
+        let (done, total) = text.split_once(" / ")?;
+        done.parse().ok().zip(total.parse().ok())
+    }
+
+    pub fn is_degraded(&self) -> bool {
+        self.number("degraded") > 0
+    }
+
+    /// Nothing for a level that a set cannot carry, or an array that has stopped.
+    pub fn level(&self) -> Option<Level> {
+        self.read("level").parse().ok()
+    }
+
+    /// How many lost members the whole array always survives.
+    pub fn redundancy(&self) -> u64 {
+        let (disks, layout) = (self.number("raid_disks"), self.number("layout"));
+        self.level()
+            .map_or(0, |level| level.redundancy(disks, layout))
+    }
+
+    /// The fewest members with which it can run, if they are the right ones.
+    pub fn least_members(&self) -> u64 {
+        let disks = self.numbers("raid_disks").into_iter().min().unwrap_or(0);
+        match self.level() {
+            Some(Level::Raid10) => disks.div_ceil(self.redundancy() + 1),
+            _ => disks.saturating_sub(self.redundancy()),
+        }
+    }
+
+    pub fn is_running(&self) -> bool {
+        !["", "clear", "inactive"].contains(&&*self.read("array_state"))
+    }
+
+    /// md's flags for a member, such as `in_sync`. Empty if the array does not hold it.
+    pub fn state_of(&self, member: &Device) -> String {
+        self.read(&format!("dev-{}/state", member.0))
+    }
+
+    /// Whether the array holds this member and believes that it works.
+    pub fn trusts(&self, member: &Device) -> bool {
+        let state = self.state_of(member);
+        !state.is_empty() && !state.contains("faulty")
+    }
+
+    pub fn fail(&self, member: &Device) -> Result<()> {
+        self.write(&format!("dev-{}/state", member.0), "faulty")
+    }
+}
+
+/// Runs mdadm. If it fails, its words are the error.
+pub fn mdadm(arguments: &[impl AsRef<OsStr>]) -> Result<()> {
+    program::run("mdadm", arguments).map(drop)
+}

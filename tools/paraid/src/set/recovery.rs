@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a set has lost, and the steps that bring back the most.
+
+use super::status::{links, Status};
+use super::{arrays, client::Set};
+use crate::control;
+use crate::md::{Array, Span};
+use anyhow::{Context, Result};
+use indicatif::HumanBytes;
+use paraid_engine::protocol::gears::reply::LostRange;
+use paraid_engine::protocol::gears::request::Order;
+
+/// The ranges of the members that give read errors until they are written.
+pub fn lost_ranges(set: &Status) -> Result<Vec<Span>> {
+    let mut ranges = Vec::new();
+    for slot in set.slots(|disk| disk.lost_bytes > Some(0)).slots() {
+        let (client, mut next) = (Set::open(set.name())?, Some(0));
+        while let Some(from) = next.take() {
+            for line in client.call(Order::Lost { member: slot, from })?.lines() {
+                let LostRange { offset, len } =
+                    LostRange::parse(line).context(control::BAD_REPLY)?;
+                ranges.push(Span { slot, offset, len });
+                next = Some(offset + len);
+            }
+        }
+    }
+    Ok(ranges)
+}
+
+/// The command that starts md again after more members failed than it could bear. mdadm gives up at
+/// a member that it cannot read, so the slots in `without` are left out.
+pub fn forced_md_assembly(set: &Status, array: Option<&Array>, without: &[usize]) -> String {
+    let array = array.map_or("ARRAY".into(), |array| array.0.to_string());
+    let slots = (0..set.members().count()).filter(|slot| !without.contains(slot));
+    let slots: Vec<_> = slots.map(|slot| slot.to_string()).collect();
+    let members = match &slots[..] {
+        [only] => only.clone(),
+        _ if without.is_empty() => "*".into(),
+        _ => format!("{{{}}}", slots.join(",")),
+    };
+    let links = links(set.name());
+    format!(
+        "mdadm --assemble --force --run {array} {}/{members}",
+        links.display()
+    )
+}
+
+/// Lines for the administrator. No step in them destroys anything.
+pub fn advice(set: &Status) -> Vec<String> {
+    let (name, arrays) = (set.name(), arrays::on(set));
+    let mut lines = losses(set);
+    if !arrays::needs_failed_disks(set) {
+        if set.lost_bytes() > 0 && set.failed_members() > 0 {
+            lines.push(
+                "An old disk that comes back may have those ranges: try it before a new one."
+                    .into(),
+            );
+        } else if set.lost_bytes() > 0 {
+            let repair = |array: &Array| format!("Next: mdadm --action=repair {}", array.0);
+            lines.extend(arrays.iter().map(repair));
+        }
+        let replace = |slot| format!("Next: pdadm replace {name} {slot} DISK");
+        lines.extend(in_order_of_return(set).map(replace));
+        return lines;
+    }
+    lines
+        .push("md needs the failed disks. Put no new disk in their place: bring them back.".into());
+    lines.extend(
+        arrays
+            .iter()
+            .map(|array| format!("Next: mdadm --stop {}", array.0)),
+    );
+    let replace = |slot| format!("Next: pdadm replace {name} {slot} OLD_DISK");
+    lines.extend(in_order_of_return(set).map(replace));
+    lines.push(format!(
+        "Next: {}",
+        forced_md_assembly(set, arrays.first(), &[])
+    ));
+    lines.push(format!(
+        "If a disk is gone for good: pdadm stop {name}, and pdadm assemble {name} --force"
+    ));
+    lines
+}
+
+/// The failed slots. Those that hold the journal come first, as the others catch up from it.
+fn in_order_of_return(set: &Status) -> impl Iterator<Item = usize> {
+    let mut slots: Vec<_> = set.failed_slots().collect();
+    slots.sort_by_key(|&slot| set.disks[slot].holds_journal != Some(true));
+    slots.into_iter()
+}
+
+fn losses(set: &Status) -> Vec<String> {
+    let listed = set.disks.iter().filter_map(|disk| {
+        let (slot, bytes) = (
+            disk.slot,
+            HumanBytes(disk.lost_bytes.filter(|&bytes| bytes > 0)?),
+        );
+        Some(format!(
+            "Slot {slot} has lost {bytes}, which gives read errors: see status --json."
+        ))
+    });
+    listed.chain(unknown_losses(set)).collect()
+}
+
+pub fn unknown_losses(set: &Status) -> impl Iterator<Item = String> {
+    set.unknown_losses().map(|slot| {
+        format!("Slot {slot} may lack writes made while it slept. Their ranges are unknown.")
+    })
+}

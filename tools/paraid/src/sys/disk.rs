@@ -1,0 +1,54 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ioctls of a disk.
+
+use std::{fs::File, os::fd::AsRawFd};
+
+nix::ioctl_readwrite_bad!(sg_io, 0x2285, ScsiRequest);
+nix::ioctl_none!(blkrrpart, 0x12, 0x5F);
+
+/// `struct sg_io_hdr`, for a command that moves no data.
+#[repr(C)]
+#[derive(Default)]
+pub struct ScsiRequest {
+    interface: i32,
+    direction: i32,
+    command_len: u8,
+    sense_capacity: u8,
+    iovec_count: u16,
+    data_len: u32,
+    data: usize,
+    command: usize,
+    sense: usize,
+    timeout_ms: u32,
+    flags: u32,
+    pack_id: i32,
+    user: usize,
+    statuses: [u8; 8],
+    residual: i32,
+    duration_ms: u32,
+    info: u32,
+}
+
+/// Sends START UNIT, and waits for the disk to spin. Tells whether it did.
+pub fn start_unit(disk: &File, timeout_s: u32) -> bool {
+    const NO_DATA: i32 = -1;
+    const WENT_WRONG: u32 = 1;
+    let command = [0x1B, 0, 0, 0, 1, 0u8];
+    let mut request = ScsiRequest {
+        interface: b'S'.into(),
+        direction: NO_DATA,
+        command_len: command.len() as u8,
+        command: command.as_ptr() as usize,
+        timeout_ms: timeout_s * 1000,
+        ..Default::default()
+    };
+    // SAFETY: The request has the kernel's layout, and points only at `command`, which outlives it.
+    let sent = unsafe { sg_io(disk.as_raw_fd(), &mut request) }.is_ok();
+    sent && request.info & WENT_WRONG == 0
+}
+
+pub fn reread_partitions(disk: &File) -> nix::Result<()> {
+    // SAFETY: This request takes no argument.
+    unsafe { blkrrpart(disk.as_raw_fd()) }.map(drop)
+}

@@ -1,0 +1,91 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `pdadm create`
+
+use super::assemble::show_advice;
+use anyhow::Result;
+use indicatif::HumanBytes;
+use paraid::admin::create::{Options, Plan};
+use paraid::{md::Level, units};
+use paraid_engine::superblock::Name;
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+pub struct Request {
+    /// The set's name: letters, digits, '-' and '_'
+    #[arg(value_parser = Name::new)]
+    name: Name,
+    /// The md level that will run on the members: 0, 1, 4, 5, 6 or 10
+    #[arg(long)]
+    level: Level,
+    /// How many disks spin in each gear, ascending, such as 2,3,5
+    #[arg(long, required = true, value_delimiter = ',')]
+    gears: Vec<usize>,
+    /// How many disks may be lost, if more than the level implies (a wide mirror)
+    #[arg(long, value_name = "DISKS")]
+    tolerance: Option<usize>,
+    /// Give up only this share of each disk, such as 10%, and replicate what is popular
+    #[arg(long, value_name = "SHARE", value_parser = units::replica_size)]
+    replica_size: Option<u16>,
+    /// Keep replicas and journals on this SSD, which adds gear 0. Give it once for each
+    #[arg(long, value_name = "DEVICE", conflicts_with = "replica_size")]
+    replica_device: Vec<PathBuf>,
+    /// Overwrite disks that hold a signature
+    #[arg(long)]
+    force: bool,
+    /// Show the plan and write nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// The disks, those that stay awake first. The word `missing` leaves a slot for later
+    #[arg(required = true)]
+    disks: Vec<PathBuf>,
+}
+
+pub fn run(request: Request) -> Result<()> {
+    let options = Options {
+        name: request.name,
+        level: request.level,
+        gears: request.gears,
+        tolerance: request.tolerance,
+        replica_permille: request.replica_size.unwrap_or(0),
+        replica_devices: request.replica_device,
+        force: request.force,
+        disks: request.disks,
+    };
+    carry_out(&Plan::new(&options, None)?, request.dry_run)
+}
+
+pub fn carry_out(plan: &Plan, dry_run: bool) -> Result<()> {
+    if dry_run {
+        return plan.check().map(|()| show(plan));
+    }
+    let claimed = plan.claim()?;
+    show(plan);
+    show_advice(&claimed.create()?);
+    Ok(())
+}
+
+fn show(plan: &Plan) {
+    let (disks, geometry) = (&plan.options.disks, &plan.geometry);
+    println!(
+        "Each member holds {}: md gets {:.0}% of the raw space.",
+        HumanBytes(geometry.member_bytes()),
+        100.0 * geometry.member_bytes() as f64 / plan.mean_disk_bytes() as f64
+    );
+    if geometry.is_hot() {
+        println!(
+            "The hot zone holds {}. A read of other data wakes its disk.",
+            HumanBytes(geometry.hot_bytes())
+        );
+    }
+    for gear in geometry.gears().filter(|&gear| gear < disks.len()) {
+        let sleepers: Vec<_> = disks[gear..]
+            .iter()
+            .map(|path| path.to_string_lossy())
+            .collect();
+        println!("Gear {gear} lets these sleep: {}", sleepers.join(" "));
+    }
+    for device in plan.flash_sleepers() {
+        println!("{device} is flash, and is only left idle: see pdadm power.");
+    }
+}
