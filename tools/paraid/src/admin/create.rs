@@ -225,7 +225,7 @@ fn format(device: &Device, file: &File, superblock: &Superblock) -> Result<()> {
     // A replica device may be smaller than a member.
     let native_end = size_bytes.min(NATIVE_OFFSET + superblock.geometry.member_bytes());
     claim::clear_ends(file, size_bytes)?;
-    // The member ends elsewhere, and md's old superblock may lie there.
+    // An old md superblock at the end of the member, which is not the disk's end, must go too.
     file.write_all_at(&vec![0; MIB as usize], native_end - MIB)?;
     file.sync_data()?;
     label::sign(&device.path(), &superblock.uuid)?;

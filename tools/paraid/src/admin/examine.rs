@@ -29,7 +29,7 @@ pub enum Examined {
 
 /// Takes a disk or an image, and wakes no disk of a running set.
 pub fn examine(path: &Path) -> Result<Examined> {
-    // An image is no device.
+    // An image file cannot be part of a running set, so it is simply read.
     if let Ok(device) = Device::at(path) {
         match place(&device, running()) {
             Some((slot, set)) if set.disks[slot].power != Power::Active => {

@@ -98,7 +98,7 @@ pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<(Dev
     }
     let (arrays, member) = (arrays::on(&set), set.members().nth(slot));
     let is_ours = label::belongs_to(path, &uuid);
-    // A failed disk that cannot be read is for the module to start, or to refuse.
+    // If the old disk cannot be read, the module tries to start it, and refuses it if that fails.
     let is_ours = if is_held {
         is_ours.unwrap_or(true)
     } else {

@@ -162,7 +162,7 @@ pub fn sets(running: &[Status], name: Option<Name>) -> Vec<Found> {
 /// The module refuses any other that will not do, and says why.
 pub fn named(devices: &[Device], running: &[Status]) -> Result<Vec<Device>> {
     let void = |device: &Device| {
-        // It may be asleep.
+        // A disk of a running set may be asleep, so it is not read.
         if running.iter().any(|set| set.slot_of(device).is_some()) {
             return Ok(None);
         }

@@ -115,7 +115,7 @@ fn remove(layer: &Layer) -> Result<()> {
 /// Removes a layer, and first all that is built on it.
 fn unwind(layer: Layer) -> Result<()> {
     let (stacks, mut order) = (Stacks::fetch()?, Vec::new());
-    // It may have gone with a layer below it.
+    // Stopping a layer below it may have removed it already.
     if !stacks.devices(&layer).is_empty() {
         stacks.plan(layer, &mut order)?;
     }

@@ -66,8 +66,8 @@ fn encode(magic: [u8; 4], uuid: &[u8; 16]) -> Sector {
     }
     sector[TAG_AT].copy_from_slice(TAG);
     sector[UUID_AT].copy_from_slice(uuid);
-    // With this ending the sector adds to a CRC32C what zeros would. So it can replace padding
-    // under a checksum in one sector's write, which a power cut cannot tear.
+    // These last bytes give the sector the same effect on a CRC32C as a sector of zeros. It can
+    // therefore replace checksummed padding in one sector's write, which a power cut cannot tear.
     let remainder = !crc32c::crc32c_append(!0, &sector[..SECTOR - 4]);
     sector[SECTOR - 4..].copy_from_slice(&remainder.to_le_bytes());
     sector

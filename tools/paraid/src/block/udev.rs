@@ -39,7 +39,7 @@ pub(crate) fn await_devices(devices: &[&Device]) {
                 .join("udev/rules.d/59-paraid.rules")
                 .is_file()
         });
-    // Names and numbers are reused, but never a sequence number.
+    // Match by the disk's sequence number, since names and device numbers are reused.
     let is_known = |device: &&Device| {
         let sequence = sysfs::text(device.attribute("diskseq"));
         let wanted = format!("E:PARAID_DISKSEQ={sequence}");

@@ -59,7 +59,7 @@ pub fn open(name: Name, path: &Path, salvage: bool, force: bool) -> Result<()> {
     let node = open_devices()?
         .into_iter()
         .find(|(open, _)| open == name.as_str());
-    // udev may have been first.
+    // udev may have opened it already.
     if let Some((_, node)) = node.filter(|(_, node)| device.holders().contains(node)) {
         return add_link(name, node);
     }
@@ -96,7 +96,7 @@ pub(crate) fn start(name: Name, device: &Device, found: &Superblock, salvage: bo
     };
     let node = Control::open()?.call_compr(&Request::Open(name, device.number()?, replay));
     let node = node.with_context(|| format!("cannot open {device}"))?;
-    // Only now, as the module leaves the signature out when it rewrites a damaged superblock.
+    // Sign after the open: the module drops the signature when it rewrites a damaged superblock.
     if let Err(error) = label::sign(&device.path(), found) {
         eprintln!("pdadm: warning: {error:#}");
     }
@@ -135,7 +135,7 @@ pub fn close(name: &str) -> Result<()> {
         udev::settle();
         closed = request();
     }
-    // It may be opening again, and then the link is the new device's.
+    // Another pdadm may be opening it again. The link is then the new one, and must stay.
     let _lock = AssemblyLock::take();
     if is_open()?.is_none() {
         match fs::remove_file(status::link(name)) {

@@ -23,7 +23,7 @@ pub fn begin(name: &str, array: &Array, action: &str) -> Result<()> {
         .write("sync_min", &start)
         .and_then(|()| array.write("sync_max", &start))
         .and_then(|()| forget_stripes(array));
-    // A frozen array would not rebuild, so this comes whatever went wrong.
+    // Unfreeze even after an error, since a frozen array would not rebuild.
     array.write("sync_action", action).and(held)
 }
 

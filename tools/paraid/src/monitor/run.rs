@@ -78,7 +78,8 @@ impl Monitor<'_> {
 
         let actions: Vec<_> = arrays.iter().map(Array::activity).collect();
         let needed = actions.iter().any(Option::is_some) || arrays.iter().any(Array::is_degraded);
-        // Before the hold ends, so that a reshape's new redundancy counts from the first shift.
+        // Report before releasing top gear, so that the first downshift respects any redundancy
+        // that a reshape has added.
         arrays::report(&self.client, &set, &arrays)?;
         self.hold_top_gear(needed)?;
 

@@ -107,7 +107,7 @@ impl Record {
     /// Takes the set from one choice of extents to another, making room first.
     fn switch(&self, from: &[Span], to: &[Span]) -> Result<()> {
         self.set.unpin(&difference(from, to))?;
-        // Even those that should be pinned already, in case the set has been regeared.
+        // Pin all of them, and not only the new ones, in case the set has been regeared.
         let Err(error) = self.set.pin(to) else {
             return Ok(());
         };

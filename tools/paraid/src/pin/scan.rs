@@ -76,7 +76,7 @@ pub fn map_path(stack: Rc<Stack>, path: &Path, with_metadata: bool) -> Result<Pi
         });
     };
     stack.array.metadata.iter().copied().for_each(&mut add);
-    // Neighbours would otherwise each add the same rows.
+    // Join adjacent ranges, which would otherwise each add the same rows of parity.
     ranges.sort_unstable_by_key(|range| range.start);
     ranges.dedup_by(|next, kept| {
         let touches = next.start <= kept.end;

@@ -11,7 +11,7 @@ use crate::{disks::Disks, power::Model};
 /// Pre-activation comes this much early, as a share of the time to speed up.
 const MARGIN: f64 = 0.1;
 
-struct Lane {
+struct Queue {
     steps: Vec<Step>,
     /// The step that runs, or else the next one.
     next: usize,
@@ -20,7 +20,7 @@ struct Lane {
     next_use: [usize; Disks::MAX],
 }
 
-impl Lane {
+impl Queue {
     /// How far the running step has got, in the plan's time.
     fn running_at_s(&self, now_s: f64, pace: f64) -> Option<f64> {
         let step = self.steps.get(self.next)?;
@@ -28,7 +28,7 @@ impl Lane {
         Some(step.end_s.min(step.start_s + elapsed_s / pace))
     }
 
-    /// How much of the plan's time is left until the lane needs `disk`, when it is at `at_s`.
+    /// How much of the plan's time is left until the queue needs `disk`, when it is at `at_s`.
     fn until_use_s(&mut self, disk: usize, at_s: f64) -> f64 {
         let cursor = &mut self.next_use[disk];
         *cursor = self.next.max(*cursor);
@@ -51,16 +51,16 @@ struct Managed {
 
 pub struct Director {
     model: Model,
-    lanes: Vec<Lane>,
+    queues: Vec<Queue>,
     disks: Vec<Managed>,
     planned_s: f64,
     measured_s: f64,
 }
 
 impl Director {
-    /// Manages `disks`, of which `awake` spin now. `lanes` has each worker's steps.
-    pub fn new(lanes: Vec<Vec<Step>>, model: Model, disks: Disks, awake: Disks) -> Self {
-        let lane = |steps| Lane {
+    /// Manages `disks`, of which `awake` spin now. `queues` has each worker's steps.
+    pub fn new(queues: Vec<Vec<Step>>, model: Model, disks: Disks, awake: Disks) -> Self {
+        let queue = |steps| Queue {
             steps,
             next: 0,
             started_s: None,
@@ -73,7 +73,7 @@ impl Director {
         };
         Self {
             model,
-            lanes: lanes.into_iter().map(lane).collect(),
+            queues: queues.into_iter().map(queue).collect(),
             disks: disks.slots().map(managed).collect(),
             planned_s: 0.0,
             measured_s: 0.0,
@@ -82,24 +82,24 @@ impl Director {
 
     /// The step that `worker` is running, or else its next one.
     pub fn step(&self, worker: usize) -> Option<Step> {
-        let lane = &self.lanes[worker];
-        lane.steps.get(lane.next).copied()
+        let queue = &self.queues[worker];
+        queue.steps.get(queue.next).copied()
     }
 
     pub fn start(&mut self, worker: usize, now_s: f64) {
-        self.lanes[worker].started_s = Some(now_s);
+        self.queues[worker].started_s = Some(now_s);
     }
 
     /// Ends the worker's step. One that was not `typical`, as it waited for a spin-up or failed,
     /// says nothing about the pace.
     pub fn finish(&mut self, worker: usize, now_s: f64, typical: bool) {
         let step = self.step(worker);
-        let lane = &mut self.lanes[worker];
-        if let (Some(step), Some(started_s), true) = (step, lane.started_s.take(), typical) {
+        let queue = &mut self.queues[worker];
+        if let (Some(step), Some(started_s), true) = (step, queue.started_s.take(), typical) {
             self.planned_s += step.end_s - step.start_s;
             self.measured_s += now_s - started_s;
         }
-        lane.next += 1;
+        queue.next += 1;
     }
 
     /// The calls that are due. It will be asked again within `interval_s`.
@@ -109,14 +109,14 @@ impl Director {
             false => 1.0,
         };
         // A worker that waits for another is taken to be as far on as the furthest.
-        let running = |lane: &Lane| lane.running_at_s(now_s, pace);
-        let furthest_s = self.lanes.iter().filter_map(running).reduce(f64::max);
-        let position_s = |lane: &Lane| {
-            let next_s = lane.steps.get(lane.next).map_or(0.0, |step| step.start_s);
-            let ended_s = (lane.next.checked_sub(1)).map_or(0.0, |last| lane.steps[last].end_s);
-            running(lane).unwrap_or(furthest_s.unwrap_or(next_s).max(ended_s).min(next_s))
+        let running = |queue: &Queue| queue.running_at_s(now_s, pace);
+        let furthest_s = self.queues.iter().filter_map(running).reduce(f64::max);
+        let position_s = |queue: &Queue| {
+            let next_s = queue.steps.get(queue.next).map_or(0.0, |step| step.start_s);
+            let ended_s = (queue.next.checked_sub(1)).map_or(0.0, |last| queue.steps[last].end_s);
+            running(queue).unwrap_or(furthest_s.unwrap_or(next_s).max(ended_s).min(next_s))
         };
-        let positions_s: Vec<_> = self.lanes.iter().map(position_s).collect();
+        let positions_s: Vec<_> = self.queues.iter().map(position_s).collect();
 
         let (model, top) = (&self.model, self.model.top());
         let mut calls = Vec::new();
@@ -126,8 +126,8 @@ impl Director {
             settled_s,
         } in &mut self.disks
         {
-            let lanes = self.lanes.iter_mut().zip(&positions_s);
-            let untils_s = lanes.map(|(lane, &at_s)| lane.until_use_s(*disk, at_s));
+            let queues = self.queues.iter_mut().zip(&positions_s);
+            let untils_s = queues.map(|(queue, &at_s)| queue.until_use_s(*disk, at_s));
             let gap_s = untils_s.fold(f64::INFINITY, f64::min) * pace - interval_s;
             let wanted = if *level == top && now_s >= *settled_s {
                 model.best_rest(gap_s / (1.0 + MARGIN))

@@ -19,10 +19,10 @@ const BATCH_S: f64 = 4.0;
 /// Well within any limit on the size of arguments.
 const BATCH_BYTES: usize = 64 << 10;
 
-/// Joins each worker's consecutive steps on the same disks. Gives the lanes, in which a step's
+/// Joins each worker's consecutive steps on the same disks. Gives the queues, in which a step's
 /// `task` is the number of a batch, and the tasks of each batch.
 fn batches(job: &Job, plan: &Plan, most: usize) -> (Vec<Vec<Step>>, Vec<Vec<usize>>) {
-    let mut lanes = vec![Vec::<Step>::new(); plan.workers];
+    let mut queues = vec![Vec::<Step>::new(); plan.workers];
     let mut batches: Vec<Vec<usize>> = Vec::new();
     let mut sizes = Vec::new();
     for step in &plan.steps {
@@ -36,18 +36,18 @@ fn batches(job: &Job, plan: &Plan, most: usize) -> (Vec<Vec<Step>>, Vec<Vec<usiz
                 && batches[last.task].len() < most
                 && sizes[last.task] + size <= BATCH_BYTES
         };
-        if let Some(last) = lanes[step.worker].last_mut().filter(joins) {
+        if let Some(last) = queues[step.worker].last_mut().filter(joins) {
             last.end_s = step.end_s;
             batches[last.task].push(step.task);
             sizes[last.task] += size;
         } else {
             let task = batches.len();
-            lanes[step.worker].push(Step { task, ..*step });
+            queues[step.worker].push(Step { task, ..*step });
             batches.push(vec![step.task]);
             sizes.push(size);
         }
     }
-    (lanes, batches)
+    (queues, batches)
 }
 
 /// The leases that stand for the director's calls.
@@ -97,8 +97,8 @@ pub struct Runner<'a> {
 impl Runner<'_> {
     /// Gives the number of tasks that failed, or were left out because one before them had.
     pub fn run(&self) -> Result<usize> {
-        let (lanes, batches) = batches(self.job, self.plan, self.batch);
-        let mut director = Director::new(lanes, self.model, self.disks, self.awake);
+        let (queues, batches) = batches(self.job, self.plan, self.batch);
+        let mut director = Director::new(queues, self.model, self.disks, self.awake);
         let mut leases = self.hints.map(|hints| Leases {
             hints,
             up: self.awake,

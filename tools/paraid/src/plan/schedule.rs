@@ -31,7 +31,7 @@ impl Schedule {
         let named = job.tasks.iter().filter_map(|task| task.worker).max();
         let options = Options {
             workers: workers.unwrap_or(named.unwrap_or(0).min(MAX_WORKERS - 1) + 1),
-            // When all spin, starting from few disks lets the most of them stop.
+            // If every disk spins, begin with the tasks that need the fewest, so that most can stop.
             awake: if awake == disks { Disks::NONE } else { awake },
             ..Options::default()
         };

@@ -35,7 +35,7 @@ impl<'a> Files<'a> {
             self.found.len() < MAX_TASKS,
             "over {MAX_TASKS} files: split the job"
         );
-        // A link that leads nowhere is still something to archive.
+        // A dangling link is kept, since an archiver still wants it.
         let facts = path.metadata().or_else(|_| path.symlink_metadata());
         let facts = facts.with_context(|| format!("cannot find {path:?}"))?;
         let (mut start, mut task) = (0, Task::default());
@@ -46,12 +46,12 @@ impl<'a> Files<'a> {
                     task.disks = self.mapper.wakes(&map, 0..facts.len(), Access::Read)?;
                     task.seconds = self.model.service_s(facts.len());
                 }
-                // So is a link that leads off the set.
+                // A link to a file that is not on the set is kept too, and needs no disk.
                 Err(_) if path.is_symlink() => {}
                 Err(error) => return Err(error),
             }
         }
-        // No program may take a name for an option.
+        // A name that starts with `-` would be read as an option.
         let name = match path.as_os_str().as_bytes().starts_with(b"-") {
             true => Path::new(".").join(path),
             false => path.into(),

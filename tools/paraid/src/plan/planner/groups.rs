@@ -28,7 +28,7 @@ pub struct Grouping {
 
 /// The classes that lie on common cycles, or one class that lies on none.
 #[derive(Clone, Default)]
-struct Knot {
+struct Cycle {
     classes: usize,
     tasks: usize,
     pieces: usize,
@@ -36,7 +36,7 @@ struct Knot {
     spans_workers: bool,
 }
 
-impl Knot {
+impl Cycle {
     /// Whether partitioning fails: halving classes is not enough, and what it takes leaves little
     /// but single tasks. Classes of different workers cannot merge, as a group has one worker.
     fn must_merge(&self) -> bool {
@@ -53,21 +53,21 @@ pub fn form(tasks: &[Task], sequence: &[usize], workers: &[usize]) -> Grouping {
     }
     graph.extend_with_edges(edges(tasks, &class));
     let components = kosaraju_scc(&graph);
-    let mut knots = vec![Knot::default(); components.len()];
-    let mut knot_of_class = vec![0; classes];
-    for (knot, members) in components.iter().enumerate() {
-        knots[knot].classes = members.len();
+    let mut cycles = vec![Cycle::default(); components.len()];
+    let mut cycle_of_class = vec![0; classes];
+    for (cycle, members) in components.iter().enumerate() {
+        cycles[cycle].classes = members.len();
         for member in members {
-            knot_of_class[member.index()] = knot;
+            cycle_of_class[member.index()] = cycle;
         }
     }
-    let knot_of = |at: usize| knot_of_class[class[at]];
+    let cycle_of = |at: usize| cycle_of_class[class[at]];
 
-    // A task's depth is how often its longest chain of dependences changes class within the knot.
+    // A task's depth is how often its longest chain of dependences changes class within the cycle.
     // Every dependence between the pieces of equal class and depth leads deeper, so none loops.
     let mut depth = vec![0usize; tasks.len()];
     for &at in sequence {
-        let inside = |&&before: &&usize| knot_of(before) == knot_of(at);
+        let inside = |&&before: &&usize| cycle_of(before) == cycle_of(at);
         let below = |&before: &usize| depth[before] + usize::from(class[before] != class[at]);
         let deepest = tasks[at].after.iter().filter(inside).map(below).max();
         depth[at] = deepest.unwrap_or(0);
@@ -75,15 +75,15 @@ pub fn form(tasks: &[Task], sequence: &[usize], workers: &[usize]) -> Grouping {
     let (piece, pieces) = number(sequence, |at| (class[at], depth[at]));
     let mut counted = vec![false; pieces];
     for &at in sequence {
-        let knot = &mut knots[knot_of(at)];
-        knot.tasks += 1;
-        knot.pieces += usize::from(!std::mem::replace(&mut counted[piece[at]], true));
-        knot.spans_workers |= *knot.worker.get_or_insert(workers[at]) != workers[at];
+        let cycle = &mut cycles[cycle_of(at)];
+        cycle.tasks += 1;
+        cycle.pieces += usize::from(!std::mem::replace(&mut counted[piece[at]], true));
+        cycle.spans_workers |= *cycle.worker.get_or_insert(workers[at]) != workers[at];
     }
 
     let (group_of, count) = number(sequence, |at| {
-        let knot = knot_of(at);
-        (knot, (!knots[knot].must_merge()).then_some(piece[at]))
+        let cycle = cycle_of(at);
+        (cycle, (!cycles[cycle].must_merge()).then_some(piece[at]))
     });
     let mut groups: Vec<_> = (0..count).map(|_| Group::default()).collect();
     for &at in sequence {
@@ -96,10 +96,10 @@ pub fn form(tasks: &[Task], sequence: &[usize], workers: &[usize]) -> Grouping {
     for (from, to) in edges(tasks, &group_of) {
         groups[from].followers.push(to);
     }
-    let merged = knots.iter().filter(|knot| knot.must_merge()).count();
+    let merged = cycles.iter().filter(|cycle| cycle.must_merge()).count();
     Grouping {
         groups,
-        partitioned: knots.iter().filter(|knot| knot.classes > 1).count() - merged,
+        partitioned: cycles.iter().filter(|cycle| cycle.classes > 1).count() - merged,
         merged,
     }
 }

@@ -157,7 +157,7 @@ fn given_order(tasks: &[Task]) -> Result<Vec<usize>, Refusal> {
     let Some(mut at) = waits.iter().position(|&count| count > 0) else {
         return Ok(sequence);
     };
-    // A stuck task may only follow a cycle. Walking back from it ends on one.
+    // A stuck task is on a cycle or depends on one, so following its dependences reaches one.
     let mut seen = vec![false; tasks.len()];
     while !std::mem::replace(&mut seen[at], true) {
         let stuck = tasks[at].after.iter().find(|&&before| waits[before] > 0);
