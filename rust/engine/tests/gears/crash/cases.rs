@@ -271,10 +271,18 @@ fn a_place_in_the_zone_is_not_refilled_under_a_read() {
         assert!(boot.read(3, 0));
         boot.run_until(|set| set.status().stale_bytes == 0);
         boot.stall(3, Op::Read, bytes_of(0));
-        // Twice each, so that they outweigh the first extent.
-        for extent in (20..250).rev().flat_map(|extent| [extent, extent + 1]) {
-            assert!(boot.read(3, extent * 16));
-        }
+        // Pins that fill the zone push the first extent out.
+        let (member, offset, len) = (3, 100 * EXTENT, boot.set.geometry().hot_bytes());
+        boot.set
+            .pin(
+                [MemberRange {
+                    member,
+                    offset,
+                    len,
+                }]
+                .into_iter(),
+            )
+            .unwrap();
         boot.run_until(|set| set.status().stale_bytes == 0);
         boot.land(3);
     });

@@ -387,6 +387,11 @@ fn a_disk_that_restarts_in_a_drain_or_a_copy_is_written_again() {
 #[test]
 fn a_flush_that_fails_is_not_tried_again_as_if_nothing_was_lost() {
     Rig::new(full()).boot(|boot| {
+        // After the first failure, our own writes are no longer at stake.
+        boot.disk(4).drops_cache = true;
+        assert!(!boot.flush(4));
+        boot.shift(2);
+        boot.shift(5);
         // The replica is copied from the cache.
         assert!(boot.write(4, 0));
         boot.set.sync();
@@ -573,5 +578,18 @@ fn only_force_wipes_a_disk_that_a_mirror_could_still_mend() {
         let mut replace = |consent| boot.set.replace(1, Some(&found), consent, |_| {});
         assert_eq!(replace(Consent::Degraded), Err(Error::JournalMissing));
         assert_eq!(replace(Consent::Force), Ok(false));
+    });
+}
+
+#[test]
+fn a_crash_trusts_no_intent_map_that_refused_a_write() {
+    let mut rig = Rig::new(full());
+    rig.boot(|boot| {
+        boot.disk(4).unwritable.insert((8 << 10) / PAGE);
+        assert!(boot.write_durably(4, 0));
+    });
+    rig.boot(|boot| {
+        boot.shift(2);
+        assert!(boot.read(4, 0));
     });
 }
