@@ -175,7 +175,10 @@ forced=$(follow "A disk is gone for good") && ((++followed))
 echo "$forced"
 [[ $forced == *"Slot 0 has lost 4096 bytes at byte 1048576"* ]]
 get 4 2044 | cmp - <(tail -c +4097 expected)
+# With no redundancy left, md gives up on the read only once the monitor has logged the block.
+mdadm --quiet /dev/md0 --fail /dev/paraid/nas/1
 refused "Input/output error" get 0 4
+contains /sys/block/md0/md/dev-paraid0d0/bad_blocks "2048 8"
 pdadm stop --all
 swap whole 3 4
 

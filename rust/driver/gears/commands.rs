@@ -198,7 +198,7 @@ fn handle_in_engine(
         Order::Lost { member, from } => {
             let lost = engine.lost_ranges(member).iter();
             for range in lost
-                .filter(|range| range.start >= from)
+                .filter(|range| range.end > from)
                 .take(RANGES_PER_REPLY)
             {
                 let (offset, len) = (range.start, range.end - range.start);

@@ -16,6 +16,7 @@ pub(super) struct LostList {
     ranges: LostRanges,
     /// How often they have been stored since assembly.
     stores: u32,
+    last_read: Option<u64>,
 }
 
 impl<P: Platform> Set<P> {
@@ -24,6 +25,18 @@ impl<P: Platform> Set<P> {
         self.lost
             .get(member)
             .map_or(&[], |list| list.ranges.ranges())
+    }
+
+    /// The offset of the last read that a member refused for a lost range.
+    pub fn last_lost_read(&self, member: usize) -> Option<u64> {
+        self.lost.get(member)?.last_read
+    }
+
+    pub(super) fn refuse_read(&mut self, member: usize, offset: u64) -> Result<(), Error> {
+        if let Some(list) = self.lost.get_mut(member) {
+            list.last_read = Some(offset);
+        }
+        Err(Error::Io)
     }
 
     pub(super) fn is_lost(&self, member: usize, range: &Range<u64>) -> bool {
@@ -98,8 +111,8 @@ impl<P: Platform> Set<P> {
     }
 
     pub(super) fn forget_lost(&mut self, member: usize) {
-        if let Ok(lost) = self.lost_mut(member) {
-            *lost = LostRanges::default();
+        if let Some(list) = self.lost.get_mut(member) {
+            (list.ranges, list.last_read) = (LostRanges::default(), None);
         }
     }
 

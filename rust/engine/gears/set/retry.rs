@@ -56,7 +56,7 @@ impl<P: Platform> Set<P> {
     pub(super) fn serve_lost(&mut self, member: usize, request: &mut impl Request) -> Disposition {
         let (offset, len) = request.range();
         let outcome = match request.op() {
-            Op::Read => Err(Error::Io),
+            Op::Read => self.refuse_read(member, offset),
             Op::Discard => Ok(()),
             // The data must be durable before the list says that it can be read.
             Op::Write | Op::WriteZeroes => self

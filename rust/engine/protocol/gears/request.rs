@@ -68,7 +68,7 @@ pub enum Order<'a> {
         consent: Consent,
     },
     FollowMd(Report),
-    /// Asks for a member's lost ranges, from the first that starts at or after an offset.
+    /// Asks for a member's lost ranges, from the first that ends after an offset.
     Lost {
         member: usize,
         from: u64,

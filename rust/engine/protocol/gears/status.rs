@@ -96,6 +96,7 @@ record! {
         pub behind: Option<bool>,
         pub holds_journal: Option<bool>,
         pub lost_bytes: Option<u64>,
+        pub last_lost_read: Option<u64>,
         pub unknown_loss: Option<bool>,
         pub least_bytes: Option<u64>,
         pub lowest_gear: u64,

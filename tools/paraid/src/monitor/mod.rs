@@ -2,6 +2,7 @@
 
 //! The service that tells the module what md is doing, and md what has failed.
 
+mod bad_blocks;
 mod events;
 mod pause;
 mod run;

@@ -2,7 +2,7 @@
 
 //! The monitor's loop.
 
-use super::{events::Events, pause, service};
+use super::{bad_blocks::BadBlocks, events::Events, pause, service};
 use crate::set::{arrays, links, Set, Status};
 use crate::{block::Device, md::Array};
 use anyhow::Result;
@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 
 /// The monitor wakes for notifications. It also looks this often, in case one was lost.
 const IDLE_MS: u16 = 30_000;
-const PAUSED_MS: u16 = 250;
+const POLL_MS: u16 = 250;
 const RETRY_MS: u16 = 2_000;
 
 struct Monitor<'a> {
@@ -23,6 +23,9 @@ struct Monitor<'a> {
     /// The arrays whose running check or repair has been dealt with.
     checking: BTreeSet<Array>,
     paused: bool,
+    bad_blocks: BadBlocks,
+    /// md may at any moment meet a lost range that it cannot rebuild, and raises no event then.
+    watches_reads: bool,
     /// md refuses to fail its last member, and raises an event each time that it is asked.
     reported: BTreeSet<(Array, Device)>,
 }
@@ -45,6 +48,8 @@ pub fn run(name: &str) -> Result<()> {
         holding: false,
         checking: BTreeSet::new(),
         paused: true,
+        bad_blocks: BadBlocks::default(),
+        watches_reads: false,
         reported: BTreeSet::new(),
     };
     monitor.serve().and(pause::end(name))
@@ -55,7 +60,7 @@ impl Monitor<'_> {
         let mut last_complaint = String::new();
         while self.client.is_running()? {
             let (timeout_ms, complaint) = match self.look() {
-                Ok(()) if self.paused => (PAUSED_MS, String::new()),
+                Ok(()) if self.paused || self.watches_reads => (POLL_MS, String::new()),
                 Ok(()) => (IDLE_MS, String::new()),
                 Err(error) => (RETRY_MS, format!("{}: {error:#}\n", self.name)),
             };
@@ -82,6 +87,7 @@ impl Monitor<'_> {
         // that a reshape has added.
         arrays::report(&self.client, &set, &arrays)?;
         self.hold_top_gear(needed)?;
+        self.watches_reads = self.bad_blocks.log(&set, &arrays)?;
 
         let mut checking = BTreeSet::new();
         for (array, action) in arrays.into_iter().zip(actions) {

@@ -28,6 +28,15 @@ pub fn lost_ranges(set: &Status) -> Result<Vec<Span>> {
     Ok(ranges)
 }
 
+/// The first lost range of a member that ends after `from`.
+pub(crate) fn lost_range_from(set: &Status, slot: usize, from: u64) -> Result<Option<LostRange>> {
+    let reply = Set::open(set.name())?.call(Order::Lost { member: slot, from })?;
+    let first = reply.lines().next().map(LostRange::parse);
+    first
+        .map(|range| range.context(control::BAD_REPLY))
+        .transpose()
+}
+
 /// The command that starts md again after more members failed than it could bear. mdadm gives up at
 /// a member that it cannot read, so the slots in `without` are left out.
 pub fn forced_md_assembly(set: &Status, array: Option<&Array>, without: &[usize]) -> String {
