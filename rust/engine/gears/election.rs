@@ -117,7 +117,13 @@ pub fn elect(found: &[Superblock], allow_degraded: bool) -> Result<Superblock, E
     } = tally(found)?;
     let needs_all = state.geometry.count_members(state.failed) > state.tolerance()
         || (state.journalled & !state.failed != 0 && state.mirrors & !state.failed == 0);
-    let usable = present & if needs_all { !outdated } else { !state.failed };
+    // An old image is not a disk that left: RAID-0, for one, could not tell.
+    let unfit = if needs_all {
+        outdated | missing
+    } else {
+        state.failed
+    };
+    let usable = present & !unfit;
     let too_many = Error::TooManyFailures {
         tolerance: state.tolerance(),
     };
