@@ -3,8 +3,8 @@
 # vm: --disks 6 --size 1G,1G,4G,128M,128M,128M --bandwidth 0,0,0,20M,20M,0 --memory 2048M
 # timeout: 3600
 # compr beside the raw disk and dm-vdo: medians of interleaved runs, on emulated disks.
-# shellcheck source=tests/compr-lib.sh
-. /repo/tests/compr-lib.sh
+# shellcheck source=tests/compr/lib.sh
+. /repo/tests/compr/lib.sh
 hush_udev
 rounds=5
 

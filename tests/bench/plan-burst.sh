@@ -3,8 +3,8 @@
 # vm: --bus virtio --disks 8 --size 64M --iops 100
 # timeout: 1500
 # A burst of random reads in top gear, from low gear, and from low gear after a hint.
-# shellcheck source=tests/plan-lib.sh
-. /repo/tests/plan-lib.sh
+# shellcheck source=tests/plan/lib.sh
+. /repo/tests/plan/lib.sh
 
 rmmod paraid
 insmod "$PARAID_KO" test_wake_ms=10000

@@ -3,8 +3,8 @@
 # vm: --bus scsi-debug --disks 8 --size 128M
 # timeout: 2400
 # Checksums small cold files in directory order and as planned, and counts disk-seconds awake.
-# shellcheck source=tests/plan-lib.sh
-. /repo/tests/plan-lib.sh
+# shellcheck source=tests/plan/lib.sh
+. /repo/tests/plan/lib.sh
 
 rmmod paraid
 insmod "$PARAID_KO" test_wake_ms=10000

@@ -37,7 +37,7 @@ Usage: cargo xtask COMMAND
   setup            install host packages and make the cached build root
   module           build target/module/paraid.ko for the test kernel
   vm [OPTIONS]     build what changed, boot a guest and give a shell
-  test [NAME...]   run every test, or only the scenarios tests/NAME.sh
+  test [NAME...]   run every test, or only the scenarios tests/*/NAME.sh
                    (--debug-kernel: the scenarios, and those of tests/debug, on that kernel)
   test-boot        install the packages on a Debian guest, and reboot it in five ways
   fuzz [NAME...]   run every target of tools/fuzz, or those named, for ten minutes each

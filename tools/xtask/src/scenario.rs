@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A guest test: a script in tests/ whose header says what machine it needs.
+//! A guest test: a script below tests/ whose header says what machine it needs.
 
 use std::fs;
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::build::Products;
@@ -16,6 +16,39 @@ use crate::{host, kernel_log, Result};
 
 const DEFAULT_TIMEOUT_S: u64 = 300;
 
+/// Which command runs a scenario. Its folder decides.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Test,
+    DebugKernelTest,
+    Benchmark,
+}
+
+impl Kind {
+    /// `None` for a script that is no scenario. Those named `lib` or `*-lib` are only sourced.
+    fn of(script: &Path) -> Option<Self> {
+        let name = name_of(script);
+        if name == "lib" || name.ends_with("-lib") {
+            return None;
+        }
+        match folder_of(script) {
+            "tests/boot" | "tests/golden" => None,
+            "tests/debug" => Some(Self::DebugKernelTest),
+            "tests/bench" => Some(Self::Benchmark),
+            _ => Some(Self::Test),
+        }
+    }
+}
+
+fn folder_of(script: &Path) -> &str {
+    script.parent().and_then(Path::to_str).unwrap_or_default()
+}
+
+fn name_of(script: &Path) -> &str {
+    let stem = script.file_stem().and_then(|stem| stem.to_str());
+    stem.unwrap_or_default()
+}
+
 #[derive(Debug)]
 pub struct Scenario {
     pub name: String,
@@ -26,29 +59,27 @@ pub struct Scenario {
 }
 
 impl Scenario {
-    /// Loads the named scenarios of `folder`, or all of them if none is named.
-    pub fn select(folder: &str, names: &[&str]) -> Result<Vec<Self>> {
-        let known = Self::names(folder)?;
+    /// Loads the named scenarios of those kinds, or all of them if none is named.
+    pub fn select(kinds: &[Kind], names: &[&str]) -> Result<Vec<Self>> {
+        let scripts = Self::scripts(kinds)?;
+        let known: Vec<&str> = scripts.iter().map(|script| name_of(script)).collect();
         if known.is_empty() {
-            return Err(format!("{folder}/ holds no scenario").into());
+            return Err("tests/ holds no scenario for this command".into());
         }
-        if let Some(name) = names.iter().find(|name| !known.contains(&name.to_string())) {
+        if let Some(name) = names.iter().find(|name| !known.contains(name)) {
             return Err(format!("no scenario {name}: choose from {}", known.join(", ")).into());
         }
-        known
+        scripts
             .iter()
-            .filter(|name| names.is_empty() || names.contains(&name.as_str()))
-            .map(|name| Self::load(folder, name))
+            .filter(|script| names.is_empty() || names.contains(&name_of(script)))
+            .map(|script| Self::load(folder_of(script), name_of(script)))
             .collect()
     }
 
-    /// Scripts named `lib` or `*-lib` are what scenarios share.
-    pub fn names(folder: &str) -> Result<Vec<String>> {
-        Ok(host::sources(folder, "sh")?
-            .iter()
-            .filter(|path| path.parent() == Some(Path::new(folder)))
-            .filter_map(|path| Some(path.file_stem()?.to_str()?.to_owned()))
-            .filter(|name| name != "lib" && !name.ends_with("-lib"))
+    fn scripts(kinds: &[Kind]) -> Result<Vec<PathBuf>> {
+        Ok(host::sources("tests", "sh")?
+            .into_iter()
+            .filter(|script| Kind::of(script).is_some_and(|kind| kinds.contains(&kind)))
             .collect())
     }
 
@@ -117,6 +148,16 @@ impl Scenario {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// A name selects a test, and names its log.
+    #[test]
+    fn every_scenario_loads_and_no_two_tests_share_a_name() {
+        Scenario::select(&[Kind::Benchmark], &[]).unwrap();
+        let mut names = std::collections::HashSet::new();
+        for test in Scenario::select(&[Kind::Test, Kind::DebugKernelTest], &[]).unwrap() {
+            assert!(names.insert(test.name.clone()), "{}", test.name);
+        }
+    }
 
     #[test]
     fn the_header_sets_the_machine_and_the_limit() {

@@ -11,7 +11,7 @@ use std::time::Instant;
 use crate::build::{Products, Profile};
 use crate::kernel::Kernel;
 use crate::root::BuildRoot;
-use crate::scenario::Scenario;
+use crate::scenario::{Kind, Scenario};
 use crate::{host, kernel_log, Result};
 
 const GUESTS_AT_ONCE: usize = 2;
@@ -23,7 +23,11 @@ pub fn test(words: &[&str]) -> Result<ExitCode> {
     let (flags, names): (Vec<&str>, Vec<&str>) =
         words.iter().partition(|&&word| word == "--debug-kernel");
     let debug = !flags.is_empty();
-    let mut scenarios = select_tests(&names, debug)?;
+    let kinds: &[Kind] = match debug {
+        true => &[Kind::Test, Kind::DebugKernelTest],
+        false => &[Kind::Test],
+    };
+    let mut scenarios = Scenario::select(kinds, &names)?;
     // Longest first, so that the run does not end with one guest working alone.
     scenarios.sort_by_key(|scenario| Reverse(scenario.timeout));
 
@@ -41,26 +45,9 @@ pub fn test(words: &[&str]) -> Result<ExitCode> {
     Ok(total(&results))
 }
 
-fn select_tests(names: &[&str], debug: bool) -> Result<Vec<Scenario>> {
-    if !debug {
-        return Scenario::select("tests", names);
-    }
-    let debug_only = Scenario::names("tests/debug")?;
-    let (special, plain): (Vec<&str>, Vec<&str>) = names
-        .iter()
-        .partition(|name| debug_only.contains(&name.to_string()));
-    let mut scenarios = Vec::new();
-    for (folder, chosen) in [("tests", plain), ("tests/debug", special)] {
-        if names.is_empty() || !chosen.is_empty() {
-            scenarios.extend(Scenario::select(folder, &chosen)?);
-        }
-    }
-    Ok(scenarios)
-}
-
 /// Runs the named benchmarks, or all, one at a time so that none disturbs another.
 pub fn bench(names: &[&str]) -> Result<ExitCode> {
-    let scenarios = Scenario::select("tests/bench", names)?;
+    let scenarios = Scenario::select(&[Kind::Benchmark], names)?;
     let root = BuildRoot::ensure()?;
     let kernel = Kernel::ensure(&root, false)?;
     let products = Products::build(&kernel, Profile::Release)?;
@@ -74,7 +61,7 @@ pub fn bench(names: &[&str]) -> Result<ExitCode> {
 }
 
 pub fn demo() -> Result<()> {
-    let scenarios = Scenario::select("tests", &["gears"])?;
+    let scenarios = Scenario::select(&[Kind::Test], &["gears"])?;
     let root = BuildRoot::ensure()?;
     let kernel = Kernel::ensure(&root, false)?;
     let products = Products::build(&kernel, Profile::Debug)?;

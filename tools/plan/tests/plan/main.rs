@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What can be checked without the module. tests/plan.sh checks the rest in a guest.
+//! What can be checked without the module. tests/plan/plan.sh checks the rest in a guest.
 
 mod commands;
 mod loops;

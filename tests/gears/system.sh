@@ -3,8 +3,8 @@
 # vm: --bus ata --disks 3 --size 64M
 # boots: 3
 # Suspend to RAM, reboot and power-off keep writes that nobody flushed, in compr on a sleeping member.
-# shellcheck source=tests/compr-lib.sh
-. /repo/tests/compr-lib.sh
+# shellcheck source=tests/compr/lib.sh
+. /repo/tests/compr/lib.sh
 hush_udev
 for part in 0 1 2; do numbers $((part + 1)) 1 >"part$part"; done
 

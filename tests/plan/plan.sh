@@ -2,8 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 # vm: --bus scsi-debug --disks 5 --size 128M
 # timeout: 900
-# shellcheck source=tests/plan-lib.sh
-. /repo/tests/plan-lib.sh
+# shellcheck source=tests/plan/lib.sh
+. /repo/tests/plan/lib.sh
 
 gear_is() { pdadm status nas --json | jq -e ".gear == $1"; }
 export -f gear_is

@@ -4,8 +4,8 @@
 # timeout: 900
 # boots: 3
 # ext4 and xfs keep every fsynced file through resets that fall in the middle of writing.
-# shellcheck source=tests/compr-lib.sh
-. /repo/tests/compr-lib.sh
+# shellcheck source=tests/compr/lib.sh
+. /repo/tests/compr/lib.sh
 hush_udev
 
 if [ "${BOOT:?}" = 1 ]; then

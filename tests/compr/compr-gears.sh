@@ -3,8 +3,8 @@
 # vm: --disks 5 --size 40M
 # timeout: 900
 # ext4 on compr on md on paraid, written and verified while the gears shift.
-# shellcheck source=tests/compr-lib.sh
-. /repo/tests/compr-lib.sh
+# shellcheck source=tests/compr/lib.sh
+. /repo/tests/compr/lib.sh
 
 pdadm create nas --level 5 --gears 2,3,5 "${disks[@]}"
 make_md 5 --chunk 64 --assume-clean

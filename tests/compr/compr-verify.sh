@@ -4,8 +4,8 @@
 # timeout: 900
 # fio verifies a sweep of codecs, ublocks, request sizes and compressibilities, each run
 # overwriting the whole device three times through small caches.
-# shellcheck source=tests/compr-lib.sh
-. /repo/tests/compr-lib.sh
+# shellcheck source=tests/compr/lib.sh
+. /repo/tests/compr/lib.sh
 hush_udev
 
 # Usage: sweep ALGORITHM UBLOCK PERCENT:REQUEST_SIZES...

@@ -4,8 +4,8 @@
 # timeout: 600
 # Whose a disk is: signatures, wiping, disks that were taken, and copies. Then the links under
 # the packaged udev rules, and the stop of a deep stack.
-# shellcheck source=tests/compr-lib.sh
-. /repo/tests/compr-lib.sh
+# shellcheck source=tests/compr/lib.sh
+. /repo/tests/compr/lib.sh
 a=${disks[0]} b=${disks[1]} c=${disks[2]} d=${disks[3]}
 modprobe -a loop dm_snapshot
 hush_udev

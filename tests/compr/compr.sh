@@ -3,8 +3,8 @@
 # vm: --disks 2 --size 32M --sectors 512,4096
 # timeout: 900
 # The commands, their refusals, and what a device does when it is full, damaged or huge.
-# shellcheck source=tests/compr-lib.sh
-. /repo/tests/compr-lib.sh
+# shellcheck source=tests/compr/lib.sh
+. /repo/tests/compr/lib.sh
 disk=${disks[0]}
 numbers 1 4 >text
 head -c 4M /dev/urandom >noise

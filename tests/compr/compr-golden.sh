@@ -5,8 +5,8 @@
 # Devices that earlier versions left, closed or crashed, still check and open. The kernel wrote
 # those two; user space, with lzo-sys and the other reference codecs, wrote the third.
 # With `--share tests/compr`, it first makes the kernel's images if they do not exist.
-# shellcheck source=tests/compr-lib.sh
-. /repo/tests/compr-lib.sh
+# shellcheck source=tests/compr/lib.sh
+. /repo/tests/compr/lib.sh
 hush_udev
 modprobe loop
 images=/repo/tests/compr
