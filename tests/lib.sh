@@ -49,6 +49,18 @@ io_counts() {
 	done
 }
 
+# Usage: sectors read|written|discarded DEVICE
+sectors() {
+	local -A index=([read]=2 [written]=6 [discarded]=13)
+	local device counts
+	device=$(realpath "$2")
+	read -ra counts <"/sys/class/block/${device##*/}/stat"
+	echo "${counts[${index[$1]}]}"
+}
+
+# Keeps udev from probing disks and opening devices behind the scenario's back.
+hush_udev() { udevadm control --stop-exec-queue; }
+
 # A stopped scsi_debug disk refuses I/O.
 is_stopped() { ! dd if="$1" of=/dev/null count=1 iflag=direct status=none 2>/dev/null; }
 

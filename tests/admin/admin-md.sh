@@ -7,8 +7,8 @@
 . /repo/tests/lib.sh
 md=/sys/block/md127/md
 
-# Usage: await FILE VALUE
-await() { until [[ $(<"$1") == "$2"* ]]; do sleep 0.2; done; }
+# Usage: await_prefix FILE PREFIX
+await_prefix() { until [[ $(<"$1") == "$2"* ]]; do sleep 0.2; done; }
 holds_top() { until [ "$(field .md_hold)" = "$1" ]; do sleep 0.2; done; }
 
 echo "== A raidtab whose failed disk joins later"
@@ -20,7 +20,7 @@ mkswap --quiet "${disks[1]}"
 refused "no paraid superblock" pdadm examine "${disks[0]}"
 pdadm mkraid -c raidtab /dev/md/nas
 echo idle >$md/sync_action
-await $md/degraded 0
+await_prefix $md/degraded 0
 refused "holds a signature (swap)" pdadm replace nas 1 "${disks[1]}"
 refused "is working" pdadm replace nas 0 "${disks[1]}"
 next=$(pdadm replace nas 1 "${disks[1]}" --force)
@@ -38,11 +38,11 @@ monitor=$(pgrep -f "pdadm monitor nas")
 kill -STOP "$monitor"
 echo 512 >$md/sync_max
 echo check >$md/sync_action
-await $md/sync_completed "512 /"
+await_prefix $md/sync_completed "512 /"
 [ "$(<$md/mismatch_cnt)" = 0 ]
 mdadm --wait /dev/md127 &
 kill -CONT "$monitor"
-await $md/mismatch_cnt 8
+await_prefix $md/mismatch_cnt 8
 [ "$(<$md/sync_max) $(<$md/stripe_cache_size)" = "512 256" ]
 [ "$(field '"\(.gear) \(.md_hold)"')" = "4 1" ]
 kill -0 $!
@@ -69,8 +69,8 @@ echo DEVICESCAN >smartd.conf
 mocks/smartd -c smartd.conf 3<"${disks[2]}" &
 smartd=$!
 mocks/hd-idle -i 0 -a "${disks[3]}" -i 600 &
-await /proc/$smartd/comm smartd
-await /proc/$!/comm hd-idle
+await_prefix /proc/$smartd/comm smartd
+await_prefix /proc/$!/comm hd-idle
 discard=/sys/module/raid456/parameters/devices_handle_discard_safely
 echo Y >$discard
 findings=$(PATH=$PWD/mocks:$PATH refused "to fix" pdadm doctor)
@@ -94,7 +94,7 @@ scsi=/sys/block/${disks[2]##*/}/device/state
 pdadm set nas wake_timeout_s=2s
 echo offline >"$scsi"
 pdadm shift nas top
-await $md/dev-paraid0d2/state faulty
+await_prefix $md/dev-paraid0d2/state faulty
 holds_top 1
 pdadm set nas wake_timeout_s=90
 refused "no redundancy left" pdadm fail nas 0
@@ -102,7 +102,7 @@ echo running >"$scsi"
 next=$(pdadm replace nas 2 "${disks[2]}")
 refused "md127 is degraded" pdadm shift nas 2 --wait
 ${next##*Next: }
-await $md/degraded 0
+await_prefix $md/degraded 0
 pdadm shift nas 2 --wait
 pdadm power nas 3 none
 pdadm rotate nas

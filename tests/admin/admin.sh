@@ -8,15 +8,14 @@
 a=${disks[0]} b=${disks[1]} c=${disks[2]} other=${disks[3]}
 create=(pdadm create nas --level 5 --gears "2,3")
 
-# Usage: counters FIELD... Gives those fields of each disk's I/O statistics.
-counters() {
-	local disk field stat
+changes() {
+	local disk
 	for disk in "${disks[@]}"; do
-		read -ra stat <"/sys/block/${disk##*/}/stat"
-		for field; do echo "${stat[field]}"; done
+		sectors written "$disk"
+		sectors discarded "$disk"
 	done
 }
-changes() { counters 6 13; }
+reads() { io_counts "$1" | cut -d ' ' -f 1; }
 health() { pdadm status nas --check >&2 && echo 0 || echo $?; }
 
 # Usage: harmless WORDS COMMAND...
@@ -77,12 +76,12 @@ exec 3<&-
 harmless "$a is in use by /dev/paraid0d0" pdadm create two --level 1 --gears 2 --force "$a" "$other"
 harmless "no such gear" pdadm shift nas 1
 harmless CAP_SYS_ADMIN setpriv --bounding-set -sys_admin pdadm shift nas top
-before=$(counters 0 | sed -n 3p)
+before=$(reads "${disks[2]}")
 [[ $(pdadm examine "$c") == *"left asleep"* ]]
 [[ $(pdadm examine --export "$c") == *PARAID_SLOT=2* ]]
 [[ $(pdadm examine --export /dev/paraid0d2) == *PARAID_LINK=paraid/nas/2* ]]
 pdadm assemble --scan
-[ "$(counters 0 | sed -n 3p)" = "$before" ]
+[ "$(reads "${disks[2]}")" = "$before" ]
 refused "Input/output error" dd if="$c" of=/dev/null count=1 iflag=direct status=none
 pdadm status nas --check
 pdadm stop nas

@@ -5,6 +5,8 @@
 # compr beside the raw disk and dm-vdo: medians of interleaved runs, on emulated disks.
 # shellcheck source=tests/compr/lib.sh
 . /repo/tests/compr/lib.sh
+# shellcheck source=tests/bench/lib.sh
+. /repo/tests/bench/lib.sh
 hush_udev
 rounds=5
 
@@ -26,7 +28,8 @@ dmsetup create --noudevsync vdo --table \
 
 now_us() { echo "${EPOCHREALTIME/./}"; }
 ratio() { awk "BEGIN { printf \"%.3f\", $1 / ($2) }"; }
-median() { tr ' ' '\n' <<<"${results[$1]# }" | sort -n | sed -n "$(((rounds + 1) / 2))p"; }
+# shellcheck disable=SC2086 # One word for each round.
+result() { median ${results[$1]}; }
 
 # Usage: caches NAME UCACHE CCACHE
 # Shrinking them first leaves them all but empty.
@@ -99,19 +102,19 @@ done
 
 echo "Speed: MB/s in sequence (1 MiB at a time), IOPS at random (16 at a time)"
 for job in write read 4k-read 4k-write; do
-	echo "  $job: raw $(median "raw $job"), compr $(median "compr $job"), dm-vdo $(median "vdo $job");" \
-		"compr/dm-vdo $(ratio "$(median "compr $job")" "$(median "vdo $job")")"
+	echo "  $job: raw $(result "raw $job"), compr $(result "compr $job"), dm-vdo $(result "vdo $job");" \
+		"compr/dm-vdo $(ratio "$(result "compr $job")" "$(result "vdo $job")")"
 done
 for job in 4k-read 4k-write; do
-	echo "  $job with ublocks of 4 KiB: compr $(median "fine $job");" \
-		"compr/dm-vdo $(ratio "$(median "fine $job")" "$(median "vdo $job")")"
-	echo "  $job with the default caches: compr $(median "cached $job");" \
-		"compr/dm-vdo $(ratio "$(median "cached $job")" "$(median "vdo $job")")"
+	echo "  $job with ublocks of 4 KiB: compr $(result "fine $job");" \
+		"compr/dm-vdo $(ratio "$(result "fine $job")" "$(result "vdo $job")")"
+	echo "  $job with the default caches: compr $(result "cached $job");" \
+		"compr/dm-vdo $(ratio "$(result "cached $job")" "$(result "vdo $job")")"
 done
 pdadm compr close fine
 for job in write read; do
-	echo "  throttled $job: raw $(median "slow-raw $job"), compr $(median "slow-compr $job");" \
-		"compr/raw $(ratio "$(median "slow-compr $job")" "$(median "slow-raw $job")")"
+	echo "  throttled $job: raw $(result "slow-raw $job"), compr $(result "slow-compr $job");" \
+		"compr/raw $(ratio "$(result "slow-compr $job")" "$(result "slow-raw $job")")"
 done
 
 reread() {
@@ -148,7 +151,6 @@ pdadm compr close z
 modprobe loop
 truncate --size 19T huge
 loop=$(losetup --find --show huge)
-free_kib() { awk '/^MemAvailable/ { print $2 }' /proc/meminfo; }
 pdadm compr create z "$loop" --size 16T >/dev/null
 fio --name scatter --filename $z --io_size 48M --rw randwrite --norandommap --random_generator tausworthe64 \
 	--bs 16k --direct 1 --end_fsync 1 --eta never --output /dev/null

@@ -5,7 +5,7 @@
 # Twelve sparse disks of 20 TB: the time to assemble, and the kernel memory that the set takes.
 # shellcheck source=tests/lib.sh
 . /repo/tests/lib.sh
-udevadm control --stop-exec-queue
+hush_udev
 
 # In guest memory, as ext4 on the host holds no file of this size.
 modprobe loop

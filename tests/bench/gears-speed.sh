@@ -16,10 +16,14 @@ for slot in 0 1 2 3 4; do
 done
 udevadm settle
 mdadm --create /dev/md1 --quiet --run --level 5 --raid-devices 5 --bitmap none --assume-clean /dev/mapper/linear?
-udevadm control --stop-exec-queue
+hush_udev
 
 # Sums the sectors that these devices have read and written.
-moved() { for disk; do cat "/sys/block/${disk##*/}/stat"; done | awk '{ sum += $3 + $7 } END { print sum }'; }
+moved() {
+	local disk sum=0
+	for disk; do sum=$((sum + $(sectors read "$disk") + $(sectors written "$disk"))); done
+	echo $sum
+}
 
 # The first write to a place costs the host an allocation, and the set a write-intent mark.
 for array in 0 1; do

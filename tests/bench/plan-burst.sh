@@ -5,6 +5,8 @@
 # A burst of random reads in top gear, from low gear, and from low gear after a hint.
 # shellcheck source=tests/plan/lib.sh
 . /repo/tests/plan/lib.sh
+# shellcheck source=tests/bench/lib.sh
+. /repo/tests/bench/lib.sh
 
 rmmod paraid
 insmod "$PARAID_KO" test_wake_ms=10000
@@ -26,8 +28,6 @@ start_low() {
 	sleep 20
 	pdadm shift nas auto
 }
-
-median() { printf '%s\n' "$@" | sort -n | sed -n 2p; }
 
 pdadm set nas short_window_s=10 medium_window_s=10 long_window_s=10
 top=() hinted=() reactive=()

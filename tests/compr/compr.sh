@@ -100,7 +100,6 @@ table() {
 }
 dmsetup create --noudevsync huge --notable
 table linear "$loop" 0
-free_kib() { awk '/^MemAvailable/ { print $2 }' /proc/meminfo; }
 before=$(free_kib)
 pdadm compr create z /dev/dm-0 --size 16T
 for tib in 0 7 15; do put part $((tib << 20)); done

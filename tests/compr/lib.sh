@@ -22,15 +22,7 @@ same() {
 	dd if="${3:-$z}" bs=1M skip="$2" count="$bytes" iflag=direct,count_bytes status=none | cmp - "$1"
 }
 
-# Usage: sectors read|written DEVICE
-sectors() {
-	local stat
-	read -ra stat <"/sys/class/block/${2##*/}/stat"
-	if [ "$1" = read ]; then echo "${stat[2]}"; else echo "${stat[6]}"; fi
-}
-
 # Usage: numbers FIRST MIB
 numbers() { head -c "$2M" < <(seq -f 'line %g of some text' "$1" 999999 || true); }
 
-# Keeps udev from probing disks and opening devices behind the scenario's back.
-hush_udev() { udevadm control --stop-exec-queue; }
+free_kib() { awk '/^MemAvailable/ { print $2 }' /proc/meminfo; }

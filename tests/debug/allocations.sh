@@ -51,7 +51,7 @@ verify() {
 		--eta never --output /dev/null "${@:2}"
 }
 
-udevadm control --stop-exec-queue
+hush_udev
 pdadm create nas --level 5 --gears 2,3 "${disks[@]}"
 pdadm stop nas
 

@@ -20,7 +20,7 @@ check_all() {
 	done
 }
 
-udevadm control --stop-exec-queue
+hush_udev
 pdadm create nas --level 5 --gears 2,33,64 "${disks[@]}"
 write_all top
 pdadm shift nas 2 --wait

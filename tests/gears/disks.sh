@@ -3,8 +3,8 @@
 # vm: --bus virtio --disks 9 --size 32M,24M,40M,24M,24M,24M,4T --sectors 512e,512e,512e,512,512,4096,512
 # timeout: 600
 # Members take on the shape of their disks: sectors, sizes, limits, discards and statistics.
-# shellcheck source=tests/lib.sh
-. /repo/tests/lib.sh
+# shellcheck source=tests/gears/lib.sh
+. /repo/tests/gears/lib.sh
 sleeper=/dev/paraid/nas/2
 
 sysfs() {
@@ -13,38 +13,23 @@ sysfs() {
 	echo "/sys/block/${device##*/}"
 }
 queue() { cat "$(sysfs "$1")/queue/$2"; }
-# Usage: counter DEVICE COLUMN
-counter() {
-	local columns
-	read -ra columns <"$(sysfs "$1")/stat"
-	echo "${columns[$2 - 1]}"
-}
-sectors_read=3 sectors_written=7 sectors_discarded=14
 
-# Usage: put BYTES OFFSET
-# Writes new data to the sleeper, and to the file that says what it should hold.
-put() {
-	head -c "$1" /dev/urandom >piece
-	dd if=piece of=$sleeper bs="$1" seek="$2" oflag=direct,seek_bytes conv=fsync status=none
-	dd if=piece of=expected bs="$1" seek="$2" oflag=seek_bytes conv=notrunc status=none
-}
 zero() {
 	blkdiscard --force --zeroout --length "$1" --offset "$2" $sleeper 2>/dev/null
 	dd if=/dev/zero of=expected bs="$1" count=1 seek="$2" oflag=seek_bytes conv=notrunc status=none
 }
-get() { dd if=$sleeper bs="$1" count=1 skip="$2" iflag=direct,skip_bytes status=none; }
-same() { get 2M 0 | cmp - expected; }
+same() { get $sleeper 2M 0 | cmp - expected; }
 
 # Usage: exercise SECTOR_BYTES
 # Single sectors and odd lengths, in the top gear and in the lowest.
 exercise() {
 	pdadm shift nas top --wait
-	put 2M 0
+	put $sleeper 2M 0
 	zero $((3 * $1)) $((5 * $1))
 	same
 	pdadm shift nas 2 --wait
-	put "$1" "$1"
-	put $((3 * $1)) $((1048576 - $1))
+	put $sleeper "$1" "$1"
+	put $sleeper $((3 * $1)) $((1048576 - $1))
 	zero "$1" 1048576
 	zero 300K $((65536 + $1))
 	same
@@ -70,28 +55,28 @@ exercise 512
 
 echo "== Statistics, and a discard in the top gear"
 udevadm settle
-read_before=$(counter $sleeper $sectors_read) written_before=$(counter $sleeper $sectors_written)
-put 64K 0
+read_before=$(sectors read $sleeper) written_before=$(sectors written $sleeper)
+put $sleeper 64K 0
 same
-(($(counter $sleeper $sectors_written) - written_before == 128))
-(($(counter $sleeper $sectors_read) - read_before >= 4096))
-put 1M 4M
+(($(sectors written $sleeper) - written_before == 128))
+(($(sectors read $sleeper) - read_before >= 4096))
+put $sleeper 1M 4M
 truncate --size 2M expected
 blkdiscard --force --offset 4M --length 1M $sleeper 2>/dev/null
-(($(counter $sleeper $sectors_discarded) == 2048))
-(($(counter "${disks[2]}" $sectors_discarded) >= 2048))
-get 1M 4M >discarded
+(($(sectors discarded $sleeper) == 2048))
+(($(sectors discarded "${disks[2]}") >= 2048))
+get $sleeper 1M 4M >discarded
 
 echo "== A disk with no power control is left idle, and discarded data reads alike in every gear"
 pdadm shift nas 2 --wait
 [ "$(field '.disks[2] | "\(.power) \(.control)"')" = "standby none" ]
 idle=$(<"$(sysfs "${disks[2]}")/stat")
-get 1M 4M | cmp - discarded
+get $sleeper 1M 4M | cmp - discarded
 blkdiscard --force --offset 1M --length 1M $sleeper 2>/dev/null
-get 1M 1M >discarded
+get $sleeper 1M 1M >discarded
 [ "$(<"$(sysfs "${disks[2]}")/stat")" = "$idle" ]
 pdadm shift nas top --wait
-get 1M 1M | cmp - discarded
+get $sleeper 1M 1M | cmp - discarded
 udevadm settle
 pdadm stop nas
 
@@ -112,10 +97,10 @@ pdadm create nas --level 5 --gears 2,3 "${disks[@]:6}"
 pdadm set nas sync_kib_per_s=64
 last=$(($(field .member_bytes) - 4096))
 ((last > 2 << 40))
-put 4096 "$last"
+put $sleeper 4096 "$last"
 udevadm settle
 pdadm stop nas
 dd if="${disks[8]}" bs=4096 count=1 skip=$((last + 1048576)) iflag=direct,skip_bytes status=none | cmp - piece
 pdadm assemble nas "${disks[@]:6}"
-get 4096 "$last" | cmp - piece
-get 4096 $((last % (2 << 40))) | cmp -n 4096 - /dev/zero
+get $sleeper 4096 "$last" | cmp - piece
+get $sleeper 4096 $((last % (2 << 40))) | cmp -n 4096 - /dev/zero

@@ -3,8 +3,8 @@
 # vm: --bus scsi-debug --disks 7 --size 32M
 # timeout: 900
 # Disks that die in the middle of shifts, bad sectors, and md's own operations.
-# shellcheck source=tests/scsi-lib.sh
-. /repo/tests/scsi-lib.sh
+# shellcheck source=tests/gears/lib.sh
+. /repo/tests/gears/lib.sh
 
 # md has ejected this member and no other.
 only_failed() {
@@ -22,8 +22,6 @@ rebuild() {
 	pdadm shift nas 2 --wait
 	[ "$(</sys/block/md0/md/degraded)" = 0 ]
 }
-
-read_member() { dd if="/dev/paraid/nas/$1" bs=4K skip="$2" count=1 iflag=direct status=none; }
 
 files_are_whole() {
 	echo 3 >/proc/sys/vm/drop_caches
@@ -79,24 +77,24 @@ files_are_whole
 echo "== md's check wakes the disks by itself, and reads their platters"
 pdadm sync nas
 pdadm shift nas 2 --wait
-read -ra before <"/sys/block/${disks[4]##*/}/stat"
+before=$(sectors read "${disks[4]}")
 check_md
-read -ra after <"/sys/block/${disks[4]##*/}/stat"
-(((after[2] - before[2]) / 2 >= $(</sys/block/md0/md/component_size)))
+after=$(sectors read "${disks[4]}")
+(((after - before) / 2 >= $(</sys/block/md0/md/component_size)))
 
 echo "== A bad sector of a replica or of the journal is served from another copy"
 udevadm settle
 pdadm shift nas 2 --wait
-read_member 4 768 >block
+get /dev/paraid/nas/4 4K $((768 * 4))K >block
 for host in 5 1; do inject "${disks[host]}" $READ "$MEDIUM_ERROR"; done
-read_member 4 768 | cmp - block
+get /dev/paraid/nas/4 4K $((768 * 4))K | cmp - block
 for host in 5 1; do heal "${disks[host]}" $READ; done
 pdadm shift nas 2 --wait
 mdadm --quiet --stop /dev/md0
 udevadm settle
 dd if=block of=/dev/paraid/nas/4 bs=4K seek=768 oflag=direct status=none
 inject "${disks[5]}" $READ "$MEDIUM_ERROR"
-read_member 4 768 | cmp - block
+get /dev/paraid/nas/4 4K $((768 * 4))K | cmp - block
 heal "${disks[5]}" $READ
 [[ $(dmesg) == *"cannot read a replica"*"bad journal record"* ]]
 
@@ -130,7 +128,7 @@ udevadm settle
 holds '.gear == 2 and .journal_used_bytes > 0'
 for host in 5 1; do inject "${disks[host]}" $ANY "$HARDWARE_ERROR"; done
 refused "Input/output error" dd if=block of=/dev/paraid/nas/4 bs=4K seek=2500 oflag=direct
-refused "Input/output error" read_member 3 768
+refused "Input/output error" get /dev/paraid/nas/3 4K $((768 * 4))K
 pdadm stop nas
 for host in 5 1; do heal "${disks[host]}" $ANY; done
 pdadm assemble nas "${disks[5]}" "${disks[1]}" "${disks[2]}" "${disks[6]}" "${disks[4]}"

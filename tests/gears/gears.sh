@@ -53,7 +53,7 @@ stop_all
 rmmod paraid
 modprobe loop
 loops=()
-udevadm control --stop-exec-queue
+hush_udev
 for disk in "${disks[@]}"; do
 	loops+=("$(losetup --find --show --offset 1M --sizelimit "$size" "$disk")")
 done

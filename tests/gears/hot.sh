@@ -3,10 +3,8 @@
 # vm: --bus scsi-debug --disks 6 --size 80M
 # timeout: 900
 # Partial replicas, regearing, rotation, and hosts that carry no member.
-# shellcheck source=tests/scsi-lib.sh
-. /repo/tests/scsi-lib.sh
-
-read_member() { dd if="/dev/paraid/nas/$1" bs=64K skip="$2" count=1 iflag=direct status=none; }
+# shellcheck source=tests/gears/lib.sh
+. /repo/tests/gears/lib.sh
 
 echo "== Full replicas become a tenth, and md grows, under fio"
 pdadm create nas --level 5 --gears 2,5 "${disks[@]:0:5}" >/dev/null
@@ -39,12 +37,12 @@ pdadm shift nas 2 --wait
 await '[.disks[].power] | indices("active") == [2, 3]'
 others=$(io_counts "${disks[0]}" "${disks[1]}")
 cycles=$(field '.disks[4].cycles')
-read_member 4 900 >cold
+get /dev/paraid/nas/4 64K $((900 * 64))K >cold
 await ".disks[4] | .power == \"standby\" and .woke_for == \"read\" and .cycles == $cycles + 1"
 own=$(io_counts "${disks[4]}")
-read_member 4 900 | cmp - cold
+get /dev/paraid/nas/4 64K $((900 * 64))K | cmp - cold
 echo "== The zeroes after it are known without a replica"
-read_member 4 1100 | cmp -n 64K - /dev/zero
+get /dev/paraid/nas/4 64K $((1100 * 64))K | cmp -n 64K - /dev/zero
 [ "$(io_counts "${disks[0]}" "${disks[1]}" "${disks[4]}")" = "$others"$'\n'"$own" ]
 
 echo "== A host dies, and nothing is lost"

@@ -3,8 +3,8 @@
 # vm: --bus virtio --disks 6 --size 32M
 # timeout: 900
 # Brings about each situation of Documentation/faults.md, and recovers by the steps written there.
-# shellcheck source=tests/lib.sh
-. /repo/tests/lib.sh
+# shellcheck source=tests/gears/lib.sh
+. /repo/tests/gears/lib.sh
 page=faults.md
 udevadm control --exit
 rm -f /run/udev/control
@@ -35,21 +35,12 @@ crash() {
 	pdadm stop nas
 }
 
-# Usage: put KIB COUNT. Writes new data at that offset of the array, and of the file that it must match.
-put() {
-	head -c "$2K" /dev/urandom >new
-	dd if=new of=expected bs=1K seek="$1" conv=notrunc status=none
-	dd if=new of=/dev/md0 bs="$2K" seek="$1K" oflag=direct,seek_bytes conv=fsync status=none
-}
-
-get() { dd if=/dev/md0 bs="$2K" skip="$1K" count=1 iflag=direct,skip_bytes status=none; }
-
-is_whole() { get 0 2048 | cmp - expected; }
+is_whole() { get /dev/md0 2048K 0 | cmp - expected; }
 
 # Usage: journal_a_write GEAR
 journal_a_write() {
 	pdadm shift nas "$1" --wait
-	put 1024 512
+	put /dev/md0 512K 1024K
 	holds ".gear == $1 and .journal_used_bytes > 0"
 }
 
@@ -58,7 +49,7 @@ make_array() {
 	mdadm --create /dev/md0 --quiet --run --level 5 --chunk 64 --size 2M --data-offset 1M \
 		--bitmap internal --bitmap-chunk 256K "$@"
 	await_md
-	put 0 2048
+	put /dev/md0 2048K 0
 }
 
 for number in 0 1 2 3 4 5; do whole $number | dmsetup create "d$number"; done
@@ -84,7 +75,7 @@ journal_a_write 2
 swap gone 4
 pdadm shift nas top
 await '.disks[4] | .failed and .behind == 1'
-put 0 256
+put /dev/md0 256K 0
 swap whole 4
 slot=4 disk=${d[4]}
 follow "A disk has come back"
@@ -108,7 +99,7 @@ is_whole
 
 # This block lies on a sleeper, and its parity on a host.
 pdadm shift nas 2 --wait
-put 768 4
+put /dev/md0 4K 768K
 for host in 5 1; do
 	dd if=/dev/urandom of="${disks[host]}" bs=1M seek=27 count=1 oflag=direct status=none
 done
@@ -137,7 +128,7 @@ for disk in "${d[5]}" "${d[@]:1:4}"; do
 	loops+=("$(losetup --find --show --direct-io --offset 1M --sizelimit "$size" "$disk")")
 done
 mdadm --assemble --quiet /dev/md0 "${loops[@]}"
-put 0 2048
+put /dev/md0 2048K 0
 mdadm --quiet --stop /dev/md0
 losetup --detach "${loops[@]}"
 eventually pdadm assemble nas "${d[5]}" "${d[@]:1:4}"
@@ -155,7 +146,7 @@ $bad 8 flakey ${disks[4]} $bad 0 1 1 error_writes
 $((bad + 8)) $((sectors - bad - 8)) linear ${disks[4]} $((bad + 8))
 END
 dmsetup resume d4
-put 0 256
+put /dev/md0 256K 0
 eventually contains /sys/block/md0/md/dev-paraid0d4/bad_blocks "2048 8"
 is_whole
 holds 'all(.members[]; .failed | not)'
@@ -167,17 +158,17 @@ pdadm wipe "${d[5]}"
 pdadm create nas --force --level 5 --gears 0,3 --replica-device "${d[3]}" --replica-device "${d[4]}" "${d[@]:0:3}" >/dev/null
 make_array --raid-devices 3 /dev/paraid/nas/*
 pdadm shift nas 0 --wait
-put 0 4
+put /dev/md0 4K 0
 swap gone 3 4
 pdadm shift nas top
 await 'all(.disks[]; .failed)'
 forced=$(follow "A disk is gone for good") && ((++followed))
 echo "$forced"
 [[ $forced == *"Slot 0 has lost 4096 bytes at byte 1048576"* ]]
-get 4 2044 | cmp - <(tail -c +4097 expected)
+get /dev/md0 2044K 4K | cmp - <(tail -c +4097 expected)
 # With no redundancy left, md gives up on the read only once the monitor has logged the block.
 mdadm --quiet /dev/md0 --fail /dev/paraid/nas/1
-refused "Input/output error" get 0 4
+refused "Input/output error" get /dev/md0 4K 0
 contains /sys/block/md0/md/dev-paraid0d0/bad_blocks "2048 8"
 pdadm stop --all
 swap whole 3 4
@@ -189,7 +180,7 @@ for slot in 0 1; do
 	pdadm fail nas $slot
 	if [ $slot = 0 ]; then await_md; fi
 done
-put 0 256
+put /dev/md0 256K 0
 [[ $(pdadm status nas) == *DEGRADED*"replace nas 0 DISK"* ]]
 pdadm stop --all
 pdadm assemble nas "${d[@]:2:2}"

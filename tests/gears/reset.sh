@@ -6,7 +6,7 @@
 # Fsynced files outlive a reset in each gear, and the loss of disks with it.
 # shellcheck source=tests/lib.sh
 . /repo/tests/lib.sh
-udevadm control --stop-exec-queue
+hush_udev
 export MDADM_NO_UDEV=1
 
 # Four sets share the reset: each has a name, a level, gears, and the gear that it is in.

@@ -35,8 +35,7 @@ replay() {
 }
 counters() {
 	for disk in "${disks[@]}"; do
-		read -r _ _ read _ _ _ written _ <"/sys/block/${disk##*/}/stat"
-		echo $((read * 512)) $((written * 512))
+		echo $(($(sectors read "$disk") * 512)) $(($(sectors written "$disk") * 512))
 	done
 }
 shifts() { dmesg | sed -n 's/.*gear [0-9]* to \([0-9]*\): .*/\1/p' | paste -sd ' '; }
@@ -48,7 +47,7 @@ make_md 5 --chunk 64K --data-offset 1M --assume-clean
 # How often md marks itself clean would depend on the guest's speed, and udev's probes are not in the trace.
 echo 0 >/sys/block/md0/md/safe_mode_delay
 udevadm settle
-udevadm control --stop-exec-queue
+hush_udev
 pdadm sync nas
 pdadm set nas "${settings[@]}"
 pdadm shift nas auto
