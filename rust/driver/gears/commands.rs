@@ -197,10 +197,7 @@ fn handle_in_engine(
         Order::FollowMd(report) => engine.follow_md(report),
         Order::Lost { member, from } => {
             let lost = engine.lost_ranges(member).iter();
-            for range in lost
-                .filter(|range| range.end > from)
-                .take(RANGES_PER_REPLY)
-            {
+            for range in lost.filter(|range| range.end > from).take(RANGES_PER_REPLY) {
                 let (offset, len) = (range.start, range.end - range.start);
                 writeln!(reply, "{}", LostRange { offset, len })?;
             }

@@ -5,7 +5,7 @@
 use super::spindle::{PowerState, Spindle};
 use crate::driver::error::ControlError;
 use crate::engine::gears::superblock::Superblock;
-use crate::engine::gears::{self as engine, election::read_superblock, layout::BLOCK};
+use crate::engine::gears::{self as engine, layout::BLOCK, selection::read_superblock};
 use crate::engine::protocol::field::Device;
 use crate::sys::{self, Batch, Bdev, BioPool, Thread};
 use kernel::{prelude::*, sync::Arc};

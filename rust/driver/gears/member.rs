@@ -3,6 +3,7 @@
 //! One slot of a set. Its member's requests go straight to its disk, or to the worker.
 
 use super::drive::Drive;
+use crate::engine::gears::address::DiskOffset;
 use crate::engine::gears::gate::Gate;
 use crate::engine::gears::layout::{Geometry, NATIVE_OFFSET};
 use crate::engine::gears::platform::Route;
@@ -77,15 +78,15 @@ impl Member {
         }
     }
 
-    pub(super) fn forward(&self, bio: Bio, to: &Bdev, offset: u64) {
+    pub(super) fn forward(&self, bio: Bio, to: &Bdev, offset: DiskOffset) {
         self.io.in_flight.fetch_add(1, SeqCst);
         self.send(bio, to, offset);
     }
 
     /// The bio must be counted as in flight.
-    fn send(&self, bio: Bio, to: &Bdev, offset: u64) {
+    fn send(&self, bio: Bio, to: &Bdev, offset: DiskOffset) {
         self.io.gate.cache.sent(&bio);
-        self.remapper.remap(bio, to, offset, self.io.clone());
+        self.remapper.remap(bio, to, offset.0, self.io.clone());
     }
 }
 
@@ -99,7 +100,7 @@ impl sys::Target for Member {
         io.in_flight.fetch_add(1, SeqCst);
         let direct = this.direct.load(SeqCst) && io.gate.admits(Request::op(&bio), offset, len);
         if let Some(bdev) = this.bdev().filter(|_| direct) {
-            return this.send(bio, bdev, NATIVE_OFFSET + offset);
+            return this.send(bio, bdev, DiskOffset(NATIVE_OFFSET + offset));
         }
         io.in_flight.fetch_sub(1, SeqCst);
         io.incoming.push(bio);

@@ -3,9 +3,10 @@
 //! The kernel, as the engine sees it.
 
 use super::{drive::Drive, member::Member, uevents::UeventNotifier};
+use crate::engine::gears::address::DiskOffset;
 use crate::engine::gears::index::{Span, SpanMap};
 use crate::engine::gears::platform::{Notice, Platform, Route};
-use crate::engine::gears::slots::{bit, each};
+use crate::engine::gears::slots::{each, only, Slots};
 use crate::engine::gears::{gate::Gate, layout::Place, ledger::Method, superblock::Name, Error};
 use crate::sys::{self, Batch, Bdev, BioPool};
 use core::fmt;
@@ -49,17 +50,17 @@ impl Kernel {
     }
 
     /// Starts an I/O on a slot's disk. Without a disk, it adds the slot to `missing`.
-    fn on<'a>(&'a self, disk: usize, missing: &mut u64, start: impl FnOnce(&'a Bdev, u64)) {
+    fn on<'a>(&'a self, disk: usize, missing: &mut Slots, start: impl FnOnce(&'a Bdev, u64)) {
         match self.drive(disk) {
-            Some(drive) => start(drive.bdev(), bit(disk)),
-            None => *missing |= bit(disk),
+            Some(drive) => start(drive.bdev(), only(disk).bits()),
+            None => *missing |= only(disk),
         }
     }
 
     /// Runs the I/O that `submit` starts, and gives the slots that failed.
-    fn run<'a>(&'a self, submit: impl FnOnce(&Batch<'a, '_>, &mut u64)) -> u64 {
-        let mut missing = 0;
-        Batch::run(&self.pool, |batch| submit(batch, &mut missing)) | missing
+    fn run<'a>(&'a self, submit: impl FnOnce(&Batch<'a, '_>, &mut Slots)) -> Slots {
+        let mut missing = Slots::NONE;
+        Slots::from_bits(Batch::run(&self.pool, |batch| submit(batch, &mut missing))) | missing
     }
 }
 
@@ -79,39 +80,42 @@ impl Platform for Kernel {
         Some(self.drive(disk)?.bdev().size_bytes())
     }
 
-    fn read(&self, disk: usize, offset: u64, into: &mut [u8]) -> Result<(), Error> {
+    fn read(&self, disk: usize, offset: DiskOffset, into: &mut [u8]) -> Result<(), Error> {
         let bdev = self.drive(disk).ok_or(Error::Io)?.bdev();
         outcome(Batch::run(&self.pool, |batch| {
-            batch.read(bdev, offset, into, 1)
+            batch.read(bdev, offset.0, into, 1)
         }))
     }
 
-    fn write(&self, disk: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
-        outcome(self.write_all(core::iter::once((Place { disk, offset }, from))))
+    fn write(&self, disk: usize, offset: DiskOffset, from: &[u8]) -> Result<(), Error> {
+        outcome(
+            self.write_all(core::iter::once((Place { disk, offset }, from)))
+                .bits(),
+        )
     }
 
-    fn write_all<'a>(&self, writes: impl Iterator<Item = (Place, &'a [u8])> + Clone) -> u64 {
+    fn write_all<'a>(&self, writes: impl Iterator<Item = (Place, &'a [u8])> + Clone) -> Slots {
         self.run(|batch, missing| {
             for (place, from) in writes {
                 self.on(place.disk, missing, |bdev, tag| {
-                    batch.write(bdev, place.offset, from, tag)
+                    batch.write(bdev, place.offset.0, from, tag)
                 });
             }
         })
     }
 
-    fn write_fua(&self, disk: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
+    fn write_fua(&self, disk: usize, offset: DiskOffset, from: &[u8]) -> Result<(), Error> {
         let bdev = self.drive(disk).ok_or(Error::Io)?.bdev();
         outcome(Batch::run(&self.pool, |batch| {
-            batch.write_fua(bdev, offset, from, 1)
+            batch.write_fua(bdev, offset.0, from, 1)
         }))
     }
 
     fn flush(&self, disk: usize) -> Result<(), Error> {
-        outcome(self.flush_all(bit(disk)))
+        outcome(self.flush_all(only(disk)).bits())
     }
 
-    fn flush_all(&self, disks: u64) -> u64 {
+    fn flush_all(&self, disks: Slots) -> Slots {
         self.run(|batch, missing| {
             each(disks).for_each(|disk| self.on(disk, missing, |bdev, tag| batch.flush(bdev, tag)));
         })

@@ -4,12 +4,12 @@
 
 use super::member::Member;
 use crate::engine::gears::layout::Place;
-use crate::engine::gears::queue::{Lane, Queues, LANES};
+use crate::engine::gears::queue::{Queue, Queues, QUEUES};
 use crate::sys::{Bio, BioQueue};
 use kernel::{prelude::*, sync::Arc};
 
 /// By slot.
-pub(super) struct MemberQueues(pub(super) KVec<(Arc<Member>, [BioQueue; LANES])>);
+pub(super) struct MemberQueues(pub(super) KVec<(Arc<Member>, [BioQueue; QUEUES])>);
 
 impl MemberQueues {
     pub(super) fn new(members: &[Arc<Member>]) -> Result<Self> {
@@ -27,26 +27,26 @@ impl MemberQueues {
 impl Queues for MemberQueues {
     type Request = Bio;
 
-    fn pop(&mut self, member: usize, lane: Lane) -> Option<Bio> {
+    fn pop(&mut self, member: usize, queue: Queue) -> Option<Bio> {
         let (member, queues) = self.0.get_mut(member)?;
-        let queue = queues.get_mut(lane as usize)?;
-        queue.pop().or_else(|| {
-            *queue = match lane {
-                Lane::Incoming => member.io.incoming.take(),
-                Lane::Bounced => member.io.retry.take(),
-                Lane::Staged | Lane::Waiting => return None,
+        let bios = queues.get_mut(queue as usize)?;
+        bios.pop().or_else(|| {
+            *bios = match queue {
+                Queue::Incoming => member.io.incoming.take(),
+                Queue::Retry => member.io.retry.take(),
+                Queue::Staged | Queue::Waiting => return None,
             };
-            queue.pop()
+            bios.pop()
         })
     }
 
-    fn push(&mut self, member: usize, lane: Lane, bio: Bio) {
+    fn push(&mut self, member: usize, queue: Queue, bio: Bio) {
         match self
             .0
             .get_mut(member)
-            .and_then(|(_, queues)| queues.get_mut(lane as usize))
+            .and_then(|(_, queues)| queues.get_mut(queue as usize))
         {
-            Some(queue) => queue.push(bio),
+            Some(bios) => bios.push(bio),
             None => bio.complete(Err(EIO)),
         }
     }

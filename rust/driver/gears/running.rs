@@ -7,10 +7,10 @@ use super::{
     drive::Drive, member::Member, platform::Kernel, queues::MemberQueues, uevents::UeventNotifier,
 };
 use crate::driver::error::ControlError;
-use crate::engine::gears::election::elect_with;
 use crate::engine::gears::layout::NATIVE_OFFSET;
 use crate::engine::gears::platform::BUFFER_BYTES;
 use crate::engine::gears::request::Consent;
+use crate::engine::gears::selection::select_with;
 use crate::engine::gears::set::Set;
 use crate::engine::gears::superblock::{Name, Superblock};
 use crate::engine::protocol::field::Device;
@@ -147,7 +147,7 @@ fn build_core(
 ) -> Result<KBox<Core>, ControlError> {
     let pool = BioPool::new()?;
     let found = wake_and_read(drives, &pool)?;
-    let state = elect_with(&found, consent)?;
+    let state = select_with(&found, consent)?;
     if state.name != name {
         return Err(ControlError::Request(
             EINVAL,

@@ -105,7 +105,7 @@ fn of_disk(
             false => Role::Sleeper,
         },
         woke_for: Text::new(disk.woke_for)?,
-        busy_percent: Bounded::new(status.monitor.percent(slot)).ok_or(Error)?,
+        busy_percent: Bounded::new(status.averages.percent(slot)).ok_or(Error)?,
         failed: has(state.failed, slot),
         behind: Some(has(state.failed & state.journalled, slot)),
         holds_journal: Some(has(state.mirrors, slot)),

@@ -3,7 +3,7 @@
 //! Raises a set's uevents from a thread of its own. Sending one can wait for memory reclaim,
 //! which can wait for the set's worker, so the worker must not send them.
 
-use crate::engine::gears::slots::{bit, each};
+use crate::engine::gears::slots::{ones, only};
 use crate::engine::gears::{platform::Notice, superblock::Name};
 use crate::sys::{self, Event, Thread};
 use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
@@ -32,7 +32,7 @@ impl Pending {
 
     fn turn(&self) {
         self.event.wait_ms(IDLE_MS);
-        each(self.failed.swap(0, SeqCst)).for_each(|slot| self.send("failure", "SLOT", slot));
+        ones(self.failed.swap(0, SeqCst)).for_each(|slot| self.send("failure", "SLOT", slot));
         match self.gear.swap(NO_SHIFT, SeqCst) {
             NO_SHIFT => {}
             gear => self.send("shift", "GEAR", gear),
@@ -64,7 +64,7 @@ impl UeventNotifier {
     pub(super) fn post(&self, notice: Notice) {
         match notice {
             Notice::Shift { gear } => self.pending.gear.store(gear, SeqCst),
-            Notice::Failure { slot } => _ = self.pending.failed.fetch_or(bit(slot), SeqCst),
+            Notice::Failure { slot } => _ = self.pending.failed.fetch_or(only(slot).bits(), SeqCst),
         }
         self.pending.event.signal();
     }

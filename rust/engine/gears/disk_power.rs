@@ -5,7 +5,7 @@
 use super::ledger::Ledger;
 use super::reason::Reason;
 use super::settings::Settings;
-use super::slots::{bit, each, first, has, those};
+use super::slots::{each, first, has, only, those, Slots};
 use super::Error;
 use crate::engine::common::memory::{table, Table};
 
@@ -50,13 +50,13 @@ enum Parking {
 pub(crate) struct DiskPower {
     disks: Table<Spindle>,
     /// Ready for I/O.
-    spinning: u64,
+    spinning: Slots,
     /// Needed, but not yet ready.
-    wake_pending: u64,
+    wake_pending: Slots,
     /// Those of them that have been told to start.
-    starting: u64,
+    starting: Slots,
     /// To be stopped on the administrator's word, whatever the budget says.
-    waived: u64,
+    waived: Slots,
     parking: Parking,
     spin_up_ms: u64,
 }
@@ -72,19 +72,19 @@ impl DiskPower {
         })
     }
 
-    pub(crate) fn spinning(&self) -> u64 {
+    pub(crate) fn spinning(&self) -> Slots {
         self.spinning
     }
 
-    pub(crate) fn wake_pending(&self) -> u64 {
+    pub(crate) fn wake_pending(&self) -> Slots {
         self.wake_pending
     }
 
-    pub(crate) fn starting(&self) -> u64 {
+    pub(crate) fn starting(&self) -> Slots {
         self.starting
     }
 
-    pub(crate) fn waived(&self) -> u64 {
+    pub(crate) fn waived(&self) -> Slots {
         self.waived
     }
 
@@ -115,7 +115,7 @@ impl DiskPower {
 
     /// Corrects what is known of a disk that the set did not itself start or stop.
     pub(crate) fn found(&mut self, disk: usize, spins: bool) {
-        self.spinning = (self.spinning & !bit(disk)) | if spins { bit(disk) } else { 0 };
+        self.spinning.set(disk, spins);
     }
 
     pub(crate) fn request_wake(&mut self, disk: usize, reason: Reason, now_ms: u64) {
@@ -130,7 +130,7 @@ impl DiskPower {
                 false => spindle.backoff.saturating_sub(1),
             };
             spindle.woke_for = reason;
-            self.wake_pending |= bit(disk);
+            self.wake_pending |= only(disk);
         }
     }
 
@@ -140,19 +140,24 @@ impl DiskPower {
     }
 
     pub(crate) fn became_ready(&mut self, disk: usize, now_ms: u64) {
-        self.spinning |= bit(disk);
+        self.spinning |= only(disk);
         let taken_ms = self.starting_for_ms(disk, now_ms);
         self.spin_up_ms = taken_ms.max(self.spin_up_ms * 3 / 4);
     }
 
     /// Gives the disks that are to be told to start now, within the limit on spin-ups at once.
-    pub(crate) fn take_due_starts(&mut self, failed: u64, settings: &Settings, now_ms: u64) -> u64 {
+    pub(crate) fn take_due_starts(
+        &mut self,
+        failed: Slots,
+        settings: &Settings,
+        now_ms: u64,
+    ) -> Slots {
         self.wake_pending &= !(self.spinning | failed);
         self.starting &= self.wake_pending;
         let before = self.starting;
-        let room = settings.max_spin_ups.saturating_sub(before.count_ones());
+        let room = settings.max_spin_ups.saturating_sub(before.count());
         for disk in each(self.wake_pending & !before).take(room as usize) {
-            self.starting |= bit(disk);
+            self.starting |= only(disk);
             if let Some(spindle) = self.disks.get_mut(disk) {
                 spindle.started_ms = now_ms;
             }
@@ -161,7 +166,7 @@ impl DiskPower {
     }
 
     /// How often each of these disks may still be stopped today.
-    pub(crate) fn cycles_left(&self, disks: u64, settings: &Settings, unix_s: u64) -> u32 {
+    pub(crate) fn cycles_left(&self, disks: Slots, settings: &Settings, unix_s: u64) -> u32 {
         let ledgers = each(disks).filter_map(|disk| self.ledger(disk));
         let most = ledgers.map(|ledger| ledger.cycles_today(unix_s)).max();
         settings.cycle_budget().saturating_sub(most.unwrap_or(0))
@@ -170,23 +175,23 @@ impl DiskPower {
     /// Those of these disks that neither linger nor have spent their cycles.
     pub(crate) fn may_stop(
         &self,
-        disks: u64,
+        disks: Slots,
         settings: &Settings,
         now_ms: u64,
         unix_s: u64,
-    ) -> u64 {
+    ) -> Slots {
         those(disks, |disk| {
             let lingers = self
                 .disks
                 .get(disk)
                 .is_some_and(|one| now_ms < one.linger_ms);
             has(self.waived, disk)
-                || (!lingers && self.cycles_left(bit(disk), settings, unix_s) > 0)
+                || (!lingers && self.cycles_left(only(disk), settings, unix_s) > 0)
         })
     }
 
     /// Counts a stop ahead of time, while the disks can still store the count.
-    pub(crate) fn charge_cycle(&mut self, disks: u64, now_ms: u64, unix_s: u64) {
+    pub(crate) fn charge_cycle(&mut self, disks: Slots, now_ms: u64, unix_s: u64) {
         for (disk, spindle) in self.disks.iter_mut().enumerate() {
             if has(disks, disk) {
                 spindle.ledger.charge_cycle(unix_s);
@@ -195,13 +200,13 @@ impl DiskPower {
         }
     }
 
-    pub(crate) fn stopped(&mut self, disks: u64) {
+    pub(crate) fn stopped(&mut self, disks: Slots) {
         self.spinning &= !disks;
         self.waived &= !disks;
     }
 
     /// Lets exactly these disks stop whatever the budget says.
-    pub(crate) fn waive(&mut self, disks: u64) {
+    pub(crate) fn waive(&mut self, disks: Slots) {
         self.waived = disks;
     }
 
@@ -241,15 +246,15 @@ impl DiskPower {
     }
 
     /// Tells whether parking has just ended, which it does once the `needed` disks spin.
-    pub(crate) fn finish_unparking(&mut self, needed: u64) -> bool {
-        let ends = self.parking == Parking::Ending && needed & !self.spinning == 0;
+    pub(crate) fn finish_unparking(&mut self, needed: Slots) -> bool {
+        let ends = self.parking == Parking::Ending && needed & !self.spinning == Slots::NONE;
         if ends {
             self.parking = Parking::Off;
         }
         ends
     }
 
-    pub(crate) fn account_time(&mut self, working: u64, elapsed_ms: u64) {
+    pub(crate) fn account_time(&mut self, working: Slots, elapsed_ms: u64) {
         for (disk, spindle) in self.disks.iter_mut().enumerate() {
             let total_ms = if has(self.spinning, disk) {
                 &mut spindle.ledger.active_ms

@@ -76,7 +76,7 @@ impl Gate {
         Ok(gate)
     }
 
-    /// Whether a request on the direct route may go ahead. If not, it joins `Lane::Incoming`.
+    /// Whether a request on the direct route may go ahead. If not, it joins `Queue::Incoming`.
     pub fn admits(&self, op: Op, offset: u64, len: u64) -> bool {
         self.diverted.load(SeqCst) == 0 && (op == Op::Read || self.intent().all(offset, len))
     }

@@ -3,7 +3,7 @@
 //! What enters the hot zone, and what is known to be zeroes without a replica. It does no I/O.
 
 use super::layout::{piece_len, Geometry, Place};
-use super::slots::{each, has, those};
+use super::slots::{each, has, those, Slots};
 use super::stale::StaleMap;
 use super::zone::{Zone, EXTENT};
 use super::Error;
@@ -163,7 +163,7 @@ impl HotZone {
     /// The same for what these members' stale maps mark, which it then clears.
     pub(crate) fn invalidate_stale<'a>(
         &mut self,
-        members: u64,
+        members: Slots,
         stale: impl Fn(usize) -> StaleMap<'a>,
     ) {
         for at in 0..self.map.len() {
@@ -238,7 +238,7 @@ impl HotZone {
     }
 
     /// The member, offset and length that a scan of one of these members is to read next.
-    pub(crate) fn next_zero_scan(&self, members: u64) -> Option<(usize, u64, usize)> {
+    pub(crate) fn next_zero_scan(&self, members: Slots) -> Option<(usize, u64, usize)> {
         let scan = |member: usize| {
             self.members
                 .get(member)
@@ -262,7 +262,7 @@ impl HotZone {
         }
     }
 
-    pub(crate) fn unfilled_bytes(&self, members: u64) -> u64 {
+    pub(crate) fn unfilled_bytes(&self, members: Slots) -> u64 {
         let unfilled = each(members).map(|member| u64::from(self.map.unfilled(member)));
         unfilled.sum::<u64>() * EXTENT
     }

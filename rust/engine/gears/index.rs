@@ -2,6 +2,7 @@
 
 //! The ranges of sleeping members whose newest data is in the journal.
 
+use super::address::JournalPosition;
 use super::Error;
 
 /// A range of a member. Its key in the map is its end.
@@ -9,14 +10,14 @@ use super::Error;
 pub struct Span {
     pub(crate) len: u64,
     /// Where its data lies in the journal; `None` for zeroes.
-    pub(crate) position: Option<u64>,
+    pub(crate) position: Option<JournalPosition>,
 }
 
 impl Span {
     fn last(self, len: u64) -> Self {
         Self {
             len,
-            position: self.position.map(|position| position + self.len - len),
+            position: self.position.map(|position| position + (self.len - len)),
         }
     }
 }

@@ -2,6 +2,7 @@
 
 //! The journal in memory: how far it is staged, written and flushed, and what it holds. It does no I/O.
 
+use super::address::JournalPosition;
 use super::codec::Crc;
 use super::index::{Index, Span, SpanMap};
 use super::layout::{BLOCK, PIECE};
@@ -15,9 +16,9 @@ use core::ops::Range;
 #[derive(Default)]
 pub(crate) struct Journal<M> {
     index: Index<M>,
-    flushed: u64,
+    flushed: JournalPosition,
     /// The end of what every mirror has been sent.
-    tail: u64,
+    tail: JournalPosition,
     /// The bytes of closed records at the start of the buffer.
     staged: usize,
     /// The record after those, which may still grow. Its checksum is not yet set.
@@ -50,7 +51,7 @@ impl<M: SpanMap> Journal<M> {
         };
     }
 
-    pub(crate) fn tail(&self) -> u64 {
+    pub(crate) fn tail(&self) -> JournalPosition {
         self.tail
     }
 
@@ -79,7 +80,7 @@ impl<M: SpanMap> Journal<M> {
     /// Whether the journal or its index is three quarters full.
     pub(crate) fn is_filling(&self, set: &Superblock) -> bool {
         self.full
-            || self.tail > set.geometry.journal_bytes() / 4 * 3
+            || self.tail.0 > set.geometry.journal_bytes() / 4 * 3
             || self.index.len > set.settings.journal_ranges / 4 * 3
     }
 
@@ -111,10 +112,10 @@ impl<M: SpanMap> Journal<M> {
             offset: range.start,
             len: (range.end - range.start) as usize,
             data_crc: has_data.then_some(0),
-            flushed: self.flushed as u32,
+            flushed: self.flushed.0 as u32,
         };
         let position = self.tail + self.staged as u64;
-        if position + record.stored_len() as u64 > set.geometry.journal_bytes()
+        if position + record.stored_len() as u64 > set.geometry.journal_end()
             || self.index.len + 2 > set.settings.journal_ranges
         {
             self.full = true;
@@ -159,7 +160,8 @@ impl<M: SpanMap> Journal<M> {
 
     /// They count only if nothing blocked the journal while they were written.
     pub(crate) fn written(&mut self, len: usize) -> Result<(), Error> {
-        self.check_unblocked().map(|()| self.tail += len as u64)
+        self.check_unblocked()
+            .map(|()| self.tail = self.tail + len as u64)
     }
 
     pub(crate) fn needs_flush(&self) -> bool {
@@ -172,7 +174,7 @@ impl<M: SpanMap> Journal<M> {
     }
 
     /// A recent record, without its checksum.
-    pub(crate) fn recall(&self, set: &Superblock, position: u64) -> Option<Record> {
+    pub(crate) fn recall(&self, set: &Superblock, position: JournalPosition) -> Option<Record> {
         Record::recall(&self.history, set, position).filter(|_| position < self.tail)
     }
 }

@@ -2,7 +2,8 @@
 
 //! Where everything lies on a disk. All offsets and lengths are in bytes.
 
-use super::slots::{bit, each, first};
+use super::address::{DiskOffset, JournalPosition};
+use super::slots::{each, first, ones, Slots};
 use super::{stale, zone, Error};
 
 const MIB: u64 = 1 << 20;
@@ -15,13 +16,13 @@ pub const NATIVE_OFFSET: u64 = MIB;
 /// The most data that one copy or journal record carries.
 pub const PIECE: usize = 256 << 10;
 /// Where a disk keeps its account of power states.
-pub(crate) const LEDGER_OFFSET: u64 = 4 << 10;
+pub(crate) const LEDGER_OFFSET: DiskOffset = DiskOffset(4 << 10);
 /// Where a member's disk keeps its write-intent map.
-pub(crate) const INTENT_OFFSET: u64 = 8 << 10;
+pub(crate) const INTENT_OFFSET: DiskOffset = DiskOffset(8 << 10);
 /// Where the stale map is saved at a clean stop.
-pub(crate) const STALE_MAP_OFFSET: u64 = 64 << 10;
+pub(crate) const STALE_MAP_OFFSET: DiskOffset = DiskOffset(64 << 10);
 /// Where a member's disk keeps the two copies of its list of lost ranges.
-pub(crate) const LOST_OFFSETS: [u64; 2] = [256 << 10, 512 << 10];
+pub(crate) const LOST_OFFSETS: [DiskOffset; 2] = [DiskOffset(256 << 10), DiskOffset(512 << 10)];
 /// The unit in which replicas are striped.
 const EXTENT: u64 = MIB;
 const TAIL_BYTES: u64 = MIB;
@@ -49,7 +50,17 @@ pub struct Place {
     /// The disk's slot.
     pub disk: usize,
     /// The offset from the start of that disk.
-    pub offset: u64,
+    pub offset: DiskOffset,
+}
+
+impl Place {
+    /// Where a member's own disk keeps one of its bytes.
+    pub fn native(member: usize, offset: u64) -> Self {
+        Self {
+            disk: member,
+            offset: DiskOffset(NATIVE_OFFSET + offset),
+        }
+    }
 }
 
 /// The shape of a set. Only its own methods make one, so it is always consistent.
@@ -136,7 +147,7 @@ impl Geometry {
         let mut gears = [0; MAX_DISKS];
         gears
             .iter_mut()
-            .zip(each(gear_mask))
+            .zip(ones(gear_mask))
             .for_each(|(gear, bit)| *gear = bit + 1);
         let gears = gears.get(..gear_mask.count_ones() as usize).unwrap_or(&[]);
         Self::plan(disks, gears, tolerance, disk_bytes)
@@ -176,7 +187,7 @@ impl Geometry {
 
     /// Divides what each host has to spare between the journal, the hot zone and its map.
     fn divide_spare(mut self, spare_mib: u64) -> Result<Self, Error> {
-        let hosts = u64::from(self.host_slots().count_ones());
+        let hosts = u64::from(self.host_slots().count());
         let journal_mib = (spare_mib / 4).clamp(MIN_HOT_JOURNAL_MIB, MAX_JOURNAL_MIB);
         let rest_mib = spare_mib
             .saturating_sub(ENDS_MIB + journal_mib)
@@ -204,7 +215,7 @@ impl Geometry {
         let all_asleep = (self.replica_devices > 0).then_some(0);
         all_asleep
             .into_iter()
-            .chain(each(self.gear_mask).map(|bit| bit + 1))
+            .chain(ones(self.gear_mask).map(|bit| bit + 1))
     }
 
     /// The lowest gear.
@@ -213,39 +224,39 @@ impl Geometry {
     }
 
     /// The slots that have a member.
-    pub fn members(&self) -> u64 {
+    pub fn members(&self) -> Slots {
         first(self.disks)
     }
 
     /// The slots that are awake in `gear`: the replica devices, and `gear` disks.
-    pub fn awake(&self, gear: usize) -> u64 {
-        let ranks = first(gear.min(self.disks));
+    pub fn awake(&self, gear: usize) -> Slots {
+        let ranks = first(gear.min(self.disks)).bits();
         let wrapped = ranks.checked_shr((self.disks - self.rotation) as u32);
-        let disks = (ranks << self.rotation) | wrapped.unwrap_or(0);
+        let disks = Slots::from_bits((ranks << self.rotation) | wrapped.unwrap_or(0));
         (disks & self.members()) | (first(self.slots()) & !self.members())
     }
 
     /// The slots that are awake in the lowest gear.
-    pub fn host_slots(&self) -> u64 {
+    pub fn host_slots(&self) -> Slots {
         self.awake(self.hosts())
     }
 
     /// The slots that each hold a copy of the journal, at the tolerance that the set was made with.
-    pub fn mirrors(&self) -> u64 {
-        self.mirrors_for(self.tolerance).unwrap_or(0)
+    pub fn mirrors(&self) -> Slots {
+        self.mirrors_for(self.tolerance).unwrap_or(Slots::NONE)
     }
 
     /// The slots that must hold a copy for the journal to outlive any `losses` devices.
-    pub fn mirrors_for(&self, losses: usize) -> Option<u64> {
+    pub fn mirrors_for(&self, losses: usize) -> Option<Slots> {
         match self.replica_devices {
             0 => (losses < self.disks).then(|| self.awake(losses + 1)),
-            devices => (losses < devices).then(|| first(losses + 1) * bit(self.disks)),
+            devices => (losses < devices).then(|| first(self.disks + losses + 1) & !self.members()),
         }
     }
 
     /// How many of these slots have a member.
-    pub fn count_members(&self, slots: u64) -> usize {
-        (slots & self.members()).count_ones() as usize
+    pub fn count_members(&self, slots: Slots) -> usize {
+        (slots & self.members()).count() as usize
     }
 
     /// The smallest device that can take `slot`.
@@ -278,20 +289,20 @@ impl Geometry {
 
     /// The size of the hot zone, or 0 with full replicas.
     pub fn hot_bytes(&self) -> u64 {
-        self.hot_share_bytes * u64::from(self.host_slots().count_ones())
+        self.hot_share_bytes * u64::from(self.host_slots().count())
     }
 
-    fn replica_offset(&self) -> u64 {
-        match self.replica_devices {
+    fn replica_offset(&self) -> DiskOffset {
+        DiskOffset(match self.replica_devices {
             0 => NATIVE_OFFSET + self.member_bytes,
             _ => NATIVE_OFFSET,
-        }
+        })
     }
 
     /// Where a byte of the hot zone lies.
     pub(crate) fn hot_place(&self, offset: u64) -> Place {
         let hosts = self.host_slots();
-        let (extent, width) = (offset / EXTENT, u64::from(hosts.count_ones().max(1)));
+        let (extent, width) = (offset / EXTENT, u64::from(hosts.count().max(1)));
         Place {
             disk: each(hosts).nth((extent % width) as usize).unwrap_or(0),
             offset: self.replica_offset() + extent / width * EXTENT + offset % EXTENT,
@@ -299,7 +310,7 @@ impl Geometry {
     }
 
     /// Where the hot zone's map starts on the mirrors.
-    pub(crate) fn hot_map_offset(&self) -> u64 {
+    pub(crate) fn hot_map_offset(&self) -> DiskOffset {
         self.replica_offset() + self.hot_share_bytes
     }
 
@@ -332,6 +343,16 @@ impl Geometry {
         host_bytes - TAIL_BYTES - self.journal_bytes
     }
 
+    /// Where each mirror keeps a position of the journal.
+    pub(crate) fn journal_place(&self, position: JournalPosition) -> DiskOffset {
+        DiskOffset(self.journal_offset() + position.0)
+    }
+
+    /// The position at which the journal's space ends.
+    pub(crate) fn journal_end(&self) -> JournalPosition {
+        JournalPosition(self.journal_bytes)
+    }
+
     /// The span of a member that one bit of its saved stale map covers.
     pub fn region_bytes(&self) -> u64 {
         stale::region_bytes(self.member_bytes, stale::REGIONS)
@@ -348,7 +369,7 @@ impl Geometry {
             gear_mask: if self.is_hot() {
                 0
             } else {
-                self.gear_mask & first(rank)
+                self.gear_mask & first(rank).bits()
             },
             below: 0,
             rank,
@@ -382,8 +403,8 @@ impl Iterator for Replicas {
         } = *self;
         let (extents, extent) = (geometry.member_bytes / EXTENT, offset / EXTENT);
         loop {
-            let gear = each(self.gear_mask).next()? + 1;
-            self.gear_mask &= !first(gear);
+            let gear = ones(self.gear_mask).next()? + 1;
+            self.gear_mask &= !first(gear).bits();
             let width = gear as u64;
             let host = ((extent + rank as u64) % width) as usize;
             if host >= core::mem::replace(&mut self.below, gear) {

@@ -3,7 +3,7 @@
 //! The hints in force, and what they and the recurring windows ask for now. It does no I/O.
 
 use super::hint::{Hint, MAX_LEASES};
-use super::slots::bit;
+use super::slots::{only, Slots};
 use super::superblock::Superblock;
 use super::Error;
 use crate::engine::common::memory::{table, Table};
@@ -20,15 +20,15 @@ struct Lease {
 /// The hints that act once, and whose time has come. Each is a set of disks.
 #[derive(Default)]
 pub(crate) struct Due {
-    pub(crate) down: u64,
-    pub(crate) slow: u64,
+    pub(crate) down: Slots,
+    pub(crate) slow: Slots,
 }
 
 #[derive(Default)]
 pub(crate) struct Leases {
     leases: Table<Option<Lease>>,
     gear: Option<usize>,
-    up: u64,
+    up: Slots,
     md: bool,
 }
 
@@ -49,7 +49,7 @@ impl Leases {
         self.gear
     }
 
-    pub(crate) fn disks_up(&self) -> u64 {
+    pub(crate) fn disks_up(&self) -> Slots {
         self.up
     }
 
@@ -99,16 +99,16 @@ impl Leases {
             .filter(|window| window.covers(unix_s) || window.covers(unix_s + lead_ms / 1000));
         let mut gear = open.map(|window| usize::from(window.gear)).max();
         let mut due = Due::default();
-        (self.up, self.md) = (0, false);
+        (self.up, self.md) = (Slots::NONE, false);
         for held in self.leases.iter_mut() {
             let Some(lease) = *held else { continue };
             let (is_near, is_due) = (now_ms + lead_ms >= lease.from_ms, now_ms >= lease.from_ms);
             match lease.hint {
-                Hint::Down(disk) if is_due => (due.down, *held) = (due.down | bit(disk), None),
-                Hint::Slow(disk) if is_due => (due.slow, *held) = (due.slow | bit(disk), None),
+                Hint::Down(disk) if is_due => (due.down, *held) = (due.down | only(disk), None),
+                Hint::Slow(disk) if is_due => (due.slow, *held) = (due.slow | only(disk), None),
                 _ if now_ms >= lease.until_ms => *held = None,
                 Hint::Gear(least) if is_near => gear = gear.max(Some(least)),
-                Hint::Up(disk) if is_near => self.up |= bit(disk),
+                Hint::Up(disk) if is_near => self.up |= only(disk),
                 Hint::Md => self.md = true,
                 _ => {}
             }

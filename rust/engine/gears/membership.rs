@@ -10,13 +10,14 @@
 //! 2. An epoch begins only when no slot has failed and none is journalled.
 //! 3. A journalled disk opens only after a replay, or by force.
 
+use super::address::JournalPosition;
 use super::codec::Crc;
-use super::election::Standing;
 use super::hint::Window;
 use super::layout::{Geometry, BLOCK, MAX_DISKS};
 use super::md::Report;
+use super::selection::Standing;
 use super::settings::Settings;
-use super::slots::{bit, each};
+use super::slots::{each, only, Slots};
 use super::superblock::Superblock;
 use super::Error;
 use core::ops::Deref;
@@ -45,7 +46,7 @@ impl Membership {
     }
 
     pub(crate) fn fail(&mut self, slot: usize) {
-        self.state.failed |= bit(slot);
+        self.state.failed |= only(slot);
         self.has_unrecorded_failure = true;
     }
 
@@ -59,48 +60,48 @@ impl Membership {
         match returned {
             Some((disk, standing)) => state.take_word_of(disk, standing),
             None => {
-                state.journalled &= !bit(slot);
-                state.mirrors &= !bit(slot);
-                state.damaged &= !bit(slot);
-                state.unknown_loss &= !bit(slot);
+                state.journalled &= !only(slot);
+                state.mirrors &= !only(slot);
+                state.damaged &= !only(slot);
+                state.unknown_loss &= !only(slot);
             }
         }
-        state.readmit(bit(slot));
+        state.readmit(only(slot));
     }
 
     /// Gives up the old journal, for an empty one on these slots. No slot may have failed.
-    pub(crate) fn begin_epoch(&mut self, mirrors: u64) {
+    pub(crate) fn begin_epoch(&mut self, mirrors: Slots) {
         let state = &mut self.state;
         // Unlike a count, this cannot repeat an epoch that only a missing disk has seen.
         state.epoch = state.epoch.max(state.generation) + 1;
         state.released = [0; MAX_DISKS];
-        (state.mirrors, state.journalled) = (mirrors, 0);
+        (state.mirrors, state.journalled) = (mirrors, Slots::NONE);
     }
 
-    pub(crate) fn begin_journalling(&mut self, members: u64) {
+    pub(crate) fn begin_journalling(&mut self, members: Slots) {
         self.state.journalled |= members;
     }
 
     /// These members lack nothing. Those that have failed stay as they are.
-    pub(crate) fn end_journalling(&mut self, members: u64) {
+    pub(crate) fn end_journalling(&mut self, members: Slots) {
         self.state.journalled &= !members | self.state.failed;
     }
 
     /// The same after a drain, whose records up to `tail` must never be replayed again.
-    pub(crate) fn release(&mut self, members: u64, tail: u64) {
+    pub(crate) fn release(&mut self, members: Slots, tail: JournalPosition) {
         for member in each(members & !self.state.failed) {
             if let Some(released) = self.state.released.get_mut(member) {
-                *released = tail as u32;
+                *released = tail.0 as u32;
             }
         }
         self.end_journalling(members);
     }
 
     pub(crate) fn set_damaged(&mut self, member: usize, on: bool) {
-        self.state.damaged = (self.state.damaged & !bit(member)) | if on { bit(member) } else { 0 };
+        self.state.damaged.set(member, on);
     }
 
-    pub(crate) fn note_unknown_loss(&mut self, members: u64) {
+    pub(crate) fn note_unknown_loss(&mut self, members: Slots) {
         self.state.unknown_loss |= members;
     }
 
@@ -121,7 +122,7 @@ impl Membership {
             .held
             .and_then(|held| geometry.gears().find(|&gear| gear >= held));
         state.geometry = geometry;
-        state.reshaped = state.generation + 1;
+        state.layout_generation = state.generation + 1;
         state.tracked = false;
     }
 
@@ -152,7 +153,7 @@ impl Membership {
     }
 
     /// Begins a round of a commit, and puts these disks' superblocks in `blocks`, in slot order.
-    pub(crate) fn next_generation(&mut self, disks: u64, blocks: &mut [u8], crc: Crc) {
+    pub(crate) fn next_generation(&mut self, disks: Slots, blocks: &mut [u8], crc: Crc) {
         self.state.generation += 1;
         for (disk, block) in each(disks).zip(blocks.chunks_exact_mut(BLOCK)) {
             if let Some(block) = block.first_chunk_mut() {
@@ -164,7 +165,7 @@ impl Membership {
 
     /// The last round has reached every working disk.
     pub(crate) fn reached_all(&mut self) {
-        self.state.floor = self.state.generation;
+        self.state.min_generation = self.state.generation;
         self.has_unrecorded_failure = false;
     }
 }

@@ -3,7 +3,7 @@
 //! Turns the disks' running totals into what users asked of them, with the set's own I/O taken out.
 
 use super::policy::Load;
-use super::slots::each;
+use super::slots::{each, Slots};
 use super::Error;
 use crate::engine::common::memory::{table, Table};
 use core::mem::{replace, take};
@@ -33,7 +33,7 @@ impl Meter {
         })
     }
 
-    pub(crate) fn count_own_io(&mut self, disks: u64, taken_ms: u64) {
+    pub(crate) fn count_own_io(&mut self, disks: Slots, taken_ms: u64) {
         for disk in each(disks) {
             if let Some(totals) = self.disks.get_mut(disk) {
                 // The kernel rounds busy time up to its tick.

@@ -2,8 +2,9 @@
 
 //! The gears mode: layout, journal, shifts, policy and recovery.
 
+pub mod address;
+pub mod averages;
 mod disk_power;
-pub mod election;
 mod error;
 pub mod gate;
 pub mod hint;
@@ -17,7 +18,6 @@ mod lost;
 pub mod md;
 mod membership;
 mod meter;
-pub mod monitor;
 pub mod platform;
 pub mod policy;
 pub mod queue;
@@ -25,6 +25,7 @@ mod reason;
 mod record;
 mod replicas;
 pub mod request;
+pub mod selection;
 pub mod set;
 pub mod settings;
 mod shift;

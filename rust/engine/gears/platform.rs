@@ -2,12 +2,13 @@
 
 //! What the engine needs from the kernel, or from a simulator.
 
+use super::address::DiskOffset;
 use super::gate::Gate;
 use super::index::SpanMap;
 use super::layout::Place;
 use super::ledger::Method;
 use super::record::MAX_RECORD_BYTES;
-use super::slots::{bit, those};
+use super::slots::{those, Slots};
 use super::Error;
 use core::{fmt, ops::DerefMut, sync::atomic::AtomicU64};
 
@@ -45,9 +46,9 @@ pub trait Platform {
     /// A disk's size; `None` if it is missing.
     fn size_bytes(&self, disk: usize) -> Option<u64>;
     /// Reads whole sectors.
-    fn read(&self, disk: usize, offset: u64, into: &mut [u8]) -> Result<(), Error>;
+    fn read(&self, disk: usize, offset: DiskOffset, into: &mut [u8]) -> Result<(), Error>;
     /// Writes whole sectors, perhaps only to the disk's cache.
-    fn write(&self, disk: usize, offset: u64, from: &[u8]) -> Result<(), Error>;
+    fn write(&self, disk: usize, offset: DiskOffset, from: &[u8]) -> Result<(), Error>;
     /// Makes completed writes durable.
     fn flush(&self, disk: usize) -> Result<(), Error>;
     /// Spins a disk down, if it can be.
@@ -71,18 +72,19 @@ pub trait Platform {
     fn log(&self, message: fmt::Arguments<'_>);
 
     /// Does writes that do not overlap, in any order, and gives the slots on which one failed.
-    fn write_all<'a>(&self, writes: impl Iterator<Item = (Place, &'a [u8])> + Clone) -> u64 {
+    fn write_all<'a>(&self, writes: impl Iterator<Item = (Place, &'a [u8])> + Clone) -> Slots {
         writes
             .filter(|(place, from)| self.write(place.disk, place.offset, from).is_err())
-            .fold(0, |failed, (place, _)| failed | bit(place.disk))
+            .map(|(place, _)| place.disk)
+            .collect::<Slots>()
     }
     /// Writes whole sectors, past the disk's cache.
-    fn write_fua(&self, disk: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
+    fn write_fua(&self, disk: usize, offset: DiskOffset, from: &[u8]) -> Result<(), Error> {
         self.write(disk, offset, from)
             .and_then(|()| self.flush(disk))
     }
     /// Flushes these slots, and gives those that failed.
-    fn flush_all(&self, disks: u64) -> u64 {
+    fn flush_all(&self, disks: Slots) -> Slots {
         those(disks, |disk| self.flush(disk).is_err())
     }
     /// The gate that a member's direct requests pass. Without one, a crash makes every replica stale.

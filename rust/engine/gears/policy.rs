@@ -2,8 +2,8 @@
 
 //! Which gear the load calls for. It does no I/O and reads no clock.
 
+use super::averages::LoadAverages;
 use super::layout::{Geometry, MAX_DISKS};
-use super::monitor::Monitor;
 use super::{settings::Settings, slots};
 
 /// What users asked of one disk since the last sample. The set's own copying is taken out.
@@ -43,7 +43,7 @@ const QUEUE_DEPTH: u64 = 4;
 
 /// The policy's memory.
 pub struct Policy {
-    monitor: Monitor,
+    averages: LoadAverages,
     round: Round,
     /// For each disk, how long it has had a queue.
     queued: [Streak; MAX_DISKS],
@@ -99,7 +99,7 @@ struct Downshift {
 impl Default for Policy {
     fn default() -> Self {
         Self {
-            monitor: Monitor::default(),
+            averages: LoadAverages::default(),
             round: Round::default(),
             queued: [Streak(0); MAX_DISKS],
             strained: [Streak(0); MAX_DISKS],
@@ -119,7 +119,7 @@ fn milliseconds(seconds: u32) -> u64 {
 
 impl Outlook<'_> {
     fn width(&self, gear: usize) -> u64 {
-        self.geometry.awake(gear).count_ones().into()
+        self.geometry.awake(gear).count().into()
     }
 
     /// Whether a gear can carry a load, in per cent of one disk, with room to spare.
@@ -156,13 +156,13 @@ impl Outlook<'_> {
 
 impl Policy {
     /// The moving averages.
-    pub fn monitor(&self) -> &Monitor {
-        &self.monitor
+    pub fn averages(&self) -> &LoadAverages {
+        &self.averages
     }
 
     /// Takes in one disk's load over the last `elapsed_ms`.
     pub fn sample(&mut self, disk: usize, load: Load, elapsed_ms: u64, settings: &Settings) {
-        self.monitor
+        self.averages
             .sample(disk, load.busy_ms, elapsed_ms, settings);
         let percent = |ms: u64| (ms.saturating_mul(100) / elapsed_ms.max(1)).min(u32::MAX.into());
         // `choose` takes each round, but is not called while a gear is held.
@@ -200,12 +200,12 @@ impl Policy {
             ..
         } = *outlook;
         let awake = geometry.awake(gear);
-        let load_percent = self.monitor.load_percent(slots::first(geometry.slots()));
+        let load_percent = self.averages.load_percent(slots::first(geometry.slots()));
         let round = core::mem::take(&mut self.round);
         let queues = slots::each(awake)
             .filter_map(|disk| self.queued.get(disk))
             .any(|queued| queued.lasts(settings));
-        let overloaded = queues || self.monitor.is_overloaded(awake, settings);
+        let overloaded = queues || self.averages.is_overloaded(awake, settings);
         for lower in geometry.gears() {
             let (Some(strained), Some(too_much_ms)) = (
                 self.strained.get_mut(lower),
@@ -296,7 +296,7 @@ impl Policy {
         };
         let calm_ms = calm_ms(lower);
         // Under a steady load the averages only cross and recross.
-        let falls = self.monitor.is_calm(geometry.awake(gear), settings)
+        let falls = self.averages.is_calm(geometry.awake(gear), settings)
             || calm_ms >= milliseconds(settings.long_window_s);
         // A long drain has already shown what the load does in this gear.
         let raised_ms = self

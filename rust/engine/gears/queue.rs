@@ -38,33 +38,33 @@ pub trait Request {
 
 /// The FIFOs that each member has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lane {
+pub enum Queue {
     /// Requests that the direct route or the gate turned away.
     Incoming,
     /// Requests that a disk failed, whether they were direct or forwarded.
-    Bounced,
+    Retry,
     /// Writes whose journal records are not yet on the disks.
     Staged,
     /// Requests that wait for a disk or for a shift.
     Waiting,
 }
 
-/// How many lanes a member has.
-pub const LANES: usize = 4;
+/// How many queues a member has.
+pub const QUEUES: usize = 4;
 
-/// Every member's lanes. None of this may allocate.
+/// Every member's queues. None of this may allocate.
 pub trait Queues {
     /// A bio in the kernel.
     type Request: Request;
 
-    /// Takes the oldest request of a lane.
-    fn pop(&mut self, member: usize, lane: Lane) -> Option<Self::Request>;
-    /// Adds a request to a lane.
-    fn push(&mut self, member: usize, lane: Lane, request: Self::Request);
+    /// Takes the oldest request of a queue.
+    fn pop(&mut self, member: usize, queue: Queue) -> Option<Self::Request>;
+    /// Adds a request to a queue.
+    fn push(&mut self, member: usize, queue: Queue, request: Self::Request);
     /// Ends a request.
     fn complete(&mut self, member: usize, request: Self::Request, ok: bool);
     /// Sends a request to `place` without waiting. It is then treated as a direct request is:
-    /// the gate is told of it, and it ends or goes to [`Lane::Bounced`].
+    /// the gate is told of it, and it ends or goes to [`Queue::Retry`].
     fn forward(&mut self, member: usize, request: Self::Request, place: Place);
     /// Takes the first `len` bytes off a read, as a request of their own. It may decline.
     fn split(

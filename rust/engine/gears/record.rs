@@ -2,6 +2,7 @@
 
 //! The journal's records: a header block, then the data padded to whole blocks.
 
+use super::address::JournalPosition;
 use super::codec::{seal, unseal, Crc, Reader, Writer};
 use super::layout::{BLOCK, PIECE};
 use super::superblock::Superblock;
@@ -55,7 +56,7 @@ impl Record {
         &self,
         header: &mut [u8],
         set: &Superblock,
-        position: u64,
+        position: JournalPosition,
         history: &[u8],
         crc: Crc,
     ) {
@@ -63,7 +64,7 @@ impl Record {
             out.bytes(&MAGIC);
             out.bytes(&set.uuid);
             out.u64(set.epoch);
-            out.u64(position);
+            out.u64(position.0);
             out.u64(self.offset);
             out.u32(self.len as u32);
             out.u32(self.member as u32);
@@ -75,10 +76,15 @@ impl Record {
     }
 
     /// Notes the epoch's `number`th record, over the oldest.
-    pub(crate) fn add_to_history(&self, history: &mut [u8], number: usize, position: u64) {
+    pub(crate) fn add_to_history(
+        &self,
+        history: &mut [u8],
+        number: usize,
+        position: JournalPosition,
+    ) {
         let start = number % HISTORY_RECORDS * SUMMARY_BYTES;
         let mut out = Writer(history.get_mut(start..).unwrap_or(&mut []));
-        out.u32(position as u32);
+        out.u32(position.0 as u32);
         out.u32(self.len as u32 | self.data_crc.map_or(0, |_| HAS_DATA));
         out.u64(((self.member as u64) << MEMBER_SHIFT) | self.offset);
     }
@@ -90,7 +96,11 @@ impl Record {
     }
 
     /// The record of `position`, without its checksum, if a history has it.
-    pub(crate) fn recall(history: &[u8], set: &Superblock, position: u64) -> Option<Self> {
+    pub(crate) fn recall(
+        history: &[u8],
+        set: &Superblock,
+        position: JournalPosition,
+    ) -> Option<Self> {
         history.chunks_exact(SUMMARY_BYTES).find_map(|summary| {
             let mut input = Reader(summary);
             let (at, len, place) = (input.u32(), input.u32(), input.u64());
@@ -101,17 +111,22 @@ impl Record {
                 data_crc: (len & HAS_DATA != 0).then_some(0),
                 flushed: 0,
             };
-            (u64::from(at) == position && record.is_sound(set, position)).then_some(record)
+            (u64::from(at) == position.0 && record.is_sound(set, position)).then_some(record)
         })
     }
 
     /// Gives the record only if it was written at `position` in the set's current epoch.
-    pub(crate) fn decode(header: &[u8], set: &Superblock, position: u64, crc: Crc) -> Option<Self> {
+    pub(crate) fn decode(
+        header: &[u8],
+        set: &Superblock,
+        position: JournalPosition,
+        crc: Crc,
+    ) -> Option<Self> {
         let mut input = header.starts_with(&MAGIC).then(|| unseal(header, crc))??;
         let current = input.bytes() == MAGIC
             && input.bytes() == set.uuid
             && input.u64() == set.epoch
-            && input.u64() == position;
+            && input.u64() == position.0;
         let (offset, len, member) = (input.u64(), input.u32() as usize, input.u32() as usize);
         let record = Self {
             member,
@@ -123,11 +138,11 @@ impl Record {
         (current && record.is_sound(set, position)).then_some(record)
     }
 
-    fn is_sound(&self, set: &Superblock, position: u64) -> bool {
+    fn is_sound(&self, set: &Superblock, position: JournalPosition) -> bool {
         self.member < set.geometry.disks()
             && (1..=PIECE).contains(&self.len)
             && (self.offset | self.len as u64) % 512 == 0
             && self.offset.saturating_add(self.len as u64) <= set.geometry.member_bytes()
-            && position + self.stored_len() as u64 <= set.geometry.journal_bytes()
+            && position + self.stored_len() as u64 <= set.geometry.journal_end()
     }
 }

@@ -4,7 +4,7 @@
 
 use super::layout::piece_len;
 use super::settings::Settings;
-use super::slots::{bit, each};
+use super::slots::{each, only, Slots};
 use super::stale::StaleMap;
 
 /// Copies may run this far ahead of the rate limit, as timers are coarser than one copy.
@@ -13,9 +13,9 @@ const BURST_US: u64 = 20_000;
 /// One pass over the stale regions of some members.
 #[derive(Clone, Copy)]
 struct Sweep {
-    members: u64,
+    members: Slots,
     /// Those that the pass has yet to finish. The first of them has got to `offset`.
-    left: u64,
+    left: Slots,
     offset: u64,
 }
 
@@ -31,7 +31,7 @@ pub(crate) struct Piece {
 pub(crate) struct Replicas {
     sweep: Option<Sweep>,
     /// Off the direct route, with replicas that are not yet up to date.
-    unsettled: u64,
+    unsettled: Slots,
     /// Every replica is to be refreshed, in top gear.
     syncing: bool,
     /// Until then a bad sector is in the way of a copy, and the set stays in top gear.
@@ -40,16 +40,16 @@ pub(crate) struct Replicas {
 }
 
 impl Replicas {
-    pub(crate) fn unsettled(&self) -> u64 {
+    pub(crate) fn unsettled(&self) -> Slots {
         self.unsettled
     }
 
-    pub(crate) fn unsettle(&mut self, members: u64) {
+    pub(crate) fn unsettle(&mut self, members: Slots) {
         self.unsettled |= members;
     }
 
     /// These members' replicas are up to date, or are no longer read.
-    pub(crate) fn settle(&mut self, members: u64) {
+    pub(crate) fn settle(&mut self, members: Slots) {
         self.unsettled &= !members;
     }
 
@@ -87,7 +87,7 @@ impl Replicas {
     /// before its first piece is read, so that a write meanwhile sets it again.
     pub(crate) fn next_piece<'a>(
         &mut self,
-        members: u64,
+        members: Slots,
         member_bytes: u64,
         stale: impl Fn(usize) -> StaleMap<'a>,
     ) -> Option<Piece> {
@@ -115,7 +115,7 @@ impl Replicas {
                         len,
                     });
                 }
-                _ => (sweep.left, sweep.offset) = (sweep.left & !bit(member), 0),
+                _ => (sweep.left, sweep.offset) = (sweep.left & !only(member), 0),
             }
         }
     }

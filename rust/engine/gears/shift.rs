@@ -2,7 +2,9 @@
 
 //! Which gear a set is in, which it is heading for, and why. It does no I/O.
 
+use super::address::JournalPosition;
 use super::reason::Reason;
+use super::slots::Slots;
 
 /// How long top gear is kept after a read error, for md's repair write.
 const READ_ERROR_HOLD_MS: u64 = 5000;
@@ -14,11 +16,11 @@ const REQUEST_HOLD_MS: u64 = 2000;
 pub(crate) struct Upshift {
     pub(crate) gear: usize,
     /// How far the journal has been drained.
-    pub(crate) position: u64,
+    pub(crate) position: JournalPosition,
     /// The members that have sent writes straight to their woken disks.
-    pub(crate) opened: u64,
+    pub(crate) opened: Slots,
     /// Those of them that have since journalled a write, which such a one may overlap.
-    pub(crate) racing: u64,
+    pub(crate) racing: Slots,
     /// The count of lost caches when this attempt at the drain began.
     pub(crate) cache_losses: u64,
     pub(crate) attempt: u32,

@@ -94,14 +94,13 @@ impl<'a> StaleMap<'a> {
         if !self.any(start, 64 * region_bytes) {
             return 0;
         }
-        super::slots::those(u64::MAX, |bit| {
-            self.any(start + bit as u64 * region_bytes, region_bytes)
-        })
+        let marked = (0..64).filter(|bit| self.any(start + bit * region_bytes, region_bytes));
+        marked.fold(0, |word, bit| word | (1 << bit))
     }
 
     /// The reverse of [`Self::coarse_word`].
     pub(crate) fn mark_coarse(&self, at: usize, word: u64, region_bytes: u64, member_bytes: u64) {
-        for bit in super::slots::each(word) {
+        for bit in super::slots::ones(word) {
             let start = (at * 64 + bit) as u64 * region_bytes;
             self.mark(start, region_bytes.min(member_bytes.saturating_sub(start)));
         }

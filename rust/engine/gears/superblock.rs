@@ -7,6 +7,7 @@ use super::hint::{Window, WINDOWS};
 use super::layout::{Geometry, BLOCK, MAX_DISKS};
 use super::md;
 use super::settings::{self, Settings};
+use super::slots::Slots;
 use super::Error;
 use crate::engine::common::name;
 
@@ -22,7 +23,7 @@ const DRAINED: u32 = 1 << 3;
 /// Compatible: the masks `journalled`, `mirrors` and `damaged`, and md's needs, are kept.
 const KNOWS_JOURNALLED: u32 = 1 << 4;
 /// Incompatible: a hot zone, replica devices or rotated roles.
-const RESHAPED: u32 = 1 << 1;
+const NEW_LAYOUT: u32 = 1 << 1;
 /// Incompatible: a member has lost ranges, which must not be read.
 const DAMAGED_MEMBERS: u32 = 1 << 2;
 /// Stands for gear 0, as 0 stands for no held gear.
@@ -65,29 +66,29 @@ pub struct Superblock {
     /// Rises with every update. Sleeping disks lag.
     pub generation: u64,
     /// A generation that reached every working disk: one below it is an old image.
-    pub floor: u64,
+    pub min_generation: u64,
     /// The set was stopped, so the saved stale maps hold.
     pub clean: bool,
     /// One bit for each failed slot.
-    pub failed: u64,
+    pub failed: Slots,
     /// The failed slots whose disks lack writes that md was told had completed.
-    pub incomplete: u64,
+    pub incomplete: Slots,
     /// The generation at which a disk was last replaced.
-    pub mended: u64,
+    pub replace_generation: u64,
     /// The generation at which the replicas last moved or were lost.
-    pub reshaped: u64,
+    pub layout_generation: u64,
     /// The write-intent maps cover every difference between a member and its replicas.
     pub tracked: bool,
     /// The members for which the journal of this epoch may hold writes that their disks lack.
-    pub journalled: u64,
+    pub journalled: Slots,
     /// False if the disk did not store that mask, so that it is a guess on the safe side.
     pub knows_journalled: bool,
     /// The slots that hold a copy of the journal of this epoch.
-    pub mirrors: u64,
+    pub mirrors: Slots,
     /// The members whose lists of lost ranges count.
-    pub damaged: u64,
+    pub damaged: Slots,
     /// The members that were forced in although they lack writes that no list names. Not stored.
-    pub unknown_loss: u64,
+    pub unknown_loss: Slots,
     /// The gear that the administrator holds.
     pub held: Option<usize>,
     /// Only journal records of this epoch count.
@@ -111,18 +112,18 @@ impl Superblock {
             geometry,
             slot,
             generation: 1,
-            floor: 1,
+            min_generation: 1,
             clean: false,
-            failed: 0,
-            incomplete: 0,
-            mended: 0,
-            reshaped: 0,
+            failed: Slots::NONE,
+            incomplete: Slots::NONE,
+            replace_generation: 0,
+            layout_generation: 0,
             tracked: false,
-            journalled: 0,
+            journalled: Slots::NONE,
             knows_journalled: true,
-            mirrors: 0,
-            damaged: 0,
-            unknown_loss: 0,
+            mirrors: Slots::NONE,
+            damaged: Slots::NONE,
+            unknown_loss: Slots::NONE,
             held: None,
             epoch: 1,
             released: [0; MAX_DISKS],
@@ -149,7 +150,7 @@ impl Superblock {
     }
 
     /// Whether md could not run without these slots, whichever its layout.
-    pub fn is_too_many(&self, gone: u64) -> bool {
+    pub fn is_too_many(&self, gone: Slots) -> bool {
         self.geometry.count_members(gone) > self.max_losses()
     }
 
@@ -164,14 +165,14 @@ impl Superblock {
             out.bytes(&MAGIC);
             out.u32(VERSION);
             out.u32(
-                flag(KNOWS_INCOMPLETE, self.failed != 0)
+                flag(KNOWS_INCOMPLETE, self.failed != Slots::NONE)
                     | flag(TRACKED, self.tracked)
-                    | flag(DRAINED, self.journalled & !self.failed == 0)
+                    | flag(DRAINED, self.journalled & !self.failed == Slots::NONE)
                     | KNOWS_JOURNALLED,
             );
             out.u32(
-                flag(RESHAPED, geometry.is_hot() || geometry.rotation != 0)
-                    | flag(DAMAGED_MEMBERS, self.damaged != 0),
+                flag(NEW_LAYOUT, geometry.is_hot() || geometry.rotation != 0)
+                    | flag(DAMAGED_MEMBERS, self.damaged != Slots::NONE),
             );
             out.u32(self.slot as u32);
             out.bytes(&self.uuid);
@@ -189,8 +190,8 @@ impl Superblock {
             out.u64(geometry.gear_mask);
             out.u64(geometry.disk_bytes());
             out.u64(self.generation);
-            out.u64(self.floor);
-            out.u64(self.failed);
+            out.u64(self.min_generation);
+            out.u64(self.failed.bits());
             out.u64(self.epoch);
             self.released.iter().for_each(|&position| out.u32(position));
             first_settings.iter().for_each(|&word| out.u32(word));
@@ -200,12 +201,12 @@ impl Superblock {
                 geometry.rotation as u8,
             ]);
             out.u64(geometry.replica_device_bytes);
-            out.u64(self.incomplete | (self.failed & self.journalled));
-            out.u64(self.mended);
-            out.u64(self.reshaped);
-            out.u64(self.journalled);
-            out.u64(self.mirrors);
-            out.u64(self.damaged);
+            out.u64((self.incomplete | (self.failed & self.journalled)).bits());
+            out.u64(self.replace_generation);
+            out.u64(self.layout_generation);
+            out.u64(self.journalled.bits());
+            out.u64(self.mirrors.bits());
+            out.u64(self.damaged.bits());
             out.bytes(&[
                 self.md.tolerance,
                 self.md.max_losses,
@@ -232,7 +233,7 @@ impl Superblock {
         let mut input = unseal(&block[..SECTOR], crc).ok_or(DAMAGED)?;
         let _magic = input.u64();
         let (version, compatible, incompatible) = (input.u32(), input.u32(), input.u32());
-        if version > VERSION || incompatible & !(RESHAPED | DAMAGED_MEMBERS) != 0 {
+        if version > VERSION || incompatible & !(NEW_LAYOUT | DAMAGED_MEMBERS) != 0 {
             return Err(Error::NewerFormat);
         }
         let slot = input.u32() as usize;
@@ -245,7 +246,7 @@ impl Superblock {
             gear => Some(gear as usize),
         };
         let (gear_mask, disk_bytes) = (input.u64(), input.u64());
-        let (generation, floor, failed, epoch) =
+        let (generation, min_generation, failed, epoch) =
             (input.u64(), input.u64(), input.u64(), input.u64());
         let released = core::array::from_fn(|_| input.u32());
         let mut words = Settings::default().to_words();
@@ -254,14 +255,20 @@ impl Superblock {
         let geometry = Geometry::plan_masked(disks.into(), gear_mask, tolerance.into(), disk_bytes)
             .and_then(|plain| read_layout(plain, &mut input))
             .or(Err(DAMAGED))?;
-        let (incomplete, mended, reshaped) = (input.u64(), input.u64(), input.u64());
-        let (mut journalled, mut mirrors, damaged) = (input.u64(), input.u64(), input.u64());
+        let (incomplete, replace_generation, layout_generation) =
+            (input.u64(), input.u64(), input.u64());
+        let [mut journalled, mut mirrors, damaged] =
+            [(); 3].map(|()| Slots::from_bits(input.u64()));
+        let [failed, incomplete] = [failed, incomplete].map(Slots::from_bits);
         let [md_tolerance, max_losses, accepted] = input.bytes();
         let knows_journalled = compatible & KNOWS_JOURNALLED != 0;
         if !knows_journalled {
             let in_use = clean != 1 && compatible & DRAINED == 0;
             let sleepers = geometry.members() & !geometry.host_slots();
-            (journalled, mirrors) = (if in_use { sleepers } else { 0 }, geometry.mirrors());
+            (journalled, mirrors) = (
+                if in_use { sleepers } else { Slots::NONE },
+                geometry.mirrors(),
+            );
         }
 
         // The second sector holds only preferences, so without it they take their defaults.
@@ -279,9 +286,9 @@ impl Superblock {
         let sound = version == VERSION
             && slot < geometry.slots()
             && held.is_none_or(|held| geometry.gears().any(|gear| gear == held))
-            && (failed | mirrors) & !super::slots::first(geometry.slots()) == 0
-            && (journalled | damaged) & !geometry.members() == 0
-            && floor.max(mended).max(reshaped) <= generation
+            && (failed | mirrors) & !super::slots::first(geometry.slots()) == Slots::NONE
+            && (journalled | damaged) & !geometry.members() == Slots::NONE
+            && min_generation.max(replace_generation).max(layout_generation) <= generation
             && windows.iter().all(Window::is_sound)
             // Leaves the counters room to rise without overflow.
             && generation.max(epoch) < u64::MAX / 2;
@@ -300,7 +307,7 @@ impl Superblock {
             geometry,
             slot,
             generation,
-            floor,
+            min_generation,
             clean: clean == 1,
             failed,
             incomplete: if compatible & KNOWS_INCOMPLETE != 0 {
@@ -308,14 +315,14 @@ impl Superblock {
             } else {
                 failed
             },
-            mended,
-            reshaped,
+            replace_generation,
+            layout_generation,
             tracked: compatible & TRACKED != 0,
             journalled,
             knows_journalled,
             mirrors,
             damaged,
-            unknown_loss: 0,
+            unknown_loss: Slots::NONE,
             held,
             epoch,
             released,

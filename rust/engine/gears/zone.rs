@@ -8,7 +8,7 @@
 
 use super::codec::{seal, unseal, Crc};
 use super::layout::{Geometry, Place, BLOCK, MAX_DISKS};
-use super::slots::{bit, has};
+use super::slots::{has, only, Slots};
 use super::Error;
 use crate::engine::common::memory::{table, Table};
 use core::{num::NonZero, ops::Range};
@@ -79,7 +79,7 @@ pub struct Zone {
     entries: Table<Entry>,
     dirty_pages: Table<bool>,
     /// For each page, the members that may have an entry there that is not fresh.
-    unfilled_in: Table<u64>,
+    unfilled_in: Table<Slots>,
     /// For each member, how many of its entries are not fresh.
     unfilled: Table<u32>,
     sets: usize,
@@ -104,7 +104,7 @@ impl Zone {
         Ok(Self {
             entries: table(sets * ways, Entry::default).ok_or(Error::NoMemory)?,
             dirty_pages: table(pages, || false).ok_or(Error::NoMemory)?,
-            unfilled_in: table(pages, || 0).ok_or(Error::NoMemory)?,
+            unfilled_in: table(pages, Slots::default).ok_or(Error::NoMemory)?,
             unfilled: table(MAX_DISKS, || 0).ok_or(Error::NoMemory)?,
             sets,
             ways,
@@ -176,9 +176,9 @@ impl Zone {
     }
 
     /// An entry of these members that is not fresh. Taking the lowest way first keeps copies in order.
-    pub(crate) fn next_unfilled(&mut self, members: u64) -> Option<(usize, Extent)> {
+    pub(crate) fn next_unfilled(&mut self, members: Slots) -> Option<(usize, Extent)> {
         for page in 0..self.pages() {
-            if self.unfilled_in.get(page)? & members == 0 {
+            if *self.unfilled_in.get(page)? & members == Slots::NONE {
                 continue;
             }
             let entries = page * PAGE_ENTRIES..(page + 1) * PAGE_ENTRIES;
@@ -227,7 +227,7 @@ impl Zone {
         if let Some(unfilled) = self.unfilled.get_mut(member).filter(|_| !entry.is_fresh()) {
             *unfilled = unfilled.saturating_add_signed(change);
             if let Some(members) = self.unfilled_in.get_mut(at / PAGE_ENTRIES) {
-                *members |= bit(member);
+                *members |= only(member);
             }
         }
     }
@@ -348,7 +348,7 @@ impl Zone {
     }
 
     /// Takes over the pins and heat of another layout. Fails if the pins do not fit.
-    pub(crate) fn inherit(&mut self, old: &Self, hosts: u64) -> Result<(), Error> {
+    pub(crate) fn inherit(&mut self, old: &Self, hosts: Slots) -> Result<(), Error> {
         if self.sets == 0 {
             return Ok(());
         }

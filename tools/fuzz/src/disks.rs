@@ -2,6 +2,7 @@
 
 //! Sparse disks in memory, as the engine's platform.
 
+use paraid_engine::address::DiskOffset;
 use paraid_engine::index::Span;
 use paraid_engine::platform::{Platform, Route};
 use paraid_engine::{stale, Error};
@@ -57,7 +58,12 @@ impl Platform for Disks {
         (disk < self.count).then_some(DISK_BYTES)
     }
 
-    fn read(&self, disk: usize, offset: u64, into: &mut [u8]) -> Result<(), Error> {
+    fn read(
+        &self,
+        disk: usize,
+        DiskOffset(offset): DiskOffset,
+        into: &mut [u8],
+    ) -> Result<(), Error> {
         self.check(disk, offset, into.len())?;
         into.fill(0);
         let range = (disk, offset)..(disk, offset + into.len() as u64);
@@ -67,7 +73,7 @@ impl Platform for Disks {
         Ok(())
     }
 
-    fn write(&self, disk: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
+    fn write(&self, disk: usize, DiskOffset(offset): DiskOffset, from: &[u8]) -> Result<(), Error> {
         self.check(disk, offset, from.len())?;
         let mut image = self.image.borrow_mut();
         for (at, sector) in (offset..).step_by(SECTOR).zip(from.as_chunks().0) {

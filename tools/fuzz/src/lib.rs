@@ -7,10 +7,11 @@ mod disks;
 pub use disks::{crc, Disks, Image, SECTOR};
 
 use disks::DISK_BYTES;
-use paraid_engine::election::{elect, elect_with, read_superblock};
+use paraid_engine::address::DiskOffset;
 use paraid_engine::layout::{Geometry, BLOCK};
 use paraid_engine::platform::{Platform, BUFFER_BYTES};
 use paraid_engine::request::{Consent, MemberRange};
+use paraid_engine::selection::{read_superblock, select, select_with};
 use paraid_engine::set::Set;
 use paraid_engine::superblock::{Name, Superblock};
 use paraid_engine::Error;
@@ -42,7 +43,7 @@ fn crash_and_stop(geometry: Geometry) -> [Sample; 2] {
         let mut block = [0; BLOCK];
         Superblock::new([1; 16], Name::new("nas").unwrap(), 5, geometry, slot)
             .encode(&mut block, crc);
-        blank.write(slot, 0, &block).unwrap();
+        blank.write(slot, DiskOffset(0), &block).unwrap();
     }
     let mut set = assemble(blank.image.into_inner(), slots).unwrap();
     let (member, offset, len) = (MEMBERS - 1, 0, 1 << 19);
@@ -83,14 +84,14 @@ fn crash_and_stop(geometry: Geometry) -> [Sample; 2] {
 pub fn assemble(image: Image, slots: usize) -> Result<Set<Disks>, Error> {
     let disks = Disks::new(image, slots);
     let superblock = |disk| {
-        let read = |offset, into: &mut [u8]| disks.read(disk, offset, into);
+        let read = |offset, into: &mut [u8]| disks.read(disk, DiskOffset(offset), into);
         let found = read_superblock(DISK_BYTES, &mut [0; BLOCK], crc, read);
         found.ok().filter(|found| found.slot == disk)
     };
     let found: Vec<_> = (0..slots).filter_map(superblock).collect();
-    let elected = elect(&found, true);
-    let forced = elected.is_err();
-    let state = elected.or_else(|_| elect_with(&found, Consent::Force))?;
+    let selected = select(&found, true);
+    let forced = selected.is_err();
+    let state = selected.or_else(|_| select_with(&found, Consent::Force))?;
     let mut set = Set::new(disks, vec![0; BUFFER_BYTES], state);
     if forced {
         set.start_forced()?;

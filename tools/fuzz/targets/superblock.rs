@@ -29,7 +29,7 @@ libfuzzer_sys::fuzz_target!(|changes: &[u8]| {
     if !geometry.is_hot() {
         for place in geometry.replicas(geometry.disks() - 1, geometry.member_bytes() - 1) {
             assert!(place.disk < geometry.slots());
-            assert!(place.offset < geometry.journal_offset());
+            assert!(place.offset.0 < geometry.journal_offset());
         }
     }
 });

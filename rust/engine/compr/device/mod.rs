@@ -2,7 +2,7 @@
 
 //! A compr device: two caches in front of the store.
 //!
-//! One owner calls [`Device::turn`], so nothing here locks. Work goes in batchs, whose disk reads
+//! One owner calls [`Device::turn`], so nothing here locks. Work goes in batches, whose disk reads
 //! are in flight together and whose codecs run on every CPU.
 //!
 //! A block's newest contents are in the ucache if it is there, else in the ccache if it is there,

@@ -4,6 +4,7 @@
 
 use super::super::layout::{piece_len, BLOCK};
 use super::super::record::MAX_RECORD_BYTES;
+use super::super::slots::Slots;
 use super::{on_each, part, Error, Platform, Reason, Set, WINDOW_BYTES};
 
 /// The same sector would end the next journal too, and each try costs the sleepers a cycle.
@@ -71,7 +72,7 @@ impl<P: Platform> Set<P> {
         if len == 0 {
             return Ok(());
         }
-        let offset = self.geometry().journal_offset() + self.journal.tail();
+        let offset = self.geometry().journal_place(self.journal.tail());
         let written = self.write_from(on_each(self.mirrors(), offset), 0, len);
         if written.is_err() && !self.is_blocked() {
             self.platform
@@ -85,17 +86,17 @@ impl<P: Platform> Set<P> {
 
     /// Lets the journal take writes for these members, which are still direct. Each disk says so
     /// itself first, so that it knows what it lacks if it leaves and comes back.
-    pub(super) fn open_journal(&mut self, members: u64) -> Result<(), Error> {
+    pub(super) fn open_journal(&mut self, members: Slots) -> Result<(), Error> {
         if self.is_in_top_gear() {
             let mirrors = self.wanted_mirrors().ok_or(Error::Degraded)?;
             self.state.begin_epoch(mirrors);
             self.commit_once(self.all());
         }
-        if self.state.failed == 0 {
+        if self.state.failed == Slots::NONE {
             self.state.begin_journalling(members);
             self.commit_once(self.awake());
         }
-        (self.state.failed == 0)
+        (self.state.failed == Slots::NONE)
             .then_some(())
             .ok_or(Error::Degraded)
     }

@@ -5,10 +5,11 @@
 //! After a failure nothing is acknowledged through the journal until every working disk knows of
 //! it. A failed mirror that comes back therefore cannot pass for a whole one.
 
+use super::super::address::DiskOffset;
 use super::super::layout::{superblock_offsets, Place, BLOCK, MAX_DISKS};
 use super::super::platform::Notice;
 use super::super::settings::Settings;
-use super::super::slots::{bit, each, has};
+use super::super::slots::{each, has, only, Slots};
 use super::{Error, Platform, Reason, Route, Set, SUPERBLOCKS};
 
 impl<P: Platform> Set<P> {
@@ -23,7 +24,7 @@ impl<P: Platform> Set<P> {
         if !has(self.all(), disk) {
             return Err(Error::NoSuchSlot);
         }
-        if self.state.is_too_many(self.state.failed | bit(disk)) {
+        if self.state.is_too_many(self.state.failed | only(disk)) {
             return Err(Error::LastCopy);
         }
         self.require_top(Reason::Failure)?;
@@ -46,23 +47,23 @@ impl<P: Platform> Set<P> {
         self.platform.notify(Notice::Failure { slot: disk });
     }
 
-    pub(super) fn fail_all(&mut self, disks: u64) -> Result<(), Error> {
+    pub(super) fn fail_all(&mut self, disks: Slots) -> Result<(), Error> {
         each(disks).for_each(|disk| self.fail(disk));
-        (disks == 0).then_some(()).ok_or(Error::Io)
+        (disks == Slots::NONE).then_some(()).ok_or(Error::Io)
     }
 
     /// Makes `state` durable on these disks.
-    pub(super) fn commit(&mut self, disks: u64) {
+    pub(super) fn commit(&mut self, disks: Slots) {
         self.wake_now(disks);
         self.commit_once(disks);
         if disks == self.all() {
-            // A second round stores the floor that the first one reached.
+            // A second round stores the min_generation that the first one reached.
             self.commit_once(disks);
         }
     }
 
     /// One round of that, on disks that spin.
-    pub(super) fn commit_once(&mut self, disks: u64) {
+    pub(super) fn commit_once(&mut self, disks: Slots) {
         let lossy = self.caches.lossy;
         // After an error the round is repeated, to record the disk that failed.
         for attempt in 0.. {
@@ -79,17 +80,17 @@ impl<P: Platform> Set<P> {
     }
 
     /// A disk needs only one good copy.
-    fn write_superblocks(&mut self, disks: u64) -> Result<(), Error> {
+    fn write_superblocks(&mut self, disks: Slots) -> Result<(), Error> {
         let disks = self.working(disks);
         let blocks = self.buffer.get_mut(SUPERBLOCKS..).unwrap_or(&mut []);
         self.state.next_generation(disks, blocks, P::crc32c);
         let (failed, losses, mut refused) = (self.state.failed, self.caches.losses, disks);
         // One copy at a time, so that a power cut can damage at most one.
         for backup in [false, true] {
-            let mut offsets = [0; MAX_DISKS];
+            let mut offsets = [DiskOffset(0); MAX_DISKS];
             for (disk, offset) in each(disks).zip(&mut offsets) {
                 let [first, last] = superblock_offsets(self.platform.size_bytes(disk).unwrap_or(0));
-                *offset = if backup { last } else { first };
+                *offset = DiskOffset(if backup { last } else { first });
             }
             let places = each(disks).zip(&offsets);
             refused &= self.try_write(places.enumerate().map(|(at, (disk, &offset))| {

@@ -5,9 +5,11 @@
 //! One pass copies what is stale while the members stay direct. Their writes then turn to the
 //! journal, so a second pass over the now unchanging disks ends, and no request waits for it.
 
+use super::super::layout::Place;
 use super::super::meter::SAMPLE_MS;
 use super::super::replicas::Piece;
-use super::{native, stale_maps, Error, Platform, Reason, Set};
+use super::super::slots::Slots;
+use super::{stale_maps, Error, Platform, Reason, Set};
 
 /// A failed copy is not retried sooner, so that a bad sector is not hammered.
 const RETRY_MS: u64 = 60_000;
@@ -107,7 +109,7 @@ impl<P: Platform> Set<P> {
     }
 
     /// Copies one piece of full replicas. Gives its length, or `None` at the end of a pass.
-    fn refresh_piece(&mut self, members: u64) -> Result<Option<usize>, Error> {
+    fn refresh_piece(&mut self, members: Slots) -> Result<Option<usize>, Error> {
         if self.geometry().is_hot() {
             return Ok(None);
         }
@@ -136,7 +138,7 @@ impl<P: Platform> Set<P> {
             offset,
             len,
         } = piece;
-        self.read_own(native(member, offset), 0, len)
+        self.read_own(Place::native(member, offset), 0, len)
             .inspect_err(|_| {
                 self.platform.log(format_args!(
                     "cannot copy member {member} at byte {offset}: let md repair it with a check"

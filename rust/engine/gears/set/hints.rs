@@ -3,7 +3,7 @@
 //! Leases and recurring windows. A wrong one costs time or energy, never data.
 
 use super::super::hint::{Hint, Window};
-use super::super::slots::{each, has};
+use super::super::slots::{each, has, Slots};
 use super::{Error, Platform, Reason, Set};
 
 /// Added to the spin-up time, for the drain and for the sampling interval.
@@ -47,7 +47,7 @@ impl<P: Platform> Set<P> {
         let (now_ms, unix_s) = (self.platform.now_ms(), self.platform.unix_s());
         let lead_ms = self.power.spin_up_ms() + LEAD_MARGIN_MS;
         let due = self.hints.review(&self.state, now_ms, unix_s, lead_ms);
-        if self.hints.gear().is_some() || self.hints.disks_up() != 0 {
+        if self.hints.gear().is_some() || self.hints.disks_up() != Slots::NONE {
             self.unpark(Reason::Hint);
         }
         self.request_wake(self.hints.disks_up(), Reason::Hint);

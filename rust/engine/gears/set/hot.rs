@@ -6,10 +6,11 @@
 //! change, so a copy cannot race with a write.
 
 use super::super::hot_zone::Hit;
-use super::super::slots::{each, has};
+use super::super::layout::Place;
+use super::super::slots::{each, has, Slots};
 use super::super::zone::EXTENT;
 use super::locate::Location;
-use super::{native, part, stale_maps, Error, Platform, Set};
+use super::{part, stale_maps, Error, Platform, Set};
 
 impl<P: Platform> Set<P> {
     pub(super) fn locate_hot(&self, member: usize, offset: u64, len: u64) -> (Location, u64) {
@@ -72,7 +73,7 @@ impl<P: Platform> Set<P> {
     }
 
     /// Forgets what these members' disks have overwritten. None may have a write in flight.
-    pub(super) fn outdate_hot(&mut self, members: u64) {
+    pub(super) fn outdate_hot(&mut self, members: Slots) {
         if self.geometry().is_hot() {
             self.read_access_logs(self.platform.now_ms());
             let stale = stale_maps(&self.platform, &self.state.geometry);
@@ -81,9 +82,9 @@ impl<P: Platform> Set<P> {
     }
 
     /// The members whose disks spin although their gear is not in.
-    fn woken_sleepers(&self) -> u64 {
+    fn woken_sleepers(&self) -> Slots {
         if self.power.holds_all() {
-            0
+            Slots::NONE
         } else {
             self.power.spinning() & !self.awake()
         }
@@ -100,7 +101,7 @@ impl<P: Platform> Set<P> {
         let Some((member, start, len)) = self.hot.next_zero_scan(members) else {
             return Ok(self.fill_hot(members)?.unwrap_or(0));
         };
-        let is_read = self.read_own(native(member, start), 0, len).is_ok();
+        let is_read = self.read_own(Place::native(member, start), 0, len).is_ok();
         let bytes = part(&mut self.buffer, 0, len)?.iter();
         let blank = is_read && bytes.fold(0, |bits, byte| bits | byte) == 0;
         self.hot.scanned(member, start, len, blank);
@@ -108,7 +109,7 @@ impl<P: Platform> Set<P> {
     }
 
     /// Fills an entry of these members. Gives the bytes copied, or `None` when all are fresh.
-    pub(super) fn fill_hot(&mut self, members: u64) -> Result<Option<usize>, Error> {
+    pub(super) fn fill_hot(&mut self, members: Slots) -> Result<Option<usize>, Error> {
         if self.hot.unfilled_bytes(members) == 0 {
             return Ok(None);
         }
@@ -117,7 +118,7 @@ impl<P: Platform> Set<P> {
         };
         let len = EXTENT as usize;
         if self
-            .read_own(native(member, extent * EXTENT), 0, len)
+            .read_own(Place::native(member, extent * EXTENT), 0, len)
             .is_err()
         {
             // The next read of it goes to the bad sector, and md repairs that.

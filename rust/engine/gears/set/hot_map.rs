@@ -2,10 +2,11 @@
 
 //! The hot zone's map on the disks, and the pins in it.
 
+use super::super::address::DiskOffset;
 use super::super::hot_zone::extents;
 use super::super::layout::{Place, BLOCK};
 use super::super::request::MemberRange;
-use super::super::slots::{bit, each, has};
+use super::super::slots::{each, has, only, Slots};
 use super::super::zone::Stamp;
 use super::locate::Location;
 use super::{on_each, part, Error, Platform, Reason, Set, WINDOW_BYTES};
@@ -23,11 +24,11 @@ impl<P: Platform> Set<P> {
                 extents(range.offset, range.len).map(move |extent| (range.member, extent))
             });
         self.hot.map_mut().pin_all(wanted.clone())?;
-        let members = wanted.fold(0, |members, (member, _)| members | bit(member));
+        let members = wanted.map(|(member, _)| member).collect::<Slots>();
         self.unpark(Reason::Pin);
         for member in each(members) {
             if self.hot.map().unfilled(member) > 0 {
-                self.request_wake(bit(member), Reason::Pin);
+                self.request_wake(only(member), Reason::Pin);
             }
         }
         self.save_hot_map()
@@ -98,15 +99,15 @@ impl<P: Platform> Set<P> {
     }
 
     /// The disks that hold the map. They do not change with md's tolerance.
-    fn map_copies(&self) -> u64 {
+    fn map_copies(&self) -> Slots {
         self.working(self.geometry().mirrors())
     }
 
     fn stamp(&self) -> Stamp {
-        (self.state.uuid, self.state.reshaped)
+        (self.state.uuid, self.state.layout_generation)
     }
 
-    fn page_offset(&self, page: usize) -> u64 {
+    fn page_offset(&self, page: usize) -> DiskOffset {
         self.geometry().hot_map_offset() + (page * BLOCK) as u64
     }
 

@@ -8,7 +8,7 @@
 use super::super::codec::{seal, unseal, SECTOR};
 use super::super::gate::INTENT_WORDS;
 use super::super::layout::{Place, BLOCK, INTENT_OFFSET};
-use super::super::slots::{each, those};
+use super::super::slots::{each, those, Slots};
 use super::super::stale::StaleMap;
 use super::{part, Error, Platform, Set, SPARE};
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -18,9 +18,9 @@ const REGIONS_AHEAD: u64 = 16;
 
 impl<P: Platform> Set<P> {
     /// The members whose maps are kept. A hot zone is small enough to refill whole.
-    fn guarded(&self) -> u64 {
+    fn guarded(&self) -> Slots {
         if self.geometry().is_hot() {
-            0
+            Slots::NONE
         } else {
             self.working(self.sleepers())
         }
@@ -44,7 +44,7 @@ impl<P: Platform> Set<P> {
     }
 
     /// Declares all that a drain will write, which saves a flush for each region.
-    pub(super) fn declare_journalled(&mut self, members: u64) {
+    pub(super) fn declare_journalled(&mut self, members: Slots) {
         for member in each(members & self.guarded()) {
             if self.journal.index().next(member, 0).is_none() {
                 continue;
@@ -60,7 +60,7 @@ impl<P: Platform> Set<P> {
     }
 
     /// Narrows these members' maps to what is stale. None may have a write in flight.
-    pub(super) fn narrow_intents(&mut self, members: u64) -> Result<(), Error> {
+    pub(super) fn narrow_intents(&mut self, members: Slots) -> Result<(), Error> {
         self.flush_quiesced(members & self.power.spinning())?;
         let (others, losses) = (self.power.spinning() & !members, self.caches.losses);
         self.flush_disks(others)?;
@@ -84,8 +84,8 @@ impl<P: Platform> Set<P> {
     /// Sets every gate up from the stale maps, and notes whether a recovery may trust the result.
     pub(super) fn reset_intents(&mut self) {
         let members = self.geometry().members();
-        let keeps_maps =
-            self.guarded() != 0 && each(members).all(|member| self.platform.gate(member).is_some());
+        let keeps_maps = self.guarded() != Slots::NONE
+            && each(members).all(|member| self.platform.gate(member).is_some());
         for member in each(members) {
             if let Some(gate) = self.platform.gate(member) {
                 gate.resize(self.geometry().member_bytes());
@@ -93,7 +93,8 @@ impl<P: Platform> Set<P> {
             }
         }
         let unwritable = those(self.guarded(), |member| !self.declare_only_stale(member));
-        self.state.set_tracked(keeps_maps && unwritable == 0);
+        self.state
+            .set_tracked(keeps_maps && unwritable == Slots::NONE);
     }
 
     /// Gives up the maps until they are next reset: a crash then makes every replica stale.
@@ -109,7 +110,7 @@ impl<P: Platform> Set<P> {
     }
 
     /// Marks as stale what was written or copied since these members' maps were last narrowed.
-    pub(super) fn outdate_recent_replicas(&mut self, members: u64) {
+    pub(super) fn outdate_recent_replicas(&mut self, members: Slots) {
         self.abandon_sweep();
         let member_bytes = self.geometry().member_bytes();
         for member in each(members & self.guarded()) {

@@ -4,7 +4,7 @@
 //! only if it is gone, or takes neither superblock.
 
 use super::super::layout::{Place, BLOCK, LEDGER_OFFSET};
-use super::super::slots::{bit, each, has, those};
+use super::super::slots::{each, has, only, those, Slots};
 use super::cache::ATTEMPTS;
 use super::{part, Error, Platform, Set, SUPERBLOCKS};
 
@@ -33,15 +33,15 @@ impl<P: Platform> Set<P> {
     ) -> Result<(), Error> {
         let refused = self.try_write(places.map(|place| (place, start, len)));
         self.probe(refused);
-        (refused == 0).then_some(()).ok_or(Error::Io)
+        (refused == Slots::NONE).then_some(()).ok_or(Error::Io)
     }
 
     /// Writes parts of the buffer, each given by its start and length, and gives the disks that refused.
     pub(super) fn try_write(
         &mut self,
         writes: impl Iterator<Item = (Place, usize, usize)> + Clone,
-    ) -> u64 {
-        let write = |set: &Self, disks: u64| {
+    ) -> Slots {
+        let write = |set: &Self, disks: Slots| {
             let (buffer, through): (&[u8], _) = (&set.buffer, set.caches.write_through);
             let data = |(place, start, len)| Some((place, buffer.get(start..start + len)?));
             let on = |disks| {
@@ -50,16 +50,17 @@ impl<P: Platform> Set<P> {
             };
             let refused = on(disks & through)
                 .filter(|&(to, from)| set.platform.write_fua(to.disk, to.offset, from).is_err());
-            let refused = refused.fold(0, |refused, (to, _)| refused | bit(to.disk));
+            let refused = refused.map(|(to, _)| to.disk).collect::<Slots>();
             refused | set.platform.write_all(on(disks & !through))
         };
         let disks = writes
             .clone()
-            .fold(0, |disks, (place, ..)| disks | bit(place.disk));
+            .map(|(place, ..)| place.disk)
+            .collect::<Slots>();
         // A failed disk may have been left stopped.
         let mut refused = (disks & self.state.failed) | write(self, self.working(disks));
         let restarted = those(refused, |disk| self.restart(disk));
-        if restarted != 0 {
+        if restarted != Slots::NONE {
             refused = (refused & !restarted) | write(self, restarted);
         }
         self.caches.unflushed |= disks & !self.caches.write_through;
@@ -75,7 +76,7 @@ impl<P: Platform> Set<P> {
     ) -> Result<(), Error> {
         for _ in 0..ATTEMPTS {
             self.write_from(core::iter::once(to), start, len)?;
-            if self.flush_disks(bit(to.disk)).is_ok() {
+            if self.flush_disks(only(to.disk)).is_ok() {
                 return Ok(());
             }
         }
@@ -84,13 +85,13 @@ impl<P: Platform> Set<P> {
     }
 
     /// Fails those of these disks that take no write any more.
-    pub(super) fn probe(&mut self, disks: u64) {
+    pub(super) fn probe(&mut self, disks: Slots) {
         let gone = those(disks, |disk| !self.platform.is_present(disk));
         each(gone).for_each(|disk| self.fail(disk));
         let doubtful = those(self.working(disks), |disk| {
             self.rewrite_ledger(disk).is_err()
         });
-        if doubtful != 0 {
+        if doubtful != Slots::NONE {
             // A disk whose generation ran ahead alone could later win over the others.
             self.commit_once(doubtful | (self.awake() & self.power.spinning()));
         }

@@ -2,7 +2,7 @@
 
 //! Assembly, crash recovery, suspend and the clean stop.
 
-use super::super::slots::each;
+use super::super::slots::{each, Slots};
 use super::super::zone::Zone;
 use super::replay::MAX_REPLAYED;
 use super::{DiskPower, HotZone, Journal, Leases, Membership, Meter, ShiftState};
@@ -10,7 +10,7 @@ use super::{Error, Platform, Reason, Set, Superblock};
 use crate::engine::common::memory::table;
 
 impl<P: Platform> Set<P> {
-    /// Prepares a set from the result of `elect`, without I/O. Call [`Set::start`] next.
+    /// Prepares a set from the result of `select`, without I/O. Call [`Set::start`] next.
     pub fn new(platform: P, buffer: P::Buffer, state: Superblock) -> Self {
         Self {
             platform,
@@ -38,7 +38,7 @@ impl<P: Platform> Set<P> {
         self.start_with(false)
     }
 
-    /// As [`Set::start`], after an election by force. Members open with whatever the journal still gives.
+    /// As [`Set::start`], after an selection by force. Members open with whatever the journal still gives.
     pub fn start_forced(&mut self) -> Result<(), Error> {
         self.start_with(true)
     }
@@ -56,7 +56,7 @@ impl<P: Platform> Set<P> {
             .set_tracked(self.state.tracked && !self.state.clean);
         self.state.set_clean(false);
         self.reset_intents();
-        if self.working(self.state.journalled) != 0 {
+        if self.working(self.state.journalled) != Slots::NONE {
             // A disk of the first release may have seen this epoch end. Were it to return and win, a
             // replay that was cut short would leave older records over newer ones for good.
             self.commit(self.all());
@@ -64,7 +64,7 @@ impl<P: Platform> Set<P> {
         let recovered = self.recover(self.all(), forced);
         self.salvage_lost();
         let is_unusable = |set: &Self| match forced {
-            true => set.working(set.geometry().members()) == 0,
+            true => set.working(set.geometry().members()) == Slots::NONE,
             false => set.state.is_too_many(set.state.failed),
         };
         if !is_unusable(self) {

@@ -4,13 +4,13 @@
 
 use super::super::layout::Place;
 use super::super::policy::{Load, Outlook};
-use super::super::slots::{bit, each};
+use super::super::slots::{each, only, Slots};
 use super::{Error, Platform, Reason, Set};
 use core::mem::take;
 
 impl<P: Platform> Set<P> {
     /// Takes the time since `began_ms` out of these disks' load.
-    pub(super) fn count_own_io(&mut self, disks: u64, began_ms: u64) {
+    pub(super) fn count_own_io(&mut self, disks: Slots, began_ms: u64) {
         let taken_ms = self.platform.now_ms().saturating_sub(began_ms);
         self.meter.count_own_io(disks, taken_ms);
     }
@@ -19,7 +19,7 @@ impl<P: Platform> Set<P> {
     pub(super) fn read_own(&mut self, from: Place, start: usize, len: usize) -> Result<(), Error> {
         let began_ms = self.platform.now_ms();
         let outcome = self.read_into(from, start, len);
-        self.count_own_io(bit(from.disk), began_ms);
+        self.count_own_io(only(from.disk), began_ms);
         outcome
     }
 
@@ -31,9 +31,7 @@ impl<P: Platform> Set<P> {
         len: usize,
     ) -> Result<(), Error> {
         let began_ms = self.platform.now_ms();
-        let disks = places
-            .clone()
-            .fold(0, |disks, place| disks | bit(place.disk));
+        let disks = places.clone().map(|place| place.disk).collect::<Slots>();
         let outcome = self.write_from(places, start, len);
         self.count_own_io(disks, began_ms);
         outcome
@@ -64,7 +62,8 @@ impl<P: Platform> Set<P> {
         self.inspect_disks();
         self.review_hints();
         self.read_access_logs(now_ms);
-        if self.state.held.is_none() && self.state.failed == 0 && !self.power.holds_all() {
+        if self.state.held.is_none() && self.state.failed == Slots::NONE && !self.power.holds_all()
+        {
             self.consult_policy(now_ms);
         }
     }
@@ -75,7 +74,7 @@ impl<P: Platform> Set<P> {
         let lowest = geometry.hosts();
         let leaving = |gear| {
             let staying = if gear < lowest {
-                0
+                Slots::NONE
             } else {
                 geometry.awake(gear)
             };

@@ -2,10 +2,11 @@
 
 //! Reads for members that are not on the direct route.
 
+use super::super::address::{DiskOffset, JournalPosition};
 use super::super::index::{Source, Span};
 use super::super::layout::{piece_len, Place, PIECE};
-use super::super::slots::{bit, each, has};
-use super::{native, on_each, part, Platform, Reason, Set, SPARE};
+use super::super::slots::{each, has, only, Slots};
+use super::{on_each, part, Platform, Reason, Set, SPARE};
 
 /// Replicas are contiguous for this long.
 const STRIPE_BYTES: u64 = 4 * PIECE as u64;
@@ -15,8 +16,8 @@ const STRIPE_BYTES: u64 = 4 * PIECE as u64;
 pub(super) enum Location {
     Native(Place),
     Replica(Place),
-    /// At this offset on every mirror.
-    Journal(u64),
+    /// On every mirror.
+    Journal(JournalPosition),
     Zeroes,
     /// Only on a disk that is not spinning.
     Asleep,
@@ -35,9 +36,7 @@ impl<P: Platform> Set<P> {
     pub(super) fn locate(&mut self, member: usize, offset: u64, len: u64) -> (Location, u64) {
         match self.journal.index().source(member, offset) {
             Source::Journal(Span { len: run, position }) => {
-                let start = self.geometry().journal_offset();
-                let location =
-                    position.map_or(Location::Zeroes, |at| Location::Journal(start + at));
+                let location = position.map_or(Location::Zeroes, Location::Journal);
                 (location, run.min(len))
             }
             Source::Below { len: run } if self.geometry().is_hot() => {
@@ -62,7 +61,7 @@ impl<P: Platform> Set<P> {
 
     pub(super) fn own_disk(&self, member: usize, offset: u64) -> Location {
         if has(self.power.spinning(), member) {
-            Location::Native(native(member, offset))
+            Location::Native(Place::native(member, offset))
         } else {
             Location::Asleep
         }
@@ -77,13 +76,13 @@ impl<P: Platform> Set<P> {
                 Some(place)
             }
             (Location::Replica(place), _) => Some(place),
-            (Location::Journal(offset), _) => {
-                if offset + len > self.geometry().journal_offset() + self.journal.tail() {
+            (Location::Journal(position), _) => {
+                if position + len > self.journal.tail() {
                     self.write_staged().ok()?;
                 }
                 let mirrors = self.mirrors();
-                let turn = member.checked_rem(mirrors.count_ones() as usize)?;
-                on_each(mirrors, offset).nth(turn)
+                let turn = member.checked_rem(mirrors.count() as usize)?;
+                on_each(mirrors, self.geometry().journal_place(position)).nth(turn)
             }
             (Location::Zeroes | Location::Asleep, _) => None,
         }
@@ -116,10 +115,10 @@ impl<P: Platform> Set<P> {
                         continue;
                     }
                 }
-                Location::Journal(offset) => self.read_journal(offset, piece)?,
+                Location::Journal(position) => self.read_journal(position, piece)?,
                 Location::Zeroes => self.spare(piece)?.fill(0),
                 Location::Asleep => {
-                    self.request_wake(bit(member), Reason::Read);
+                    self.request_wake(only(member), Reason::Read);
                     return Err(Miss::Wait);
                 }
             }
@@ -147,14 +146,15 @@ impl<P: Platform> Set<P> {
             self.hot.invalidate(member, offset, len);
         } else {
             self.stale(member).mark(offset, len);
-            self.replicas.unsettle(bit(member));
+            self.replicas.unsettle(only(member));
             self.sync();
         }
     }
 
     /// Takes the first mirror that answers, and rewrites those that did not.
-    fn read_journal(&mut self, offset: u64, len: usize) -> Result<(), Miss> {
-        let mut bad = 0;
+    fn read_journal(&mut self, position: JournalPosition, len: usize) -> Result<(), Miss> {
+        let offset = self.geometry().journal_place(position);
+        let mut bad = Slots::NONE;
         for disk in each(self.mirrors()) {
             if self.read_into(Place { disk, offset }, SPARE, len).is_ok() {
                 if !self.is_blocked() {
@@ -162,7 +162,7 @@ impl<P: Platform> Set<P> {
                 }
                 return Ok(());
             }
-            bad |= bit(disk);
+            bad |= only(disk);
         }
         // Dead mirrors are no bad sector, and the drain decides what becomes of the member.
         self.probe(bad);
@@ -173,7 +173,13 @@ impl<P: Platform> Set<P> {
     }
 
     /// Writes part of the buffer over what these mirrors have.
-    pub(super) fn mend_journal(&mut self, bad: u64, offset: u64, start: usize, len: usize) {
+    pub(super) fn mend_journal(
+        &mut self,
+        bad: Slots,
+        offset: DiskOffset,
+        start: usize,
+        len: usize,
+    ) {
         for disk in each(bad) {
             self.platform.log(format_args!(
                 "disk {disk} has a bad journal record: repairing it"

@@ -6,8 +6,8 @@
 use super::super::layout::{Place, BLOCK, LOST_OFFSETS};
 use super::super::lost::{Header, LostRanges};
 use super::super::md;
-use super::super::slots::{bit, each, has};
-use super::{native, part, Error, Platform, Set, SPARE, SUPERBLOCKS};
+use super::super::slots::{each, has, only, Slots};
+use super::{part, Error, Platform, Set, SPARE, SUPERBLOCKS};
 use core::ops::Range;
 
 /// One member's lost ranges.
@@ -84,7 +84,7 @@ impl<P: Platform> Set<P> {
         let member_bytes = self.geometry().member_bytes();
         let mut offsets = md::superblock_offsets(member_bytes).into_iter();
         let found = offsets.find_map(|offset| {
-            self.read_into(native(member, offset), SUPERBLOCKS, BLOCK)
+            self.read_into(Place::native(member, offset), SUPERBLOCKS, BLOCK)
                 .ok()?;
             md::metadata(self.buffer.get(SUPERBLOCKS..)?, offset, member_bytes)
         });
@@ -93,7 +93,7 @@ impl<P: Platform> Set<P> {
 
     /// Makes these members' gates obey their lists, and stores those that have `changed`. A commit
     /// must follow.
-    pub(super) fn store_lost(&mut self, members: u64, changed: u64) {
+    pub(super) fn store_lost(&mut self, members: Slots, changed: Slots) {
         for member in each(self.working(members) & self.geometry().members()) {
             let is_damaged = !self.lost_ranges(member).is_empty();
             if is_damaged && has(changed, member) && self.write_lost(member, false).is_err() {
@@ -177,7 +177,7 @@ impl<P: Platform> Set<P> {
     /// Ends a write over a lost range, whose data is already durable.
     pub(super) fn regain_durably(&mut self, member: usize, range: Range<u64>) -> Result<(), Error> {
         self.regain(member, range)?;
-        self.store_lost(bit(member), bit(member));
+        self.store_lost(only(member), only(member));
         if !has(self.state.damaged, member) {
             self.platform
                 .log(format_args!("member {member} has no lost range left"));

@@ -37,10 +37,11 @@ mod upshift;
 pub use super::disk_power::Power;
 pub use status::{DiskStatus, Status};
 
+use super::address::DiskOffset;
 use super::disk_power::DiskPower;
 use super::hot_zone::HotZone;
 use super::journal::Journal;
-use super::layout::{Geometry, Place, NATIVE_OFFSET};
+use super::layout::{Geometry, Place};
 use super::leases::Leases;
 use super::membership::Membership;
 use super::meter::Meter;
@@ -51,7 +52,7 @@ use super::record::MAX_RECORD_BYTES;
 use super::replicas::Replicas;
 use super::settings::Settings;
 use super::shift::ShiftState;
-use super::slots::{each, first, has};
+use super::slots::{each, first, has, Slots};
 use super::stale::StaleMap;
 use super::superblock::Superblock;
 use super::Error;
@@ -65,7 +66,7 @@ const SPARE: usize = WINDOW_BYTES;
 const SUPERBLOCKS: usize = SPARE + MAX_RECORD_BYTES;
 
 /// A running set. Its parts each own their state and do no I/O. The modules here do the I/O that
-/// they call for. Each `u64` that is named for a state is the set of the slots in that state.
+/// they call for.
 pub struct Set<P: Platform> {
     platform: P,
     buffer: P::Buffer,
@@ -124,16 +125,16 @@ impl<P: Platform> Set<P> {
         self.geometry().disks()
     }
 
-    fn all(&self) -> u64 {
+    fn all(&self) -> Slots {
         first(self.geometry().slots())
     }
 
-    fn awake(&self) -> u64 {
+    fn awake(&self) -> Slots {
         self.geometry().awake(self.shift.gear())
     }
 
     /// The members that have replicas.
-    fn sleepers(&self) -> u64 {
+    fn sleepers(&self) -> Slots {
         self.all() & !self.geometry().host_slots()
     }
 
@@ -141,11 +142,11 @@ impl<P: Platform> Set<P> {
         has(self.state.failed, disk)
     }
 
-    fn working(&self, disks: u64) -> u64 {
+    fn working(&self, disks: Slots) -> Slots {
         disks & !self.state.failed
     }
 
-    fn mirrors(&self) -> u64 {
+    fn mirrors(&self) -> Slots {
         self.working(self.state.mirrors)
     }
 
@@ -165,12 +166,12 @@ impl<P: Platform> Set<P> {
     }
 
     /// Turns these members' requests to the engine, and waits for those that are in flight.
-    fn quiesce(&self, members: u64) {
+    fn quiesce(&self, members: Slots) {
         each(members & self.geometry().members())
             .for_each(|member| self.platform.route(member, Route::Held));
     }
 
-    fn reroute(&mut self, members: u64) {
+    fn reroute(&mut self, members: Slots) {
         for member in each(members & self.geometry().members()) {
             let route = self.route(member);
             if let Some(gate) = self.platform.gate(member) {
@@ -193,16 +194,8 @@ fn stale_maps<'a>(
 }
 
 /// The same offset on each of some disks.
-fn on_each(disks: u64, offset: u64) -> impl Iterator<Item = Place> + Clone {
+fn on_each(disks: Slots, offset: DiskOffset) -> impl Iterator<Item = Place> + Clone {
     each(disks).map(move |disk| Place { disk, offset })
-}
-
-/// Where a member's own disk keeps one of its bytes.
-fn native(member: usize, offset: u64) -> Place {
-    Place {
-        disk: member,
-        offset: NATIVE_OFFSET + offset,
-    }
 }
 
 /// Part of the I/O buffer.

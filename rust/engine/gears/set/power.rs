@@ -4,7 +4,7 @@
 
 use super::super::layout::{Place, BLOCK, LEDGER_OFFSET};
 use super::super::ledger::{Ledger, Method};
-use super::super::slots::{bit, each, has};
+use super::super::slots::{each, has, only, Slots};
 use super::{on_each, part, Error, Platform, Reason, Set, SPARE};
 
 pub(super) const WAKE_POLL_MS: u32 = 50;
@@ -15,14 +15,14 @@ impl<P: Platform> Set<P> {
         if !has(self.working(self.all()), disk) {
             return Err(Error::NoSuchSlot);
         }
-        self.wake_now(bit(disk));
+        self.wake_now(only(disk));
         self.power.ledger_mut(disk).ok_or(Error::NoSuchSlot)?.method = method;
         self.platform.use_method(disk, method);
-        self.save_ledgers(bit(disk))?;
-        self.flush_disks(bit(disk))
+        self.save_ledgers(only(disk))?;
+        self.flush_disks(only(disk))
     }
 
-    pub(super) fn request_wake(&mut self, disks: u64, reason: Reason) {
+    pub(super) fn request_wake(&mut self, disks: Slots, reason: Reason) {
         for disk in each(self.working(disks)) {
             self.power
                 .request_wake(disk, reason, self.platform.now_ms());
@@ -53,8 +53,8 @@ impl<P: Platform> Set<P> {
     }
 
     /// Blocks until these disks spin or have failed.
-    pub(super) fn wake_now(&mut self, disks: u64) {
-        if disks & self.awake() != 0 {
+    pub(super) fn wake_now(&mut self, disks: Slots) {
+        if disks & self.awake() != Slots::NONE {
             self.unpark(Reason::Request);
         }
         self.request_wake(disks, Reason::Request);
@@ -62,16 +62,16 @@ impl<P: Platform> Set<P> {
     }
 
     /// As [`Self::wake_now`], for disks whose wake has been requested.
-    pub(super) fn wait_until_spinning(&mut self, disks: u64) {
+    pub(super) fn wait_until_spinning(&mut self, disks: Slots) {
         self.spin_up();
-        while self.power.wake_pending() & disks != 0 {
+        while self.power.wake_pending() & disks != Slots::NONE {
             self.platform.sleep_ms(WAKE_POLL_MS);
             self.spin_up();
         }
     }
 
     /// How often each of these disks may still be stopped today.
-    pub(super) fn cycles_left(&self, disks: u64) -> u32 {
+    pub(super) fn cycles_left(&self, disks: Slots) -> u32 {
         let unix_s = self.platform.unix_s();
         self.power.cycles_left(disks, self.settings(), unix_s)
     }
@@ -79,18 +79,18 @@ impl<P: Platform> Set<P> {
     /// Stops the disks that nothing needs. Every replica must be up to date.
     pub(super) fn stop_idle(&mut self) {
         let needed = if self.power.is_parked() {
-            0
+            Slots::NONE
         } else {
             self.awake()
         };
         let spare = self.power.spinning() & !needed & !self.hints.disks_up();
         // A waiting read gets its turn before its disk may stop again.
-        if spare == 0 || (self.changed && self.has_waiters) {
+        if spare == Slots::NONE || (self.changed && self.has_waiters) {
             return;
         }
         let (now_ms, unix_s) = (self.platform.now_ms(), self.platform.unix_s());
         let idle = self.power.may_stop(spare, self.settings(), now_ms, unix_s);
-        if idle == 0 {
+        if idle == Slots::NONE {
             return;
         }
         // Any held member may have a forwarded read on its way to one of these disks.
@@ -99,7 +99,8 @@ impl<P: Platform> Set<P> {
         // A bad sector under either of these costs only what it would have stored.
         let _ = self.save_ledgers(idle);
         let _ = self.save_hot_map_hourly();
-        if self.flush_disks(idle).is_ok() && self.state.failed == 0 && !self.is_blocked() {
+        if self.flush_disks(idle).is_ok() && self.state.failed == Slots::NONE && !self.is_blocked()
+        {
             each(idle).for_each(|disk| self.platform.stop(disk));
             self.power.stopped(idle);
         }
@@ -131,7 +132,7 @@ impl<P: Platform> Set<P> {
             if !self.platform.is_present(disk) {
                 self.fail(disk);
             } else if asleep && self.platform.woke_itself(disk) {
-                self.request_wake(bit(disk), Reason::Outside);
+                self.request_wake(only(disk), Reason::Outside);
                 if let Some(ledger) = self.power.ledger_mut(disk) {
                     ledger.outside_wakes = ledger.outside_wakes.saturating_add(1);
                 }
@@ -140,12 +141,13 @@ impl<P: Platform> Set<P> {
     }
 
     /// A flush must follow.
-    pub(super) fn save_ledgers(&mut self, disks: u64) -> Result<(), Error> {
+    pub(super) fn save_ledgers(&mut self, disks: Slots) -> Result<(), Error> {
         let mut outcome = Ok(());
         for disk in each(self.working(disks)) {
             let ledger = self.power.ledger(disk).ok_or(Error::NoSuchSlot)?;
             ledger.encode(part(&mut self.buffer, SPARE, BLOCK)?, P::crc32c);
-            outcome = outcome.and(self.write_from(on_each(bit(disk), LEDGER_OFFSET), SPARE, BLOCK));
+            outcome =
+                outcome.and(self.write_from(on_each(only(disk), LEDGER_OFFSET), SPARE, BLOCK));
         }
         outcome
     }

@@ -2,23 +2,24 @@
 
 //! Brings members up to date from a journal that has no index: after a crash, or when a disk returns.
 
-use super::super::slots::{bit, each};
+use super::super::address::JournalPosition;
+use super::super::slots::{each, only, Slots};
 use super::replay::Reach;
 use super::{Error, Platform, Set};
 
 impl<P: Platform> Set<P> {
     /// Makes these members' native areas whole and durable, and readies their lists of lost ranges.
     /// One that lacks writes which no list names fails, unless it is `forced`. A commit must follow.
-    pub(super) fn recover(&mut self, members: u64, forced: bool) -> Result<(), Error> {
+    pub(super) fn recover(&mut self, members: Slots, forced: bool) -> Result<(), Error> {
         let members = self.working(members) & self.geometry().members();
         let behind = members & self.state.journalled;
-        let (mut doubtful, mut changed) = (0, behind);
+        let (mut doubtful, mut changed) = (Slots::NONE, behind);
         for member in each(members & !behind & self.state.damaged) {
             if self.load_lost(member, |_| true).is_err() {
-                doubtful |= bit(member);
+                doubtful |= only(member);
             }
         }
-        if behind != 0 && self.replay_durably(behind, forced).is_err() {
+        if behind != Slots::NONE && self.replay_durably(behind, forced).is_err() {
             let epoch = self.state.epoch;
             for member in each(behind) {
                 let listed = forced
@@ -27,9 +28,9 @@ impl<P: Platform> Set<P> {
                         .is_ok();
                 if listed {
                     // Until the commit, the next forced assembly needs it as it is.
-                    changed &= !bit(member);
+                    changed &= !only(member);
                 } else {
-                    doubtful |= bit(member);
+                    doubtful |= only(member);
                 }
             }
         }
@@ -40,13 +41,13 @@ impl<P: Platform> Set<P> {
         self.store_lost(members, changed);
         self.state.end_journalling(members);
         match (doubtful, self.mirrors()) {
-            (0, _) => Ok(()),
-            (_, 0) => Err(Error::JournalMissing),
+            (Slots::NONE, _) => Ok(()),
+            (_, Slots::NONE) => Err(Error::JournalMissing),
             _ => Err(Error::JournalDamaged),
         }
     }
 
-    fn replay_durably(&mut self, members: u64, forced: bool) -> Result<(), Error> {
+    fn replay_durably(&mut self, members: Slots, forced: bool) -> Result<(), Error> {
         for attempt in 0.. {
             self.begin_attempt(attempt);
             let losses = self.caches.losses;
@@ -62,9 +63,9 @@ impl<P: Platform> Set<P> {
     }
 
     /// With `forced` it goes on past damage whose ranges are unknown, and still fails in the end.
-    fn replay_all(&mut self, members: u64, forced: bool) -> Result<(), Error> {
-        let (mut position, mut outcome) = (Some(0), Ok(()));
-        while let Some(at) = position.filter(|_| self.working(members) != 0) {
+    fn replay_all(&mut self, members: Slots, forced: bool) -> Result<(), Error> {
+        let (mut position, mut outcome) = (Some(JournalPosition(0)), Ok(()));
+        while let Some(at) = position.filter(|_| self.working(members) != Slots::NONE) {
             position = self
                 .replay(at, members, Reach::Recovery)
                 .unwrap_or_else(|error| {

@@ -6,7 +6,7 @@
 //! one superblock update, after which every replica is built anew.
 
 use super::super::layout::Geometry;
-use super::super::slots::each;
+use super::super::slots::{each, Slots};
 use super::super::zone::Zone;
 use super::{Error, Platform, Reason, Set};
 
@@ -63,7 +63,7 @@ impl<P: Platform> Set<P> {
     }
 
     fn change_layout(&mut self, new: Geometry, reason: Reason) -> Result<(), Error> {
-        if self.state.failed != 0 {
+        if self.state.failed != Slots::NONE {
             return Err(Error::Degraded);
         }
         self.require_top(reason)?;
@@ -71,7 +71,7 @@ impl<P: Platform> Set<P> {
         self.platform
             .log(format_args!("{reason}: building every replica anew"));
         // The journal may move, and then no disk that comes back can catch up from it.
-        self.state.begin_epoch(0);
+        self.state.begin_epoch(Slots::NONE);
         self.relayout(new, zone);
         Ok(())
     }

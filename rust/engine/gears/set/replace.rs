@@ -2,10 +2,10 @@
 
 //! Puts a disk in a failed slot: the old one with all that it has, or a new one that md finds blank.
 
-use super::super::election::Standing;
-use super::super::layout::{NATIVE_OFFSET, PIECE};
+use super::super::layout::{Place, PIECE};
 use super::super::request::Consent;
-use super::super::slots::{bit, has};
+use super::super::selection::Standing;
+use super::super::slots::{has, only, Slots};
 use super::super::superblock::Superblock;
 use super::{part, Error, Platform, Reason, Set};
 
@@ -56,7 +56,7 @@ impl<P: Platform> Set<P> {
         self.power.found(slot, true);
         self.load_ledger(slot);
         self.take_load(slot);
-        let recovered = self.recover(bit(slot), false);
+        let recovered = self.recover(only(slot), false);
         if has(self.mirrors(), slot) || has(self.state.damaged, slot) {
             self.salvage_lost();
         }
@@ -86,7 +86,7 @@ impl<P: Platform> Set<P> {
             _ if ours.slot != slot && self.is_failed(ours.slot) => {
                 Err(Error::OtherSlot { slot: ours.slot })
             }
-            Standing::Behind if ours.slot == slot && self.mirrors() == 0 => {
+            Standing::Behind if ours.slot == slot && self.mirrors() == Slots::NONE => {
                 let may_wipe = forced && !is_beyond_tolerance;
                 may_wipe.then_some(None).ok_or(Error::JournalMissing)
             }
@@ -107,7 +107,8 @@ impl<P: Platform> Set<P> {
         zeroes.fill(0);
         for start in [0, self.state.geometry.member_bytes() - MD_METADATA_BYTES] {
             for offset in (start..start + MD_METADATA_BYTES).step_by(PIECE) {
-                self.platform.write(slot, NATIVE_OFFSET + offset, zeroes)?;
+                self.platform
+                    .write(slot, Place::native(slot, offset).offset, zeroes)?;
             }
         }
         self.platform.flush(slot)

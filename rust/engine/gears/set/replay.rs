@@ -2,12 +2,13 @@
 
 //! Copies journal records to their members' own disks, for a drain or for recovery.
 
+use super::super::address::JournalPosition;
 use super::super::index::{Source, Span};
 use super::super::layout::{Place, BLOCK, PIECE};
 use super::super::record::{Record, MAX_RECORD_BYTES};
-use super::super::slots::{bit, each, has};
+use super::super::slots::{each, has, only, Slots};
 use super::fetch::Found;
-use super::{native, Error, Platform, Set, SPARE, WINDOW_BYTES};
+use super::{Error, Platform, Set, SPARE, WINDOW_BYTES};
 
 /// The most records in the window.
 pub(super) const MAX_REPLAYED: usize = WINDOW_BYTES / BLOCK;
@@ -42,21 +43,21 @@ impl<P: Platform> Set<P> {
     /// `None` at the journal's end. Fails if no mirror can tell.
     pub(super) fn replay(
         &mut self,
-        position: u64,
-        members: u64,
+        position: JournalPosition,
+        members: Slots,
         reach: Reach,
-    ) -> Result<Option<u64>, Error> {
+    ) -> Result<Option<JournalPosition>, Error> {
         let (end, most) = match reach {
             Reach::Short => (self.journal.tail(), MAX_RECORD_BYTES),
             Reach::Long => (self.journal.tail(), WINDOW_BYTES),
-            Reach::Recovery => (self.geometry().journal_bytes(), WINDOW_BYTES),
+            Reach::Recovery => (self.geometry().journal_end(), WINDOW_BYTES),
         };
-        let len = end.saturating_sub(position).min(most as u64) as usize;
+        let len = position.bytes_to(end).min(most as u64) as usize;
         if len == 0 {
             return Ok(None);
         }
         let disk = each(self.mirrors()).next().ok_or(Error::JournalMissing)?;
-        let offset = self.geometry().journal_offset() + position;
+        let offset = self.geometry().journal_place(position);
         if !self.scrub.is_running() && self.read_own(Place { disk, offset }, 0, len).is_ok() {
             let applied = self.apply(position, len, members, reach)?;
             if applied > 0 {
@@ -81,9 +82,15 @@ impl<P: Platform> Set<P> {
         Ok(Some(position + record.stored_len() as u64))
     }
 
-    fn is_wanted(&mut self, record: &Record, position: u64, members: u64, reach: Reach) -> bool {
+    fn is_wanted(
+        &mut self,
+        record: &Record,
+        position: JournalPosition,
+        members: Slots,
+        reach: Reach,
+    ) -> bool {
         let released = self.state.released.get(record.member).copied().unwrap_or(0);
-        if !has(self.working(members), record.member) || position < released.into() {
+        if !has(self.working(members), record.member) || position.0 < released.into() {
             return false;
         }
         if reach == Reach::Recovery || self.is_blocked() {
@@ -100,9 +107,9 @@ impl<P: Platform> Set<P> {
     /// Applies the whole records at the start of the window, and gives their length.
     fn apply(
         &mut self,
-        position: u64,
+        position: JournalPosition,
         len: usize,
-        members: u64,
+        members: Slots,
         reach: Reach,
     ) -> Result<usize, Error> {
         let (mut done, mut count) = (0, 0);
@@ -149,14 +156,18 @@ impl<P: Platform> Set<P> {
         let working = self.working(self.all());
         let replayed = replayed.filter(move |one| has(working, one.record.member));
         let refused = self.try_write(replayed.clone().map(|Replayed { record, start }| {
-            (native(record.member, record.offset), *start, record.len)
+            (
+                Place::native(record.member, record.offset),
+                *start,
+                record.len,
+            )
         }));
         self.probe(refused);
-        let mut written = 0;
+        let mut written = Slots::NONE;
         for &Replayed { record, start } in replayed {
             self.stale(record.member)
                 .mark(record.offset, record.len as u64);
-            written |= bit(record.member);
+            written |= only(record.member);
             if self.regain(record.member, record.range()).is_err() {
                 self.fail(record.member);
             }
@@ -175,8 +186,8 @@ impl<P: Platform> Set<P> {
         while done < record.len && !self.is_failed(record.member) {
             let offset = record.offset + done as u64;
             let len = (record.len - done).min(BLOCK - offset as usize % BLOCK);
-            let place = native(record.member, offset);
-            if self.try_write(core::iter::once((place, start + done, len))) != 0 {
+            let place = Place::native(record.member, offset);
+            if self.try_write(core::iter::once((place, start + done, len))) != Slots::NONE {
                 self.lose(record.member, offset..offset + len as u64);
             }
             done += len;

@@ -3,12 +3,12 @@
 //! Direct requests that the engine carries out itself: those that a disk failed, and those that
 //! touch a lost range.
 
-use super::super::layout::piece_len;
+use super::super::layout::{piece_len, Place};
 use super::super::queue::{Op, Request};
-use super::super::slots::{bit, has};
+use super::super::slots::{has, only, Slots};
 use super::cache::ATTEMPTS;
 use super::serve::{fetch, Disposition};
-use super::{native, on_each, part, Error, Platform, Set, SPARE};
+use super::{on_each, part, Error, Platform, Set, SPARE};
 
 impl<P: Platform> Set<P> {
     /// A flush that failed may have dropped the disk's cache, so a retry would prove nothing and md
@@ -20,7 +20,7 @@ impl<P: Platform> Set<P> {
         }
         if !was_stopped {
             self.distrust_cache_after_bounce(member);
-            self.probe(bit(member));
+            self.probe(only(member));
         }
         was_stopped
     }
@@ -43,7 +43,7 @@ impl<P: Platform> Set<P> {
         if request.op() == Op::Read && self.platform.is_present(member) {
             return self.unreadable(member);
         }
-        self.probe(bit(member));
+        self.probe(only(member));
         if !self.is_failed(member) {
             self.platform.log(format_args!(
                 "member {member} has a sector that refuses writes"
@@ -89,7 +89,7 @@ impl<P: Platform> Set<P> {
             self.transfer(member, request)?;
             if writes && durably {
                 // An error shows below.
-                let _ = self.flush_disks(bit(member));
+                let _ = self.flush_disks(only(member));
             }
             if self.is_failed(member) {
                 break;
@@ -111,8 +111,8 @@ impl<P: Platform> Set<P> {
         }
         let mut done = 0;
         while done < len && !self.is_failed(member) {
-            let place = native(member, offset + done);
-            let piece = piece_len(place.offset, len - done);
+            let place = Place::native(member, offset + done);
+            let piece = piece_len(offset + done, len - done);
             if op == Op::Read {
                 self.read_into(place, SPARE, piece)?;
                 request.copy_in(done as usize, part(&mut self.buffer, SPARE, piece)?);
@@ -121,8 +121,8 @@ impl<P: Platform> Set<P> {
                 if !fetch(request, done as usize, data) {
                     data.fill(0);
                 }
-                let writes = on_each(bit(member), place.offset).map(|place| (place, SPARE, piece));
-                if self.try_write(writes) != 0 {
+                let writes = on_each(only(member), place.offset).map(|place| (place, SPARE, piece));
+                if self.try_write(writes) != Slots::NONE {
                     return Err(Error::Io);
                 }
             }

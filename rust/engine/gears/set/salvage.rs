@@ -2,12 +2,13 @@
 
 //! Looks for lost ranges in the journal again. A mirror that has come back may have their records.
 
-use super::super::layout::BLOCK;
+use super::super::address::JournalPosition;
+use super::super::layout::{Place, BLOCK};
 use super::super::lost::LostRanges;
 use super::super::record::Record;
-use super::super::slots::{bit, each};
+use super::super::slots::{each, only};
 use super::fetch::Found;
-use super::{native, part, Error, Platform, Set};
+use super::{part, Error, Platform, Set};
 use core::ops::Range;
 
 impl<P: Platform> Set<P> {
@@ -26,15 +27,19 @@ impl<P: Platform> Set<P> {
                 self.platform.log(format_args!(
                     "member {member} has lost ranges back from the journal"
                 ));
-                self.store_lost(bit(member), bit(member));
+                self.store_lost(only(member), only(member));
             }
         }
     }
 
     /// Replays a member's records over its lost ranges alone, and gives those that are now right.
     fn rewrite_lost(&mut self, member: usize) -> Result<LostRanges, Error> {
-        let (mut found, mut position, losses) = (LostRanges::default(), 0, self.caches.losses);
-        while position < self.geometry().journal_bytes() {
+        let (mut found, mut position, losses) = (
+            LostRanges::default(),
+            JournalPosition(0),
+            self.caches.losses,
+        );
+        while position < self.geometry().journal_end() {
             let (record, is_whole) = match self.fetch(position)? {
                 Found::Whole(record) => (record, true),
                 Found::Damaged(record) => (record, false),
@@ -52,9 +57,9 @@ impl<P: Platform> Set<P> {
                     found.remove(lost)?;
                 }
             }
-            position += record.stored_len() as u64;
+            position = position + record.stored_len() as u64;
         }
-        self.flush_disks(bit(member))?;
+        self.flush_disks(only(member))?;
         (self.caches.losses == losses)
             .then_some(found)
             .ok_or(Error::Io)
@@ -77,7 +82,7 @@ impl<P: Platform> Set<P> {
         self.declare(member, range.start, len);
         self.stale(member).mark(range.start, len);
         self.write_from(
-            core::iter::once(native(member, range.start)),
+            core::iter::once(Place::native(member, range.start)),
             start,
             len as usize,
         )

@@ -8,9 +8,9 @@
 use super::super::codec::{seal, unseal};
 use super::super::layout::{Place, BLOCK, STALE_MAP_OFFSET};
 use super::super::md::END_BYTES;
-use super::super::slots::bit;
+use super::super::slots::only;
 use super::super::stale::{StaleMap, WORDS};
-use super::{native, on_each, part, Error, Platform, Set};
+use super::{on_each, part, Error, Platform, Set};
 
 const SAVED_MAP_BYTES: usize = WORDS * 8 + BLOCK;
 
@@ -26,7 +26,7 @@ impl<P: Platform> Set<P> {
                 out.u64(ends);
             },
         );
-        self.write_from(on_each(bit(member), STALE_MAP_OFFSET), 0, SAVED_MAP_BYTES)
+        self.write_from(on_each(only(member), STALE_MAP_OFFSET), 0, SAVED_MAP_BYTES)
     }
 
     pub(super) fn load_stale_map(&mut self, member: usize) -> Result<(), Error> {
@@ -62,7 +62,7 @@ impl<P: Platform> Set<P> {
     fn checksum_ends(&mut self, member: usize) -> Result<u64, Error> {
         let mut sums = 0;
         for offset in [0, self.geometry().member_bytes().saturating_sub(END_BYTES)] {
-            self.read_into(native(member, offset), 0, END_BYTES as usize)?;
+            self.read_into(Place::native(member, offset), 0, END_BYTES as usize)?;
             let sum = P::crc32c(part(&mut self.buffer, 0, END_BYTES as usize)?);
             sums = (sums << 32) | u64::from(sum);
         }

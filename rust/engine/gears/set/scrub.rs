@@ -3,9 +3,9 @@
 //! Compares the replicas with their members. The drain on the way to top gear checks the journal.
 
 use super::super::layout::{piece_len, Place};
-use super::super::slots::{bit, each, first};
+use super::super::slots::{each, first, only, Slots};
 use super::super::zone::EXTENT;
-use super::{native, Error, Platform, Set, SPARE};
+use super::{Error, Platform, Set, SPARE};
 
 #[derive(Default)]
 pub(super) struct Scrub {
@@ -34,7 +34,7 @@ impl Scrub {
 impl<P: Platform> Set<P> {
     /// Begins to compare and repair every journal record and replica.
     pub fn scrub(&mut self) -> Result<(), Error> {
-        if self.state.failed != 0 {
+        if self.state.failed != Slots::NONE {
             return Err(Error::Degraded);
         }
         self.abandon_sweep();
@@ -102,7 +102,11 @@ impl<P: Platform> Set<P> {
     ) {
         let stale = |set: &Self| set.stale(member).any(offset, len as u64);
         // A bad sector of the member's own is for md's check to find.
-        if stale(self) || self.read_own(native(member, offset), 0, len).is_err() {
+        if stale(self)
+            || self
+                .read_own(Place::native(member, offset), 0, len)
+                .is_err()
+        {
             return;
         }
         if replicas.all(|place| {
@@ -112,9 +116,9 @@ impl<P: Platform> Set<P> {
             return;
         }
         // A write in flight would explain the difference, and marks the range when it ends.
-        self.quiesce(bit(member));
+        self.quiesce(only(member));
         self.scrub.count_repairs(u32::from(!stale(self)));
         self.stale(member).mark(offset, len as u64);
-        self.reroute(bit(member));
+        self.reroute(only(member));
     }
 }

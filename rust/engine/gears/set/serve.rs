@@ -4,10 +4,10 @@
 
 use super::super::index::Source;
 use super::super::layout::Place;
-use super::super::queue::{Lane, Op, Queues, Request};
-use super::super::slots::{bit, each, has};
+use super::super::queue::{Op, Queue, Queues, Request};
+use super::super::slots::{each, has, only, Slots};
 use super::locate::Miss;
-use super::{native, Platform, Reason, Route, Set};
+use super::{Platform, Reason, Route, Set};
 
 /// Bounds a turn, so that no member and no background work starves.
 const REQUESTS_PER_MEMBER: usize = 256;
@@ -29,21 +29,21 @@ impl<P: Platform> Set<P> {
         if core::mem::take(&mut self.changed) {
             self.has_waiters = false;
             for member in each(members) {
-                while let Some(request) = queues.pop(member, Lane::Waiting) {
-                    queues.push(member, Lane::Incoming, request);
+                while let Some(request) = queues.pop(member, Queue::Waiting) {
+                    queues.push(member, Queue::Incoming, request);
                 }
             }
         }
-        let (mut served, mut staged, mut durable) = (false, 0, false);
+        let (mut served, mut staged, mut durable) = (false, Slots::NONE, false);
         for member in each(members) {
             for _ in 0..REQUESTS_PER_MEMBER {
-                let next = queues.pop(member, Lane::Bounced);
+                let next = queues.pop(member, Queue::Retry);
                 let bounced = next.is_some();
                 if !bounced && has(self.caches.restarted, member) {
-                    self.caches.restarted &= !bit(member);
-                    self.reroute(bit(member));
+                    self.caches.restarted &= !only(member);
+                    self.reroute(only(member));
                 }
-                let Some(mut request) = next.or_else(|| queues.pop(member, Lane::Incoming)) else {
+                let Some(mut request) = next.or_else(|| queues.pop(member, Queue::Incoming)) else {
                     break;
                 };
                 served = true;
@@ -53,7 +53,7 @@ impl<P: Platform> Set<P> {
                 if let Some(head) = run.and_then(|len| queues.split(member, &mut request, len)) {
                     queues.push(
                         member,
-                        Lane::Incoming,
+                        Queue::Incoming,
                         core::mem::replace(&mut request, head),
                     );
                 }
@@ -63,12 +63,12 @@ impl<P: Platform> Set<P> {
                     Disposition::Forward(place) => queues.forward(member, request, place),
                     Disposition::Wait => {
                         self.has_waiters = true;
-                        queues.push(member, Lane::Waiting, request);
+                        queues.push(member, Queue::Waiting, request);
                     }
                     Disposition::Staged => {
-                        staged |= bit(member);
+                        staged |= only(member);
                         durable |= request.is_durable();
-                        queues.push(member, Lane::Staged, request);
+                        queues.push(member, Queue::Staged, request);
                     }
                 }
             }
@@ -80,10 +80,10 @@ impl<P: Platform> Set<P> {
             self.write_staged()
         };
         for member in each(staged) {
-            while let Some(request) = queues.pop(member, Lane::Staged) {
+            while let Some(request) = queues.pop(member, Queue::Staged) {
                 match stored {
                     Ok(()) => queues.complete(member, request, true),
-                    Err(_) => queues.push(member, Lane::Waiting, request),
+                    Err(_) => queues.push(member, Queue::Waiting, request),
                 }
             }
         }
@@ -146,7 +146,7 @@ impl<P: Platform> Set<P> {
         }
         match self.is_failed(member) {
             true => Disposition::Failed,
-            false => Disposition::Forward(native(member, offset)),
+            false => Disposition::Forward(Place::native(member, offset)),
         }
     }
 

@@ -4,6 +4,7 @@
 
 use super::super::meter::SAMPLE_MS;
 use super::super::platform::Notice;
+use super::super::slots::Slots;
 use super::power::WAKE_POLL_MS;
 use super::{Error, Platform, Reason, Set};
 
@@ -12,7 +13,7 @@ impl<P: Platform> Set<P> {
     pub fn hold(&mut self, gear: Option<usize>) -> Result<(), Error> {
         if let Some(gear) = gear {
             self.check_gear(gear)?;
-            if self.state.failed != 0 && gear != self.top() {
+            if self.state.failed != Slots::NONE && gear != self.top() {
                 return Err(Error::Degraded);
             }
             let least = self.least_gear();
@@ -43,7 +44,7 @@ impl<P: Platform> Set<P> {
         self.spin_up();
         let wait_ms = self.work(goal, reason, now_ms);
         self.announce();
-        if self.power.wake_pending() == 0 {
+        if self.power.wake_pending() == Slots::NONE {
             wait_ms
         } else {
             wait_ms.min(WAKE_POLL_MS)
@@ -56,12 +57,12 @@ impl<P: Platform> Set<P> {
         let has_bad_sector =
             self.shift.has_recent_read_error(now_ms) || self.replicas.is_stalled(now_ms);
         let needs_top = [
-            (self.state.failed != 0, Reason::Failure),
+            (self.state.failed != Slots::NONE, Reason::Failure),
             (
                 self.is_blocked(),
                 self.journal.blocked().unwrap_or_default(),
             ),
-            (self.state.damaged != 0, Reason::Lost),
+            (self.state.damaged != Slots::NONE, Reason::Lost),
             (self.shift.is_paused(), Reason::Suspend),
             (has_bad_sector, Reason::Unreadable),
             (
@@ -93,7 +94,7 @@ impl<P: Platform> Set<P> {
             self.commit(self.all());
             self.shift.hold_for_repair(self.platform.now_ms());
         }
-        if self.state.failed != 0 {
+        if self.state.failed != Slots::NONE {
             self.abandon_sweep();
             self.replicas.set_syncing(false);
             self.scrub.end();
@@ -109,7 +110,7 @@ impl<P: Platform> Set<P> {
                 return 0;
             }
             self.paced(|set| set.advance_downshift(goal, reason))
-        } else if self.replicas.unsettled() != 0 {
+        } else if self.replicas.unsettled() != Slots::NONE {
             self.paced(Self::advance_settling)
         } else if self.hot_work_is_due() {
             self.paced(Self::advance_hot_work)
@@ -131,7 +132,7 @@ impl<P: Platform> Set<P> {
         let needed = self.awake() | self.replicas.unsettled();
         let mut gears = self.geometry().gears();
         gears
-            .find(|&gear| needed & !self.geometry().awake(gear) == 0)
+            .find(|&gear| needed & !self.geometry().awake(gear) == Slots::NONE)
             .unwrap_or(self.shift.gear())
     }
 

@@ -2,9 +2,9 @@
 
 //! What a set is doing. It comes from memory, so asking wakes no disk.
 
+use super::super::averages::LoadAverages;
 use super::super::ledger::Ledger;
-use super::super::monitor::Monitor;
-use super::super::slots::each;
+use super::super::slots::{each, Slots};
 use super::super::zone::EXTENT;
 use super::{Platform, Power, Set, Superblock};
 use core::ops::Range;
@@ -13,7 +13,7 @@ use core::ops::Range;
 #[allow(missing_docs)]
 pub struct Status<'a> {
     pub state: &'a Superblock,
-    pub monitor: &'a Monitor,
+    pub averages: &'a LoadAverages,
     /// 0 when parked.
     pub gear: usize,
     pub target: usize,
@@ -59,7 +59,7 @@ impl<P: Platform> Set<P> {
         let target = match self.state.held {
             _ if self.power.is_parked() => 0,
             Some(held)
-                if self.state.failed | self.state.damaged == 0
+                if self.state.failed | self.state.damaged == Slots::NONE
                     && !self.hints.holds_top_for_md() =>
             {
                 held.max(self.least_gear())
@@ -68,10 +68,10 @@ impl<P: Platform> Set<P> {
         };
         let stopping =
             self.power.waived() & self.power.spinning() & !self.awake() & !self.hints.disks_up()
-                != 0;
+                != Slots::NONE;
         let moving = gear != target
             || self.shift.upshift().is_some()
-            || self.replicas.unsettled() != 0
+            || self.replicas.unsettled() != Slots::NONE
             || stopping;
         let member_bytes = geometry.member_bytes();
         let (replica_bytes, stale_bytes) = if geometry.is_hot() {
@@ -83,13 +83,13 @@ impl<P: Platform> Set<P> {
             let stale =
                 each(self.sleepers()).map(|member| self.stale(member).bytes().min(member_bytes));
             (
-                u64::from(self.sleepers().count_ones()) * member_bytes,
+                u64::from(self.sleepers().count()) * member_bytes,
                 stale.sum(),
             )
         };
         Status {
             state: &self.state,
-            monitor: self.policy.monitor(),
+            averages: self.policy.averages(),
             gear,
             target,
             least_gear: self.least_gear(),
@@ -109,7 +109,7 @@ impl<P: Platform> Set<P> {
             replica_bytes,
             hot_used_bytes: self.hot.map().used * EXTENT,
             pinned_bytes: self.hot.map().pinned * EXTENT,
-            journal_used_bytes: self.journal.tail(),
+            journal_used_bytes: self.journal.tail().0,
             journal_ranges: self.journal.ranges(),
         }
     }

@@ -3,6 +3,7 @@
 //! Keeps the journal on as many disks as md's redundancy calls for, and the set out of lower gears.
 
 use super::super::md::Report;
+use super::super::slots::Slots;
 use super::{Platform, Set};
 
 impl<P: Platform> Set<P> {
@@ -23,16 +24,16 @@ impl<P: Platform> Set<P> {
     }
 
     /// The slots on which the next journal is to be kept, if the set has enough.
-    pub(super) fn wanted_mirrors(&self) -> Option<u64> {
+    pub(super) fn wanted_mirrors(&self) -> Option<Slots> {
         self.geometry().mirrors_for(self.state.tolerance())
     }
 
     /// The lowest gear in which those are all awake.
     pub(super) fn least_gear(&self) -> usize {
         let geometry = self.geometry();
-        let lowest = |mirrors: u64| {
+        let lowest = |mirrors: Slots| {
             let mut gears = geometry.gears();
-            gears.find(|&gear| mirrors & !geometry.awake(gear) == 0)
+            gears.find(|&gear| mirrors & !geometry.awake(gear) == Slots::NONE)
         };
         self.wanted_mirrors().and_then(lowest).unwrap_or(self.top())
     }

@@ -2,8 +2,9 @@
 
 //! Upshifts: wake disks, replay the journal onto them, then open their members.
 
+use super::super::address::JournalPosition;
 use super::super::shift::Upshift;
-use super::super::slots::{bit, each, has};
+use super::super::slots::{each, has, only, Slots};
 use super::power::WAKE_POLL_MS;
 use super::replay::Reach;
 use super::{Error, Platform, Reason, Set};
@@ -44,14 +45,14 @@ impl<P: Platform> Set<P> {
         self.abandon_sweep();
         self.unpark(reason);
         for member in each(self.geometry().awake(gear) & !self.awake()) {
-            self.request_wake(bit(member), reason);
+            self.request_wake(only(member), reason);
             self.hot.end_zero_scan(member);
         }
         self.begin_attempt(0);
         self.shift.set_upshift(Upshift {
             gear,
             attempt: 0,
-            position: 0,
+            position: JournalPosition(0),
             opened: self.opened(),
             racing: self.opened(),
             cache_losses: self.caches.losses,
@@ -60,12 +61,14 @@ impl<P: Platform> Set<P> {
     }
 
     /// The members that are on their way to the direct route.
-    pub(super) fn upshifting(&self) -> u64 {
+    pub(super) fn upshifting(&self) -> Slots {
         self.geometry().awake(self.shift.reaching()) & !self.awake()
     }
 
-    pub(super) fn opened(&self) -> u64 {
-        self.shift.upshift().map_or(0, |upshift| upshift.opened)
+    pub(super) fn opened(&self) -> Slots {
+        self.shift
+            .upshift()
+            .map_or(Slots::NONE, |upshift| upshift.opened)
     }
 
     /// Whether a member's disk may take writes before its drain has ended.
@@ -73,7 +76,7 @@ impl<P: Platform> Set<P> {
         let woken = has(self.upshifting() & self.power.spinning(), member);
         let opens = woken && self.state.settings.on_demand_sync != 0;
         if let Some(mut upshift) = self.shift.upshift().filter(|_| opens) {
-            upshift.opened |= bit(member);
+            upshift.opened |= only(member);
             self.shift.set_upshift(upshift);
         }
         has(self.opened(), member)
@@ -82,7 +85,7 @@ impl<P: Platform> Set<P> {
     /// Notes that a member has journalled a write.
     pub(super) fn note_race(&mut self, member: usize) {
         if let Some(mut upshift) = self.shift.upshift() {
-            upshift.racing |= upshift.opened & bit(member);
+            upshift.racing |= upshift.opened & only(member);
             self.shift.set_upshift(upshift);
         }
     }
@@ -90,16 +93,17 @@ impl<P: Platform> Set<P> {
     /// Does a bounded part of the shift, and says how long to wait before the next.
     pub(super) fn continue_upshift(&mut self, mut upshift: Upshift) -> u32 {
         let began_ms = self.platform.now_ms();
-        if self.working(self.geometry().awake(upshift.gear)) & !self.power.spinning() != 0 {
+        if self.working(self.geometry().awake(upshift.gear)) & !self.power.spinning() != Slots::NONE
+        {
             return WAKE_POLL_MS;
         }
         let yields = self.meter.is_busy(began_ms) && !self.has_waiters;
         if yields && began_ms < upshift.due_ms {
             return (upshift.due_ms - began_ms).min(WAKE_POLL_MS.into()) as u32;
         }
-        let crowded = yields && self.policy.monitor().load_percent(self.all()) > 100;
+        let crowded = yields && self.policy.averages().load_percent(self.all()) > 100;
         let members = self.upshifting();
-        if upshift.position == 0 && !self.is_blocked() {
+        if upshift.position == JournalPosition(0) && !self.is_blocked() {
             self.declare_journalled(members);
         }
         if upshift.position < self.journal.tail() {
@@ -126,7 +130,7 @@ impl<P: Platform> Set<P> {
 
     /// Fails the members that cannot be made whole. Their disks say so, and the journal stays as it
     /// is, so they can still catch up if a mirror comes back.
-    fn abandon_drain(&mut self, members: u64) {
+    fn abandon_drain(&mut self, members: Slots) {
         self.platform
             .log(format_args!("no disk can read the journal"));
         self.block(Reason::Failure);
@@ -140,20 +144,27 @@ impl<P: Platform> Set<P> {
         }
     }
 
-    fn finish_upshift(&mut self, upshift: Upshift, woken: u64) {
+    fn finish_upshift(&mut self, upshift: Upshift, woken: Slots) {
         let gear = upshift.gear;
         // Forwarded reads may still be using the journal.
         self.quiesce(woken);
         // Records are released only once their data is durable. Those of a failed member wait for it.
-        let keeps_records = self.state.journalled & self.state.failed != 0;
-        let _ = self.flush_disks(woken | if keeps_records { self.mirrors() } else { 0 });
+        let keeps_records = self.state.journalled & self.state.failed != Slots::NONE;
+        let _ = self.flush_disks(
+            woken
+                | if keeps_records {
+                    self.mirrors()
+                } else {
+                    Slots::NONE
+                },
+        );
         self.await_md_flushes(woken);
         if self.caches.losses != upshift.cache_losses {
             self.begin_attempt(upshift.attempt + 1);
             self.platform
                 .log(format_args!("draining the journal again"));
             self.shift.set_upshift(Upshift {
-                position: 0,
+                position: JournalPosition(0),
                 attempt: upshift.attempt + 1,
                 cache_losses: self.caches.losses,
                 ..upshift

@@ -131,7 +131,7 @@ pub fn parse_shift(word: &str) -> Result<Option<usize>, Error> {
 pub fn add_gear(mask: u64, gear: usize) -> Result<u64, Error> {
     match gear {
         0 if mask == 0 => Ok(mask),
-        1..=MAX_DISKS if slots::bit(gear - 1) > mask => Ok(mask | slots::bit(gear - 1)),
+        1..=MAX_DISKS if (1 << (gear - 1)) > mask => Ok(mask | (1 << (gear - 1))),
         ..=MAX_DISKS => Err(Error::GearOrder),
         _ => Err(Error::TopGear),
     }
@@ -297,7 +297,7 @@ fn write_order(name: &str, order: &Order<'_>, f: &mut Formatter<'_>) -> fmt::Res
             gear_mask,
             permille,
         } => {
-            let mut gears = slots::each(*gear_mask).map(|bit| bit + 1);
+            let mut gears = slots::ones(*gear_mask).map(|bit| bit + 1);
             write!(f, "regear {name} {}", gears.next().unwrap_or(0))?;
             gears.try_for_each(|gear| write!(f, ",{gear}"))?;
             write!(f, " {permille}")

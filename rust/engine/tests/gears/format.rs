@@ -2,8 +2,9 @@
 
 //! The layout and the superblock.
 
-use paraid_engine::election::elect;
 use paraid_engine::layout::{Geometry, BLOCK, NATIVE_OFFSET};
+use paraid_engine::selection::select;
+use paraid_engine::slots::Slots;
 use paraid_engine::superblock::{Name, Superblock};
 use paraid_engine::Error;
 use std::collections::HashSet;
@@ -39,7 +40,7 @@ fn replicas_never_overlap_and_stay_in_their_area() {
             for offset in (0..geometry.member_bytes()).step_by(MIB as usize) {
                 assert!(geometry.replicas(member, offset).next().unwrap().disk < gears[0]);
                 for place in geometry.replicas(member, offset) {
-                    assert!(place.disk < member && area.contains(&place.offset));
+                    assert!(place.disk < member && area.contains(&place.offset.0));
                     assert!(taken.insert((place.disk, place.offset)));
                 }
             }
@@ -75,7 +76,7 @@ fn any_superblock_with_a_good_checksum_is_refused_or_usable() {
             |body: &mut [u8]| (0..2).for_each(|_| body[fastrand::usize(..128)] = fastrand::u8(..));
         if let Ok(found) = decode_edited(scramble) {
             assert!(found.slot < found.geometry.disks());
-            assert!(elect(&[found], false).is_err());
+            assert!(select(&[found], false).is_err());
         }
     }
 }
@@ -84,18 +85,21 @@ fn any_superblock_with_a_good_checksum_is_refused_or_usable() {
 fn an_old_image_or_a_missing_disk_needs_consent() {
     let updated = |slot| Superblock {
         generation: 9,
-        floor: 8,
+        min_generation: 8,
         ..superblock(slot)
     };
     let disks = [superblock(0), updated(1), updated(2)];
-    assert_eq!(elect(&disks, false), Err(Error::Missing { slot: 0 }));
-    assert_eq!(elect(&disks, true).unwrap().failed, 0b001);
+    assert_eq!(select(&disks, false), Err(Error::Missing { slot: 0 }));
     assert_eq!(
-        elect(&disks[..2], true),
+        select(&disks, true).unwrap().failed,
+        Slots::from_bits(0b001)
+    );
+    assert_eq!(
+        select(&disks[..2], true),
         Err(Error::TooManyFailures { tolerance: 1 })
     );
     assert_eq!(
-        elect(&[updated(1), updated(1)], true),
+        select(&[updated(1), updated(1)], true),
         Err(Error::DuplicateSlot { slot: 1 })
     );
 }

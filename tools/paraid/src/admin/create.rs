@@ -140,7 +140,7 @@ impl Claimed<'_> {
             (0..plan.slots.len()).partition(|&slot| plan.slots[slot].is_some());
         for ((slot, device), file) in present.into_iter().zip(&devices).zip(files) {
             let mut superblock = Superblock::new(uuid, name, level, plan.geometry, slot);
-            superblock.failed = missing.iter().map(|slot| 1 << slot).sum();
+            superblock.failed = missing.iter().copied().collect();
             superblock.incomplete = superblock.failed;
             format(device, &file, &superblock).with_context(|| format!("formatting {device}"))?;
             drop(file);

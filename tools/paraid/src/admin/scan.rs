@@ -6,9 +6,9 @@ use crate::block::label::{self, Label, Void};
 use crate::block::{dm, foreign, Device};
 use crate::{set::Status, system::sysfs};
 use anyhow::{bail, ensure, Result};
-use paraid_engine::election::{elect, elect_with};
 use paraid_engine::protocol::field::Uuid;
 use paraid_engine::request::Consent;
+use paraid_engine::selection::{select, select_with};
 use paraid_engine::superblock::Name;
 use paraid_engine::Error;
 use std::{collections::BTreeMap, thread};
@@ -36,7 +36,7 @@ impl Found {
 
     pub fn can_start(&self, consent: Consent) -> Result<(), Error> {
         let labels = self.disks.iter().map(|(_, label)| label.superblock.clone());
-        elect_with(&labels.collect::<Vec<_>>(), consent).map(drop)
+        select_with(&labels.collect::<Vec<_>>(), consent).map(drop)
     }
 
     /// A disk that was replaced may still be attached, next to its successor.
@@ -50,8 +50,10 @@ impl Found {
                     superblock: old, ..
                 },
             )| {
-                !all.iter()
-                    .any(|new| new.slot == old.slot && old.generation < new.floor.min(new.mended))
+                !all.iter().any(|new| {
+                    new.slot == old.slot
+                        && old.generation < new.min_generation.min(new.replace_generation)
+                })
             },
         );
     }
@@ -192,7 +194,7 @@ pub fn sign(devices: &[Device], name: Name) {
     }
     let read = |device: &Device| label::read(&device.path()).map(|label| label.superblock);
     let labels: Result<Vec<_>> = devices.iter().map(read).collect();
-    let state = labels.ok().and_then(|labels| elect(&labels, true).ok());
+    let state = labels.ok().and_then(|labels| select(&labels, true).ok());
     let Some(state) = state.filter(|state| state.name == name) else {
         return;
     };

@@ -56,9 +56,7 @@ fn print_label(label: &Label) {
     println!("tolerance     {}", geometry.tolerance());
     println!("generation    {}", found.generation);
     println!("clean         {}", found.clean);
-    let failed: Vec<_> = (0..u64::BITS)
-        .filter(|slot| (found.failed >> slot) & 1 == 1)
-        .collect();
+    let failed: Vec<_> = paraid_engine::slots::each(found.failed).collect();
     println!("failed_slots  {failed:?}");
     if label.from_backup {
         println!("source        the backup superblock: the first is damaged or overwritten");

@@ -29,7 +29,7 @@ impl Contents {
     }
 
     fn journal_block(&self, place: Place) -> Option<usize> {
-        let within = place.offset.checked_sub(self.geometry.journal_offset())?;
+        let within = place.offset.0.checked_sub(self.geometry.journal_offset())?;
         (slots::has(self.geometry.mirrors(), place.disk) && within < self.geometry.journal_bytes())
             .then_some(within as usize / BLOCK)
     }
@@ -55,7 +55,7 @@ impl Contents {
                 block[..FIELD_BYTES].copy_from_slice(kept);
                 block[BLOCK - CHECKSUM_BYTES..].copy_from_slice(&Self::checksum().to_le_bytes());
             }
-        } else if place.offset < NATIVE_OFFSET {
+        } else if place.offset.0 < NATIVE_OFFSET {
             // A blank stale map says that every replica is fresh.
             into.fill(0);
         } else if let Some(byte) = into.first_mut() {

@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the driver does around the engine: routes, gates, lanes and the direct path.
+//! What the driver does around the engine: routes, gates, queues and the direct path.
 
 use crate::disk::Io;
 use crate::md::Bio;
 use crate::raid::PAGE;
 use crate::trace::Op;
 use crate::world::{Event, World};
-use paraid_engine::layout::{Place, NATIVE_OFFSET};
-use paraid_engine::queue::{self, Lane, Request, LANES};
+use paraid_engine::layout::Place;
+use paraid_engine::queue::{self, Queue, Request, QUEUES};
+use paraid_engine::slots::Slots;
 use paraid_engine::{gate::Gate, platform::Route, slots};
 use std::collections::VecDeque;
 
@@ -41,7 +42,7 @@ impl Request for Bio {
 
 pub struct Member {
     pub route: Route,
-    lanes: [VecDeque<Bio>; LANES],
+    queues: [VecDeque<Bio>; QUEUES],
     /// Its direct and forwarded requests.
     pub in_flight: usize,
 }
@@ -49,20 +50,20 @@ pub struct Member {
 pub struct Machine<'a> {
     pub world: World<'a, Owner>,
     pub members: Vec<Member>,
-    /// A request has joined a lane since the engine's last turn began.
+    /// A request has joined a queue since the engine's last turn began.
     pub has_news: bool,
     gates: &'a [Gate],
-    hosts: u64,
+    hosts: Slots,
     engine_ios: usize,
     /// The end of the latest spin-up that kept the engine itself waiting.
     pub stalled_ns: u64,
 }
 
 impl<'a> Machine<'a> {
-    pub fn new(world: World<'a, Owner>, gates: &'a [Gate], hosts: u64) -> Self {
+    pub fn new(world: World<'a, Owner>, gates: &'a [Gate], hosts: Slots) -> Self {
         let member = |_| Member {
             route: Route::Held,
-            lanes: Default::default(),
+            queues: Default::default(),
             in_flight: 0,
         };
         Self {
@@ -107,32 +108,26 @@ impl<'a> Machine<'a> {
             if member.route == Route::Direct
                 && self.gates[disk].admits(bio.op(), offset, bio.piece.len)
             {
-                self.forward(
-                    bio,
-                    Place {
-                        disk,
-                        offset: NATIVE_OFFSET + offset,
-                    },
-                );
+                self.forward(bio, Place::native(disk, offset));
             } else {
-                member.lanes[Lane::Incoming as usize].push_back(bio);
+                member.queues[Queue::Incoming as usize].push_back(bio);
                 self.has_news = true;
             }
         }
     }
 
-    pub fn pop(&mut self, member: usize, lane: Lane) -> Option<Bio> {
-        let bios = &mut self.members[member].lanes[lane as usize];
+    pub fn pop(&mut self, member: usize, queue: Queue) -> Option<Bio> {
+        let bios = &mut self.members[member].queues[queue as usize];
         let oldest = bios.front_mut()?;
         // A disk's queue would merge the pages again, so only the engine is given them one by one.
-        if lane == Lane::Incoming && oldest.paged && oldest.piece.len > PAGE {
+        if queue == Queue::Incoming && oldest.paged && oldest.piece.len > PAGE {
             return Some(self.world.md.split(oldest, PAGE));
         }
         bios.pop_front()
     }
 
-    pub fn push(&mut self, member: usize, lane: Lane, bio: Bio) {
-        let bios = &mut self.members[member].lanes[lane as usize];
+    pub fn push(&mut self, member: usize, queue: Queue, bio: Bio) {
+        let bios = &mut self.members[member].queues[queue as usize];
         if !bios
             .back_mut()
             .is_some_and(|last| self.world.md.join(last, &bio))
@@ -143,14 +138,14 @@ impl<'a> Machine<'a> {
 
     pub fn forward(&mut self, bio: Bio, place: Place) {
         if let Some((io, Owner::Md(last))) = self.world.disks[place.disk].last_queued() {
-            if io.offset + io.len == place.offset && self.world.md.join(last, &bio) {
+            if io.offset + io.len == place.offset.0 && self.world.md.join(last, &bio) {
                 io.len += bio.piece.len;
                 return;
             }
         }
         self.members[bio.piece.member].in_flight += 1;
         self.world
-            .send(&bio, place.disk, place.offset, Owner::Md(bio));
+            .send(&bio, place.disk, place.offset.0, Owner::Md(bio));
     }
 
     /// Ends a request that the engine served itself, which it can do only while the hosts spin.
@@ -169,7 +164,7 @@ impl<'a> Machine<'a> {
                 self.world.now_ns,
                 Io {
                     op,
-                    offset,
+                    offset: offset.0,
                     len: len as u64,
                 },
                 Owner::Engine,

@@ -7,10 +7,12 @@ use crate::md::Bio;
 use crate::trace::Op;
 use crate::units::{seconds, MILLISECOND, NEVER};
 use crate::world::Shift;
+use paraid_engine::address::DiskOffset;
 use paraid_engine::index::Span;
 use paraid_engine::layout::{Geometry, Place};
 use paraid_engine::platform::{Notice, Platform, Route};
-use paraid_engine::queue::{Lane, Queues};
+use paraid_engine::queue::{Queue, Queues};
+use paraid_engine::slots::Slots;
 use paraid_engine::{gate::Gate, slots, Error};
 use std::cell::{Cell, RefCell};
 use std::{collections::BTreeMap, fmt, iter::once, sync::atomic::AtomicU64};
@@ -52,37 +54,45 @@ impl Platform for &Simulated<'_> {
         })
     }
 
-    fn read(&self, disk: usize, offset: u64, into: &mut [u8]) -> Result<(), Error> {
+    fn read(&self, disk: usize, offset: DiskOffset, into: &mut [u8]) -> Result<(), Error> {
         let place = Place { disk, offset };
         self.contents.borrow().read(place, into);
         self.transfer(Op::Read, once((place, into.len())));
         Ok(())
     }
 
-    fn write(&self, disk: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
+    fn write(&self, disk: usize, offset: DiskOffset, from: &[u8]) -> Result<(), Error> {
         self.write_all(once((Place { disk, offset }, from)));
         Ok(())
     }
 
-    fn write_all<'a>(&self, writes: impl Iterator<Item = (Place, &'a [u8])> + Clone) -> u64 {
+    fn write_all<'a>(&self, writes: impl Iterator<Item = (Place, &'a [u8])> + Clone) -> Slots {
         writes
             .clone()
             .for_each(|(place, from)| self.contents.borrow_mut().write(place, from));
         self.transfer(Op::Write, writes.map(|(place, from)| (place, from.len())));
-        0
+        Slots::NONE
     }
 
     fn flush(&self, disk: usize) -> Result<(), Error> {
-        self.flush_all(slots::bit(disk));
+        self.flush_all(slots::only(disk));
         Ok(())
     }
 
-    fn flush_all(&self, disks: u64) -> u64 {
+    fn flush_all(&self, disks: Slots) -> Slots {
         self.transfer(
             Op::Flush,
-            slots::each(disks).map(|disk| (Place { disk, offset: 0 }, 0)),
+            slots::each(disks).map(|disk| {
+                (
+                    Place {
+                        disk,
+                        offset: DiskOffset(0),
+                    },
+                    0,
+                )
+            }),
         );
-        0
+        Slots::NONE
     }
 
     fn stop(&self, disk: usize) {
@@ -156,12 +166,12 @@ impl Platform for &Simulated<'_> {
 impl Queues for &Simulated<'_> {
     type Request = Bio;
 
-    fn pop(&mut self, member: usize, lane: Lane) -> Option<Bio> {
-        self.machine.borrow_mut().pop(member, lane)
+    fn pop(&mut self, member: usize, queue: Queue) -> Option<Bio> {
+        self.machine.borrow_mut().pop(member, queue)
     }
 
-    fn push(&mut self, member: usize, lane: Lane, bio: Bio) {
-        self.machine.borrow_mut().push(member, lane, bio);
+    fn push(&mut self, member: usize, queue: Queue, bio: Bio) {
+        self.machine.borrow_mut().push(member, queue, bio);
     }
 
     fn complete(&mut self, _member: usize, bio: Bio, ok: bool) {

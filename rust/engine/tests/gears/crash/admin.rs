@@ -14,7 +14,7 @@ use paraid_engine::platform::Platform;
 use paraid_engine::request::{Consent, MemberRange};
 use paraid_engine::set::Set;
 use paraid_engine::settings::Settings;
-use paraid_engine::slots::{bit, each, has};
+use paraid_engine::slots::{each, has, only, Slots};
 use paraid_engine::Error;
 
 /// A set that leaves a request unanswered for this many turns has hung.
@@ -116,7 +116,7 @@ pub fn administer<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>) {
         44 => in_top_gear(set, machine, Set::rotate),
         45 => in_top_gear(set, machine, |set| {
             set.regear(
-                bit(geometry.disks() - 1) | bit(geometry.tolerance().max(1)),
+                (1 << (geometry.disks() - 1)) | (1 << geometry.tolerance().max(1)),
                 200,
             )
         }),
@@ -147,7 +147,7 @@ pub fn administer<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>) {
     );
     let world = machine.world.borrow();
     let excused = !world.has_power()
-        || (outcome == Err(Error::Io) && world.faulty != 0)
+        || (outcome == Err(Error::Io) && world.faulty != Slots::NONE)
         || (outcome == Err(Error::LastCopy) && world.overwhelmed);
     assert!(expected || excused, "{outcome:?}");
 }
@@ -216,7 +216,7 @@ pub fn put_in<'a>(
         }
     }
     if is_attached && is_new && outcome.is_err() {
-        world.restored |= bit(slot);
+        world.restored |= only(slot);
     }
     if !world.has_power() {
         return outcome;
@@ -240,8 +240,8 @@ pub fn put_in<'a>(
         Err(error) => assert!(world.overwhelmed, "replace failed: {error}"),
     }
     if outcome.is_ok() {
-        world.faulty &= !bit(slot);
-        world.restored &= !bit(slot);
+        world.faulty &= !only(slot);
+        world.restored &= !only(slot);
     }
     let was_behind = found.is_some_and(|found| has(found.journalled, slot));
     machine.mark(format!("replacement: {outcome:?}, behind: {was_behind}"));

@@ -6,14 +6,16 @@ use crate::disk::Disk;
 use crate::life::{superblock, Running, Shape};
 use crate::machine::Machine;
 use crate::rig::{bytes_of, full, hot, Rig};
-use paraid_engine::election::elect;
+use paraid_engine::address::DiskOffset;
 use paraid_engine::gate::Gate;
 use paraid_engine::layout::{superblock_offsets, BLOCK, NATIVE_OFFSET};
 use paraid_engine::platform::{Platform, Route, BUFFER_BYTES};
 use paraid_engine::queue::Op;
 use paraid_engine::request::{Consent, MemberRange};
+use paraid_engine::selection::select;
 use paraid_engine::set::{Power, Set};
 use paraid_engine::settings::Settings;
+use paraid_engine::slots::{only, Slots};
 use paraid_engine::zone::EXTENT;
 use paraid_engine::Error;
 
@@ -60,7 +62,7 @@ fn recover_with<T>(
         ..*machine
     };
     let mut buffer = vec![0; BUFFER_BYTES];
-    let mut set = Set::new(&rebooted, &mut buffer[..], elect(&found, true)?);
+    let mut set = Set::new(&rebooted, &mut buffer[..], select(&found, true)?);
     set.start().map(|()| look(&set))
 }
 
@@ -87,7 +89,9 @@ fn the_death_of_a_host_brings_a_sleepers_writes_to_its_own_disk() {
         }
         assert_eq!((set.route(0), set.route(4)), (Route::Failed, Route::Direct));
         let mut seen = [1; 1024];
-        machine.read(4, NATIVE_OFFSET, &mut seen).unwrap();
+        machine
+            .read(4, DiskOffset(NATIVE_OFFSET), &mut seen)
+            .unwrap();
         assert_eq!(seen[..], [[0u8; 512], [9; 512]].concat());
     });
 }
@@ -107,7 +111,11 @@ fn a_flushed_record_that_every_mirror_has_lost_is_not_taken_for_the_end() {
         write(set, 8192, 9);
         for mirror in 0..2 {
             machine
-                .write(mirror, set.geometry().journal_offset(), &[1; 512])
+                .write(
+                    mirror,
+                    DiskOffset(set.geometry().journal_offset()),
+                    &[1; 512],
+                )
                 .unwrap();
             machine.flush(mirror).unwrap();
         }
@@ -143,7 +151,7 @@ fn a_disk_that_saw_the_epoch_end_cannot_hide_a_replay_that_was_cut_short() {
             machine.world.borrow_mut().disks[2].dead = false;
             recover(machine, u32::MAX).unwrap();
             machine
-                .read(4, NATIVE_OFFSET + 512, &mut block[..512])
+                .read(4, DiskOffset(NATIVE_OFFSET + 512), &mut block[..512])
                 .unwrap();
             assert_eq!(block[0], 9, "cut after {cut} I/Os");
         }
@@ -319,8 +327,9 @@ fn a_failed_disk_of_the_first_release_is_kept_if_it_missed_nothing() {
         for slot in 0..4 {
             let (mut state, mut block) = (superblock(rig.disk(slot)).unwrap(), [0; BLOCK]);
             (state.generation, state.epoch) = (state.generation + 9, state.epoch + 1);
-            (state.floor, state.failed, state.journalled) = (state.generation, 1 << 4, 0);
-            state.incomplete = u64::from(missed_writes) << 4;
+            (state.min_generation, state.failed, state.journalled) =
+                (state.generation, only(4), Slots::NONE);
+            state.incomplete.set(4, missed_writes);
             state.encode(&mut block, crc32c::crc32c);
             rig.disk(slot).write(0, &block);
         }

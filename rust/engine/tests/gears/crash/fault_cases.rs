@@ -13,6 +13,7 @@ use paraid_engine::md::Report;
 use paraid_engine::platform::Platform;
 use paraid_engine::queue::Op;
 use paraid_engine::request::Consent;
+use paraid_engine::slots::{first, only, Slots};
 use paraid_engine::Error;
 
 fn report(level: u8, redundancy: u8, max_losses: u8) -> Report {
@@ -69,7 +70,7 @@ fn returned_disks_keep_their_data_in_any_order_and_no_blank_gets_in_first() {
             boot.shift(gear);
             assert!((0..5).all(|member| boot.write_durably(member, 0)));
             boot.kill(&[2, 3, 4]);
-            assert_eq!(boot.settle_in_top_gear(), 0b11100);
+            assert_eq!(boot.settle_in_top_gear(), Slots::from_iter(2..5));
             assert_eq!(boot.put_blank(2), Err(Error::DisksAreGone));
             assert_eq!(order.map(|slot| boot.put_back(slot)), [Ok(true); 3]);
             assert!((0..5).all(|member| boot.read(member, 0)));
@@ -115,7 +116,7 @@ fn assembly_takes_back_every_disk_once_too_many_have_failed() {
     assert_eq!(rig.try_boot(false, |_| {}), too_many);
     rig.disk(4).dead = false;
     rig.boot(|boot| {
-        assert_eq!(boot.set.status().state.failed, 1 << 3);
+        assert_eq!(boot.set.status().state.failed, only(3));
         assert!(boot.read(4, 4) && boot.read(2, 9));
     });
 }
@@ -187,7 +188,7 @@ fn a_sector_that_refuses_writes_gives_an_error_and_fails_no_member() {
         boot.disk(3).unwritable.insert(native_page(5));
         assert!(boot.write(3, 4));
         assert!(!boot.write(3, 5) && !boot.write_durably(3, 5));
-        assert_eq!(boot.settle_in_top_gear(), 0);
+        assert_eq!(boot.settle_in_top_gear(), Slots::NONE);
         assert!(boot.read(3, 4));
     });
 }
@@ -200,7 +201,7 @@ fn a_sector_that_refuses_the_drain_is_lost_alone() {
         let three_blocks = bytes_of(4).start..bytes_of(6).end;
         assert!(boot.request(3, Op::Write, three_blocks, true));
         boot.disk(3).unwritable.insert(native_page(5));
-        assert_eq!(boot.settle_in_top_gear(), 0);
+        assert_eq!(boot.settle_in_top_gear(), Slots::NONE);
     });
     rig.boot(|boot| {
         assert_eq!(
@@ -218,7 +219,7 @@ fn a_sector_of_our_own_that_refuses_writes_fails_no_member() {
     let on_sleeper = [first, backup, 4 << 10, 8 << 10, 64 << 10].map(|offset| (4, offset));
     let on_host = [
         (0, geometry.journal_offset()),
-        (replica.disk, replica.offset),
+        (replica.disk, replica.offset.0),
     ];
     for (slot, offset) in on_sleeper.into_iter().chain(on_host) {
         let mut rig = Rig::new(full());
@@ -230,7 +231,7 @@ fn a_sector_of_our_own_that_refuses_writes_fails_no_member() {
                 boot.set.hold(Some(2)).unwrap();
                 boot.run_until(|set| !set.status().shifting || set.status().stalled);
                 assert!(boot.read(4, 0) && boot.write_durably(4, 1));
-                assert_eq!(boot.set.status().state.failed, 0, "byte {offset}");
+                assert_eq!(boot.set.status().state.failed, Slots::NONE, "byte {offset}");
                 if stops {
                     boot.shift(5);
                     assert!(boot.write(4, 0));
@@ -258,7 +259,7 @@ fn a_record_with_no_good_copy_costs_its_own_range_until_that_is_written() {
             }
             boot.disk(0).dead = true;
             if !crashes {
-                assert_eq!(boot.settle_in_top_gear(), 1);
+                assert_eq!(boot.settle_in_top_gear(), only(0));
             }
         });
         rig.boot(|boot| {
@@ -282,7 +283,7 @@ fn the_last_record_is_known_from_memory() {
         boot.journal_three_blocks();
         let page = boot.journal_page(4);
         (0..2).for_each(|mirror| _ = boot.disk(mirror).unreadable.insert(page));
-        assert_eq!(boot.settle_in_top_gear(), 0);
+        assert_eq!(boot.settle_in_top_gear(), Slots::NONE);
         assert_eq!(boot.set.lost_ranges(4), [bytes_of(4)]);
     });
 }
@@ -328,7 +329,7 @@ fn without_its_journal_a_set_starts_only_by_force_and_names_what_it_can() {
         }
         let forced = rig.try_boot(true, |boot| {
             let unknown = boot.set.status().state.unknown_loss;
-            assert_eq!(unknown, if is_seen { 0 } else { 0b111 });
+            assert_eq!(unknown, first(if is_seen { 0 } else { 3 }));
             assert!(boot.read(1, 1) && boot.read(1, 2) != is_seen);
         });
         forced.unwrap();
@@ -357,7 +358,7 @@ fn a_mirror_that_restarts_serves_nothing_that_it_lost() {
             boot.cut_power_of(slot);
             assert!(!flushes || (2..5).all(|member| boot.flush(member)));
             assert!((2..5).all(|member| boot.read(member, 0)));
-            assert_eq!(boot.set.status().state.failed, 0);
+            assert_eq!(boot.set.status().state.failed, Slots::NONE);
         });
         rig.disk(1 - slot).dead = true;
         rig.boot(|boot| assert!((2..5).all(|member| boot.read(member, 0))));
@@ -413,11 +414,11 @@ fn a_disk_that_refuses_every_flush_keeps_its_member_and_our_writes() {
             boot.journal_three_blocks();
             boot.disk(slot).refuses_flush = true;
             assert!(boot.write_durably(3, 9));
-            assert_eq!(boot.settle_in_top_gear(), 0);
+            assert_eq!(boot.settle_in_top_gear(), Slots::NONE);
             assert!(boot.write(slot, 9) && !boot.flush(slot));
         });
         rig.boot(|boot| {
-            assert_eq!(boot.set.status().state.failed, 0);
+            assert_eq!(boot.set.status().state.failed, Slots::NONE);
             assert!(boot.read(3, 9) && boot.read(4, 4));
         });
     }
@@ -470,7 +471,7 @@ fn a_flush_of_ours_that_succeeds_hides_none_of_mds_that_failed() {
     Rig::new(full()).boot(|boot| {
         boot.shift(2);
         assert!(boot.write(2, 0));
-        boot.machine.world.borrow_mut().faulty |= 1;
+        boot.machine.world.borrow_mut().faulty |= only(0);
         boot.disk(0).drops_cache = true;
         boot.submit(0, Op::Write, 0..0, true);
         boot.land(0);
@@ -497,7 +498,7 @@ fn a_dying_disk_does_not_outrank_the_set_by_its_errors() {
         assert!(boot.write_durably(4, 0));
     });
     rig.world.get_mut().swap_in(old);
-    rig.boot(|boot| assert!(boot.set.status().state.failed == 1 << 3 && boot.read(4, 0)));
+    rig.boot(|boot| assert!(boot.set.status().state.failed == only(3) && boot.read(4, 0)));
 }
 
 #[test]
@@ -513,7 +514,7 @@ fn a_disk_that_loses_its_cache_under_every_drain_fails_in_the_end() {
             }
         }
         let status = boot.set.status();
-        assert_eq!((status.gear, status.state.failed), (5, 1 << 4));
+        assert_eq!((status.gear, status.state.failed), (5, only(4)));
     });
 }
 

@@ -5,15 +5,15 @@
 use crate::disk::PAGE;
 use crate::world::World;
 use paraid_engine::layout::{superblock_offsets, Geometry};
-use paraid_engine::slots::{bit, each, first};
+use paraid_engine::slots::{each, first, only, Slots};
 
 /// Excuses errors of a slot, if the set is meant to bear one more fault or may be overwhelmed.
 pub fn may_harm(world: &mut World, geometry: &Geometry, slot: usize) -> bool {
-    let is_too_much = (world.faulty | bit(slot)).count_ones() as usize > geometry.tolerance();
+    let is_too_much = (world.faulty | only(slot)).count() as usize > geometry.tolerance();
     if is_too_much && !world.allows_excess {
         return false;
     }
-    world.faulty |= bit(slot);
+    world.faulty |= only(slot);
     world.overwhelmed |= is_too_much;
     true
 }
@@ -68,10 +68,10 @@ pub fn harm(world: &mut World, geometry: &Geometry) {
 }
 
 /// A loose cable takes any number of disks, until the next boot. Gives those.
-pub fn pull_cable(world: &mut World, geometry: &Geometry) -> u64 {
-    let pulled = fastrand::u64(..) & first(geometry.slots());
+pub fn pull_cable(world: &mut World, geometry: &Geometry) -> Slots {
+    let pulled = Slots::from_bits(fastrand::u64(..)) & first(geometry.slots());
     each(pulled).for_each(|slot| world.disks[slot].dead = true);
     world.faulty |= pulled;
-    world.overwhelmed |= world.faulty.count_ones() as usize > geometry.tolerance();
+    world.overwhelmed |= world.faulty.count() as usize > geometry.tolerance();
     pulled
 }

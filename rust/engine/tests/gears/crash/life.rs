@@ -8,14 +8,14 @@ use crate::faults::{harm, may_harm, pull_cable};
 use crate::machine::{Machine, Sabotage};
 use crate::oracle::{Oracle, NEVER};
 use crate::world::{Shelved, World};
-use paraid_engine::election::{elect, elect_with, read_superblock};
 use paraid_engine::gate::Gate;
 use paraid_engine::layout::{Geometry, BLOCK};
 use paraid_engine::platform::{Platform, Route, BUFFER_BYTES};
 use paraid_engine::queue::Op;
 use paraid_engine::request::Consent;
+use paraid_engine::selection::{read_superblock, select, select_with};
 use paraid_engine::set::Set;
-use paraid_engine::slots::{bit, each, first, has, those};
+use paraid_engine::slots::{each, first, has, only, those, Slots};
 use paraid_engine::superblock::{Name, Superblock};
 use paraid_engine::Error;
 use std::cell::RefCell;
@@ -137,17 +137,17 @@ impl Simulator {
         } else {
             Consent::Degraded
         };
-        let state = elect_with(&found, consent)?;
+        let state = select_with(&found, consent)?;
         let (geometry, doubtful) = (state.geometry, state.journalled | state.unknown_loss);
         if self.verbose {
             let (failed, faulty) = (state.failed, world.borrow().faulty);
-            println!("boot: {geometry:?}, failed {failed:b}, faulty {faulty:b}, forced {forced}");
+            println!("boot: {geometry:?}, failed {failed:?}, faulty {faulty:?}, forced {forced}");
             for disk in &found {
                 println!(
-                    "  slot {}: generation {}, floor {}, epoch {}, failed {:b}, journalled {:b}",
+                    "  slot {}: generation {}, min_generation {}, epoch {}, failed {:?}, journalled {:?}",
                     disk.slot,
                     disk.generation,
-                    disk.floor,
+                    disk.min_generation,
                     disk.epoch,
                     disk.failed,
                     disk.journalled
@@ -176,7 +176,7 @@ impl Simulator {
                 doubtful
             };
             each(unknown).for_each(|member| world.borrow_mut().oracles[member] = Oracle::unknown());
-            if set.status().state.damaged != 0 {
+            if set.status().state.damaged != Slots::NONE {
                 machine.mark("forced, with ranges lost".into());
             }
             started?;
@@ -216,10 +216,10 @@ impl Simulator {
             let patience = [60, 400, 400, 1500][fastrand::usize(..4)];
             let earlier = world.borrow().shelve(fastrand::usize(..geometry.slots()));
             world.borrow_mut().ios_until_cut = fastrand::u32(1..patience);
-            let (mut pulled, mut is_superseded) = (0, false);
+            let (mut pulled, mut is_superseded) = (Slots::NONE, false);
             let booted = self.boot(&world, shape, forced, |set, machine| {
                 let failed = set.status().state.failed;
-                is_superseded = machine.world.borrow().has_power() && failed == 0;
+                is_superseded = machine.world.borrow().has_power() && failed == Slots::NONE;
                 pulled = operate(set, machine, geometry)
             });
             let world = &mut *world.borrow_mut();
@@ -229,12 +229,16 @@ impl Simulator {
             world.reboot();
             forced = is_refused && fastrand::bool();
             // The cable is mended, or is not. Some disks that died come back, with what they last held.
-            let mended = if fastrand::u8(..3) > 0 { pulled } else { 0 };
+            let mended = if fastrand::u8(..3) > 0 {
+                pulled
+            } else {
+                Slots::NONE
+            };
             for (slot, disk) in world.disks.iter_mut().enumerate() {
                 disk.dead &= !has(mended, slot) && (forced || fastrand::u8(..3) > 0);
                 disk.seized = false;
             }
-            if pulled == 0 && fastrand::u8(..6) == 0 {
+            if pulled == Slots::NONE && fastrand::u8(..6) == 0 {
                 harm(world, &geometry);
             }
             if is_superseded && image.is_none() {
@@ -249,18 +253,18 @@ impl Simulator {
 
     /// Puts an old image on a disk, which must then count as failed.
     fn restore(&self, world: &mut World, geometry: &Geometry, image: &mut Option<Shelved>) {
-        let is_calm = world.faulty == 0 && !world.overwhelmed && geometry.tolerance() > 0;
+        let is_calm = world.faulty == Slots::NONE && !world.overwhelmed && geometry.tolerance() > 0;
         let Some(image) = image.take_if(|_| is_calm) else {
             return;
         };
         let slot = image.slot;
         may_harm(world, geometry, slot);
         world.swap_in(image);
-        world.restored |= bit(slot);
+        world.restored |= only(slot);
         let found: Vec<_> = world.disks.iter().flat_map(superblock).collect();
         assert_eq!(
-            elect(&found, true).unwrap().failed,
-            bit(slot),
+            select(&found, true).unwrap().failed,
+            only(slot),
             "an old image counts"
         );
         self.marks.borrow_mut().insert("an old image".into());
@@ -289,7 +293,7 @@ fn read_everything<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>) {
     let failed = set.status().state.failed;
     machine.world.borrow_mut().faulty = failed;
     let world = machine.world.borrow();
-    assert!(failed & !world.restored == 0 || world.overwhelmed);
+    assert!(failed & !world.restored == Slots::NONE || world.overwhelmed);
     drop(world);
     for member in each(set.geometry().members() & !failed) {
         let sectors = machine.world.borrow().oracles[member].known_sectors();
@@ -303,24 +307,24 @@ fn read_everything<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>) {
 }
 
 /// Runs until the power fails or the set is stopped. Gives the disks that a loose cable took.
-fn operate<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>, first_geometry: Geometry) -> u64 {
+fn operate<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>, first_geometry: Geometry) -> Slots {
     let (failed, damaged) = (set.status().state.failed, set.status().state.damaged);
     if machine.world.borrow().has_power() {
         let world = &mut *machine.world.borrow_mut();
         assert!(
-            world.overwhelmed || failed & !world.faulty == 0,
+            world.overwhelmed || failed & !world.faulty == Slots::NONE,
             "a working disk was failed"
         );
         let slots = first(first_geometry.slots());
         world.faulty = failed | those(slots, |slot| world.disks[slot].is_faulty());
         world.restored &= failed;
-        world.overwhelmed &= world.faulty | damaged != 0 || !world.shelf.is_empty();
+        world.overwhelmed &= world.faulty | damaged != Slots::NONE || !world.shelf.is_empty();
     }
     if fastrand::u8(..4) > 0 {
         let held = set.hold(Some(set.status().least_gear));
         assert!(matches!(held, Ok(()) | Err(Error::Degraded)));
     }
-    let (span_mib, mut pulled) = (first_geometry.member_bytes() >> 20, 0);
+    let (span_mib, mut pulled) = (first_geometry.member_bytes() >> 20, Slots::NONE);
     for _ in 0..fastrand::u32(..3000) {
         if !machine.world.borrow().has_power() {
             let is_top = set.route(set.geometry().disks() - 1) == Route::Direct;

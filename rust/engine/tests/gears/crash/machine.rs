@@ -3,12 +3,13 @@
 //! The world, as the engine sees it.
 
 use crate::world::{Io, World};
+use paraid_engine::address::DiskOffset;
 use paraid_engine::gate::Gate;
 use paraid_engine::index::{Span, SpanMap};
 use paraid_engine::layout::{Geometry, Place};
 use paraid_engine::platform::{Platform, Route};
-use paraid_engine::queue::{Lane, Queues};
-use paraid_engine::slots::{bit, each};
+use paraid_engine::queue::{Queue, Queues};
+use paraid_engine::slots::{each, Slots};
 use paraid_engine::Error;
 use std::cell::{RefCell, RefMut};
 use std::collections::{BTreeMap, BTreeSet};
@@ -96,41 +97,41 @@ impl<'a> Platform for &'a Machine<'a> {
         Some(self.world.borrow().disks[disk].size_bytes)
     }
 
-    fn read(&self, disk: usize, offset: u64, into: &mut [u8]) -> Result<(), Error> {
+    fn read(&self, disk: usize, offset: DiskOffset, into: &mut [u8]) -> Result<(), Error> {
         let ok = self
             .stirred()
             .reach(disk)
-            .is_some_and(|disk| disk.read(offset, into));
+            .is_some_and(|disk| disk.read(offset.0, into));
         drop(self.stirred());
         ok.then_some(()).ok_or(Error::Io)
     }
 
-    fn write(&self, slot: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
+    fn write(&self, slot: usize, offset: DiskOffset, from: &[u8]) -> Result<(), Error> {
         let mut world = self.stirred();
-        let kept = if self.drops_write(slot, offset) {
+        let kept = if self.drops_write(slot, offset.0) {
             &[]
         } else {
             from
         };
         world
-            .write(slot, offset, kept)
+            .write(slot, offset.0, kept)
             .then_some(())
             .ok_or(Error::Io)
     }
 
-    fn write_fua(&self, slot: usize, offset: u64, from: &[u8]) -> Result<(), Error> {
+    fn write_fua(&self, slot: usize, offset: DiskOffset, from: &[u8]) -> Result<(), Error> {
         self.write(slot, offset, from)?;
-        self.world.borrow_mut().disks[slot].write_back(offset, from.len());
+        self.world.borrow_mut().disks[slot].write_back(offset.0, from.len());
         Ok(())
     }
 
-    fn write_all<'b>(&self, writes: impl Iterator<Item = (Place, &'b [u8])> + Clone) -> u64 {
+    fn write_all<'b>(&self, writes: impl Iterator<Item = (Place, &'b [u8])> + Clone) -> Slots {
         let mut writes: Vec<_> = writes.collect();
         fastrand::shuffle(&mut writes);
         let failed = writes
             .iter()
             .filter(|(place, from)| self.write(place.disk, place.offset, from).is_err());
-        failed.fold(0, |failed, (place, _)| failed | bit(place.disk))
+        failed.map(|(place, _)| place.disk).collect::<Slots>()
     }
 
     fn flush(&self, slot: usize) -> Result<(), Error> {
@@ -219,12 +220,12 @@ impl<'a> Platform for &'a Machine<'a> {
 impl Queues for &Machine<'_> {
     type Request = Io;
 
-    fn pop(&mut self, member: usize, lane: Lane) -> Option<Io> {
-        self.world.borrow_mut().lanes[member][lane as usize].pop_front()
+    fn pop(&mut self, member: usize, queue: Queue) -> Option<Io> {
+        self.world.borrow_mut().queues[member][queue as usize].pop_front()
     }
 
-    fn push(&mut self, member: usize, lane: Lane, io: Io) {
-        self.world.borrow_mut().lanes[member][lane as usize].push_back(io);
+    fn push(&mut self, member: usize, queue: Queue, io: Io) {
+        self.world.borrow_mut().queues[member][queue as usize].push_back(io);
     }
 
     fn split(&mut self, _: usize, io: &mut Io, len: u64) -> Option<Io> {

@@ -66,12 +66,14 @@ fn no_flushed_write_is_lost_and_no_sleeping_disk_is_touched() {
     let mut simulator = Simulator::new(None);
     let range: Range<u64> = first.parse().unwrap()..end.parse().unwrap();
     simulator.verbose = range.end - range.start == 1;
+    // Fewer seeds may miss a rare branch by chance.
+    let must_reach_all = range.start == 0 && range.end >= 2000;
     for seed in range {
         assert_eq!(violation(&mut simulator, seed), None, "seed {seed}");
     }
     println!("seeds {seeds}: {} power cuts", simulator.cuts);
     let marks = simulator.marks.borrow();
-    for mark in MARKS {
+    for mark in MARKS.iter().filter(|_| must_reach_all) {
         assert!(
             marks.iter().any(|seen| seen.contains(mark)),
             "no seed reached {mark:?}"

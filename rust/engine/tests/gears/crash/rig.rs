@@ -10,7 +10,7 @@ use crate::world::World;
 use paraid_engine::layout::NATIVE_OFFSET;
 use paraid_engine::platform::Platform;
 use paraid_engine::queue::Op;
-use paraid_engine::slots::bit;
+use paraid_engine::slots::{only, Slots};
 use paraid_engine::Error;
 use std::cell::{RefCell, RefMut};
 use std::ops::Range;
@@ -93,7 +93,7 @@ impl Boot<'_, '_> {
     }
 
     /// Lets the set deal with what has happened, and gives its failed slots.
-    pub fn settle_in_top_gear(&mut self) -> u64 {
+    pub fn settle_in_top_gear(&mut self) -> Slots {
         self.shift(self.set.geometry().disks());
         (0..30).for_each(|_| self.machine.sleep_ms(turn(self.set, self.machine)));
         self.set.status().state.failed
@@ -124,7 +124,7 @@ impl Boot<'_, '_> {
     pub fn request(&mut self, member: usize, op: Op, bytes: Range<u64>, durable: bool) -> bool {
         let errors = {
             let world = &mut *self.machine.world.borrow_mut();
-            world.faulty |= bit(member);
+            world.faulty |= only(member);
             world.errors
         };
         self.submit(member, op, bytes, durable);

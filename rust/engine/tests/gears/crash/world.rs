@@ -5,10 +5,10 @@
 use crate::disk::{Disk, SECTOR};
 use crate::oracle::Oracle;
 use paraid_engine::gate::Gate;
-use paraid_engine::layout::{Place, NATIVE_OFFSET};
+use paraid_engine::layout::Place;
 use paraid_engine::platform::Route;
-use paraid_engine::queue::{Lane, Op, Request, LANES};
-use paraid_engine::slots::has;
+use paraid_engine::queue::{Op, Queue, Request, QUEUES};
+use paraid_engine::slots::{has, Slots};
 use std::collections::VecDeque;
 use std::ops::Range;
 
@@ -78,22 +78,22 @@ pub struct World {
     pub disks: Vec<Disk>,
     pub oracles: Vec<Oracle>,
     pub routes: Vec<Route>,
-    pub lanes: Vec<[VecDeque<Io>; LANES]>,
+    pub queues: Vec<[VecDeque<Io>; QUEUES]>,
     flights: Vec<Flight>,
     outstanding: Vec<Outstanding>,
     /// The slots to which something has been done that excuses an error.
-    pub faulty: u64,
+    pub faulty: Slots,
     /// More faults have come than the set tolerates, so any member may fail or list a range as lost.
     /// None may give wrong data.
     pub overwhelmed: bool,
     pub allows_excess: bool,
     pub shelf: Vec<Shelved>,
     /// The failed slots that hold another disk than the one that md last wrote to.
-    pub restored: u64,
+    pub restored: Slots,
     /// Direct reads that failed on a disk without a fault, in bytes.
     pub refused_reads: Vec<(usize, Range<u64>)>,
     /// The members whose disks have refused a write.
-    refused_writes: u64,
+    refused_writes: Slots,
     /// How many requests have failed.
     pub errors: u32,
     pub stalls_next: bool,
@@ -111,16 +111,16 @@ impl World {
             disks,
             oracles: vec![Oracle::default(); members],
             routes: vec![Route::Held; members],
-            lanes: (0..members).map(|_| Default::default()).collect(),
+            queues: (0..members).map(|_| Default::default()).collect(),
             flights: Vec::new(),
             outstanding: Vec::new(),
-            faulty: 0,
+            faulty: Slots::NONE,
             overwhelmed: false,
             allows_excess: false,
             shelf: Vec::new(),
-            restored: 0,
+            restored: Slots::NONE,
             refused_reads: Vec::new(),
-            refused_writes: 0,
+            refused_writes: Slots::NONE,
             errors: 0,
             stalls_next: false,
             ios_until_cut: u32::MAX,
@@ -151,7 +151,7 @@ impl World {
     pub fn reboot(&mut self) {
         self.disks.iter_mut().for_each(Disk::lose_power);
         self.oracles.iter_mut().for_each(Oracle::crashed);
-        self.lanes.iter_mut().flatten().for_each(VecDeque::clear);
+        self.queues.iter_mut().flatten().for_each(VecDeque::clear);
         self.flights.clear();
         self.refused_reads.clear();
         self.outstanding.clear();
@@ -181,7 +181,9 @@ impl World {
     /// A write of the engine's own.
     pub fn write(&mut self, slot: usize, offset: u64, from: &[u8]) -> bool {
         let written = self.reach(slot).map(|disk| disk.write(offset, from));
-        self.refused_writes |= u64::from(written == Some(false)) << slot;
+        if written == Some(false) {
+            self.refused_writes.set(slot, true);
+        }
         written == Some(true)
     }
 
@@ -294,16 +296,9 @@ impl World {
         };
         let (offset, len) = io.range();
         if self.routes[member] == Route::Direct && gates[member].admits(op, offset, len) {
-            self.forward(
-                io,
-                Place {
-                    disk: member,
-                    offset: NATIVE_OFFSET + offset,
-                },
-                gates,
-            );
+            self.forward(io, Place::native(member, offset), gates);
         } else {
-            self.lanes[member][Lane::Incoming as usize].push_back(io);
+            self.queues[member][Queue::Incoming as usize].push_back(io);
         }
     }
 
@@ -360,13 +355,13 @@ impl World {
         let Some(ok) = outcome else {
             let ok = self.reach(place.disk).is_some_and(|disk| {
                 if io.op == Op::Read {
-                    return disk.read(place.offset, &mut io.data);
+                    return disk.read(place.offset.0, &mut io.data);
                 }
-                if io.op == Op::Discard && !disk.can_write(place.offset, io.data.len()) {
+                if io.op == Op::Discard && !disk.can_write(place.offset.0, io.data.len()) {
                     return false;
                 }
                 io.reached_disk = true;
-                disk.write(place.offset, &io.data) && (!io.durable || disk.flush())
+                disk.write(place.offset.0, &io.data) && (!io.durable || disk.flush())
             });
             return self.flights.push(Flight {
                 io,
@@ -382,7 +377,7 @@ impl World {
             gates[io.member].cache.completed(&io);
             self.answer(io, true);
         } else {
-            self.lanes[io.member][Lane::Bounced as usize].push_back(io);
+            self.queues[io.member][Queue::Retry as usize].push_back(io);
         }
     }
 

@@ -2,21 +2,22 @@
 
 //! Each disk's busy time as moving averages.
 
+use super::slots::Slots;
 use super::{layout::MAX_DISKS, settings::Settings, slots};
 
 /// One per cent, in the fixed point of the averages.
 const PERCENT: u64 = 1 << 20;
 
 /// Exponential averages over the short, medium and long window.
-pub struct Monitor([[u32; 3]; MAX_DISKS]);
+pub struct LoadAverages([[u32; 3]; MAX_DISKS]);
 
-impl Default for Monitor {
+impl Default for LoadAverages {
     fn default() -> Self {
         Self([[0; 3]; MAX_DISKS])
     }
 }
 
-impl Monitor {
+impl LoadAverages {
     /// Takes in that a disk was busy for `busy_ms` of the last `elapsed_ms`.
     pub fn sample(&mut self, disk: usize, busy_ms: u64, elapsed_ms: u64, settings: &Settings) {
         let elapsed_ms = elapsed_ms.clamp(1, u32::MAX.into());
@@ -41,19 +42,19 @@ impl Monitor {
     }
 
     /// The sum of these slots' short averages.
-    pub fn load_percent(&self, disks: u64) -> u64 {
+    pub fn load_percent(&self, disks: Slots) -> u64 {
         slots::each(disks)
             .map(|disk| u64::from(self.percent(disk)[0]))
             .sum()
     }
 
     /// Whether any of these slots is past the limit.
-    pub fn is_overloaded(&self, disks: u64, settings: &Settings) -> bool {
+    pub fn is_overloaded(&self, disks: Slots, settings: &Settings) -> bool {
         slots::each(disks).any(|disk| self.percent(disk)[0] > settings.up_percent)
     }
 
     /// Whether the averages of each of these slots fall in order, or are all low.
-    pub fn is_calm(&self, disks: u64, settings: &Settings) -> bool {
+    pub fn is_calm(&self, disks: Slots, settings: &Settings) -> bool {
         slots::each(disks)
             .map(|disk| self.percent(disk))
             .all(|[short, medium, long]| {

@@ -2,20 +2,21 @@
 
 //! The moving averages, and the settings.
 
-use paraid_engine::monitor::Monitor;
+use paraid_engine::averages::LoadAverages;
 use paraid_engine::settings::Settings;
+use paraid_engine::slots::Slots;
 
 /// Whether four disks are overloaded, and whether they are calm, after each `(seconds, busy percent)`.
 fn verdict_after(phases: &[(u64, u64)]) -> (bool, bool) {
-    let (mut monitor, settings) = (Monitor::default(), Settings::default());
+    let (mut averages, settings) = (LoadAverages::default(), Settings::default());
     for &(seconds, percent) in phases {
         for _ in 0..seconds {
-            (0..4).for_each(|disk| monitor.sample(disk, percent * 10, 1000, &settings));
+            (0..4).for_each(|disk| averages.sample(disk, percent * 10, 1000, &settings));
         }
     }
     (
-        monitor.is_overloaded(0b1111, &settings),
-        monitor.is_calm(0b1111, &settings),
+        averages.is_overloaded(Slots::from_bits(0b1111), &settings),
+        averages.is_calm(Slots::from_bits(0b1111), &settings),
     )
 }
 

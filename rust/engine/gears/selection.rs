@@ -5,7 +5,7 @@
 use super::codec::Crc;
 use super::layout::{superblock_offsets, BLOCK};
 use super::request::Consent;
-use super::slots::{bit, each, first, has};
+use super::slots::{each, first, has, only, Slots};
 use super::superblock::Superblock;
 use super::Error;
 
@@ -64,7 +64,7 @@ impl Standing {
         // A driver that kept no `journalled` ended the epoch at a failure, and noted who missed writes.
         let missed_nothing = !disk.knows_journalled
             && disk.epoch < set.epoch
-            && disk.generation >= set.mended
+            && disk.generation >= set.replace_generation
             && !has(set.incomplete, disk.slot);
         if !has(disk.journalled, disk.slot) || missed_nothing {
             Self::Whole
@@ -79,12 +79,11 @@ impl Standing {
 impl Superblock {
     /// Takes a disk's own word on its slot.
     pub(crate) fn take_word_of(&mut self, disk: &Superblock, standing: Standing) {
-        let own = bit(disk.slot);
-        let put = |mask: &mut u64, on: bool| *mask = (*mask & !own) | if on { own } else { 0 };
-        let holds_journal = disk.mirrors & own != 0 && disk.epoch == self.epoch;
-        put(&mut self.journalled, standing == Standing::Behind);
-        put(&mut self.mirrors, holds_journal);
-        put(&mut self.damaged, disk.damaged & own != 0);
+        let slot = disk.slot;
+        self.journalled.set(slot, standing == Standing::Behind);
+        self.mirrors
+            .set(slot, has(disk.mirrors, slot) && disk.epoch == self.epoch);
+        self.damaged.set(slot, has(disk.damaged, slot));
         if let (Some(to), Some(from)) = (
             self.released.get_mut(disk.slot),
             disk.released.get(disk.slot),
@@ -94,11 +93,11 @@ impl Superblock {
     }
 
     /// Makes failed slots count again. Their replicas, and those that they host, are out of date.
-    pub(crate) fn readmit(&mut self, slots: u64) {
-        if slots != 0 {
+    pub(crate) fn readmit(&mut self, slots: Slots) {
+        if slots != Slots::NONE {
             self.failed &= !slots;
             self.incomplete &= !slots;
-            self.mended = self.generation + 1;
+            self.replace_generation = self.generation + 1;
             (self.clean, self.tracked) = (false, false);
         }
     }
@@ -108,7 +107,7 @@ impl Superblock {
 ///
 /// Where two disks name one slot, the one of the higher generation holds it. A failed disk stays
 /// failed, unless more are gone than the set tolerates: md may then need each one that has come back.
-pub fn elect(found: &[Superblock], allow_degraded: bool) -> Result<Superblock, Error> {
+pub fn select(found: &[Superblock], allow_degraded: bool) -> Result<Superblock, Error> {
     let Tally {
         mut state,
         present,
@@ -116,7 +115,8 @@ pub fn elect(found: &[Superblock], allow_degraded: bool) -> Result<Superblock, E
         missing,
     } = tally(found)?;
     let needs_all = state.geometry.count_members(state.failed) > state.tolerance()
-        || (state.journalled & !state.failed != 0 && state.mirrors & !state.failed == 0);
+        || (state.journalled & !state.failed != Slots::NONE
+            && state.mirrors & !state.failed == Slots::NONE);
     // An old image is not a disk that left: RAID-0, for one, could not tell.
     let unfit = if needs_all {
         outdated | missing
@@ -130,17 +130,21 @@ pub fn elect(found: &[Superblock], allow_degraded: bool) -> Result<Superblock, E
     if state.is_too_many(!usable) {
         return Err(too_many);
     }
-    let unreplayable = if state.mirrors & usable == 0 {
+    let unreplayable = if state.mirrors & usable == Slots::NONE {
         state.journalled & usable
     } else {
-        0
+        Slots::NONE
     };
     if state.is_too_many(!usable | unreplayable) {
         return Err(Error::JournalMissing);
     }
     let returned = state.failed & usable & !unreplayable;
     // Disks that left together are likely to come back together.
-    let awaited = if returned != 0 { state.failed } else { missing };
+    let awaited = if returned != Slots::NONE {
+        state.failed
+    } else {
+        missing
+    };
     if let Some(slot) = each(awaited & !usable).next().filter(|_| !allow_degraded) {
         return Err(Error::Missing { slot });
     }
@@ -149,10 +153,10 @@ pub fn elect(found: &[Superblock], allow_degraded: bool) -> Result<Superblock, E
     Ok(state)
 }
 
-/// As [`elect`]. By force every disk at hand counts, however few they are and whatever they lack.
-pub fn elect_with(found: &[Superblock], consent: Consent) -> Result<Superblock, Error> {
+/// As [`select`]. By force every disk at hand counts, however few they are and whatever they lack.
+pub fn select_with(found: &[Superblock], consent: Consent) -> Result<Superblock, Error> {
     if consent != Consent::Force {
-        return elect(found, consent == Consent::Degraded);
+        return select(found, consent == Consent::Degraded);
     }
     let mut tally = tally(found)?;
     tally.state.readmit(tally.state.failed & tally.present);
@@ -163,10 +167,10 @@ pub fn elect_with(found: &[Superblock], consent: Consent) -> Result<Superblock, 
 struct Tally {
     /// Its `failed` includes `missing`.
     state: Superblock,
-    present: u64,
-    outdated: u64,
+    present: Slots,
+    outdated: Slots,
     /// Absent or an old image, and not yet known to have failed.
-    missing: u64,
+    missing: Slots,
 }
 
 fn tally(found: &[Superblock]) -> Result<Tally, Error> {
@@ -175,7 +179,7 @@ fn tally(found: &[Superblock]) -> Result<Tally, Error> {
         .max_by_key(|disk| disk.generation)
         .ok_or(Error::DiskCount)?;
     let identity = |disk: &Superblock| (disk.uuid, disk.geometry.disks(), disk.geometry.slots());
-    let (mut current, mut failed, mut incomplete) = (0, 0, 0);
+    let [mut current, mut failed, mut incomplete] = [Slots::NONE; 3];
     for disk in found {
         if identity(disk) != identity(newest) {
             return Err(Error::ForeignDisk);
@@ -183,15 +187,17 @@ fn tally(found: &[Superblock]) -> Result<Tally, Error> {
         // What a disk knew of failures before the last replacement no longer holds.
         // Nor does an old image's word, unless the set is small enough to have run in two halves.
         let may_split = 2 * newest.geometry.tolerance() >= newest.geometry.disks();
-        if disk.generation >= newest.mended && (may_split || disk.generation >= newest.floor) {
+        if disk.generation >= newest.replace_generation
+            && (may_split || disk.generation >= newest.min_generation)
+        {
             failed |= disk.failed;
             incomplete |= disk.incomplete;
         }
-        if disk.generation >= newest.floor {
+        if disk.generation >= newest.min_generation {
             if has(current, disk.slot) {
                 return Err(Error::DuplicateSlot { slot: disk.slot });
             }
-            current |= bit(disk.slot);
+            current |= only(disk.slot);
         }
     }
     // A failed disk may hold an update that the others never saw.
@@ -209,7 +215,7 @@ fn tally(found: &[Superblock]) -> Result<Tally, Error> {
         // RAID-0 never updates its superblocks, so nothing shows a write made without the module.
         (state.clean, state.tracked) = (false, false);
     }
-    let (mut present, mut outdated) = (0, 0);
+    let [mut present, mut outdated] = [Slots::NONE; 2];
     for slot in 0..state.geometry.slots() {
         let claims = found.iter().filter(|disk| disk.slot == slot);
         let Some(disk) = claims.max_by_key(|disk| disk.generation) else {
@@ -223,11 +229,11 @@ fn tally(found: &[Superblock]) -> Result<Tally, Error> {
             standing => standing,
         };
         state.take_word_of(disk, standing);
-        present |= bit(slot);
+        present |= only(slot);
         if standing == Standing::Outdated {
-            outdated |= bit(slot);
-            missing |= bit(slot) & !state.failed;
-            state.failed |= bit(slot);
+            outdated |= only(slot);
+            missing |= only(slot) & !state.failed;
+            state.failed |= only(slot);
         }
     }
     Ok(Tally {
