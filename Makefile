@@ -16,7 +16,7 @@ place = sed 's|/usr/sbin/pdadm|$(PREFIX)/sbin/pdadm|' $(2) | install -D -m $(1) 
 need = @test -e $(1) || { echo "$(1) is missing: run 'make' first" >&2; exit 1; }
 
 .PHONY: all module pdadm install install-module install-pdadm deb demo lint mutants clean
-.PHONY: test test-debug test-boot fuzz bench
+.PHONY: test test-debug test-boot test-differential fuzz bench
 
 all: module pdadm
 
@@ -57,6 +57,11 @@ deb demo lint test test-boot fuzz mutants:
 
 test-debug:
 	$(CARGO) xtask test --debug-kernel
+
+# STEPS, such as "3 4 7", plays only the steps with those numbers.
+SEEDS ?= 0..52
+test-differential:
+	$(CARGO) xtask test-differential $(SEEDS) $(STEPS)
 
 # TRACES names a folder of I/O traces for the energy simulator.
 bench:

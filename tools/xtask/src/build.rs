@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Builds paraid.ko and pdadm for the guest.
+//! Builds paraid.ko and the programs for the guest.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -11,6 +11,7 @@ use crate::Result;
 
 const MODULE: &str = "paraid.ko";
 const TOOL: &str = "pdadm";
+const DIFFERENTIAL: &str = "differential";
 
 #[derive(Clone, Copy)]
 pub enum Profile {
@@ -18,7 +19,7 @@ pub enum Profile {
     Release,
 }
 
-/// Private copies of the module and pdadm, which a later build cannot change.
+/// Private copies of the module and the programs, which a later build cannot change.
 pub struct Products(Scratch);
 
 impl Products {
@@ -38,6 +39,8 @@ impl Products {
         host::run("stripping paraid.ko", &mut strip)?;
         fs::rename(output.join("stripped"), copies.path().join(MODULE))?;
         fs::copy(tool(profile)?, copies.path().join(TOOL))?;
+        let differential = program("xtask", DIFFERENTIAL, Profile::Debug)?;
+        fs::copy(differential, copies.path().join(DIFFERENTIAL))?;
         Ok(Self(copies))
     }
 
@@ -48,13 +51,18 @@ impl Products {
 
 /// Builds pdadm and returns its path.
 pub fn tool(profile: Profile) -> Result<PathBuf> {
+    program(TOOL, TOOL, profile)
+}
+
+fn program(package: &str, binary: &str, profile: Profile) -> Result<PathBuf> {
     let (name, folder) = match profile {
         Profile::Debug => ("dev", "debug"),
         Profile::Release => ("release", "release"),
     };
-    let mut cargo = host::cargo(&["build", "--quiet", "--package", TOOL, "--profile", name]);
-    host::run("building pdadm", cargo.args(["--target-dir", "target"]))?;
-    Ok(host::target_folder(folder)?.join(TOOL))
+    let mut cargo = host::cargo(&["build", "--quiet", "--package", package, "--bin", binary]);
+    cargo.args(["--profile", name, "--target-dir", "target"]);
+    host::run(&format!("building {binary}"), &mut cargo)?;
+    Ok(host::target_folder(folder)?.join(binary))
 }
 
 /// Builds the module and returns its path.

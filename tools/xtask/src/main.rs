@@ -4,6 +4,7 @@
 
 mod build;
 mod deb;
+mod differential;
 mod fuzz;
 mod guest;
 mod host;
@@ -40,6 +41,8 @@ Usage: cargo xtask COMMAND
   test [NAME...]   run every test, or only the scenarios tests/*/NAME.sh
                    (--debug-kernel: the scenarios, and those of tests/debug, on that kernel)
   test-boot        install the packages on a Debian guest, and reboot it in five ways
+  test-differential FIRST..END [STEP...]
+                   play those seeds of tests/gears/differential.sh, or only those steps of them
   fuzz [NAME...]   run every target of tools/fuzz, or those named, for ten minutes each
   deb              build the Debian packages in target/deb
   mutants [NAME...]
@@ -89,6 +92,7 @@ fn dispatch(words: &[&str]) -> Result<ExitCode> {
         ["test", names @ ..] => return suite::test(names),
         ["bench", names @ ..] => return suite::bench(names),
         ["test-boot"] => server::test()?,
+        ["test-differential", seeds, steps @ ..] => return differential::test(seeds, steps),
         ["fuzz", names @ ..] => fuzz::run(names)?,
         ["mutants", names @ ..] => mutants::run(names)?,
         ["deb"] => println!("{}", deb::build()?.display()),

@@ -54,7 +54,7 @@ pub struct Scenario {
     pub name: String,
     /// For each boot.
     pub timeout: Duration,
-    options: VmOptions,
+    pub options: VmOptions,
     boots: u64,
 }
 
@@ -83,7 +83,7 @@ impl Scenario {
             .collect())
     }
 
-    fn load(folder: &str, name: &str) -> Result<Self> {
+    pub fn load(folder: &str, name: &str) -> Result<Self> {
         let path = host::checkout().join(format!("{folder}/{name}.sh"));
         let mut scenario = Self::parse(name, &host::read_text(&path)?)
             .map_err(|error| format!("{folder}/{name}.sh: {error}"))?;

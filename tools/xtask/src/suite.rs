@@ -71,7 +71,7 @@ pub fn demo() -> Result<()> {
         .try_for_each(|scenario| scenario.run(&kernel, &products, &mut std::io::stdout()))
 }
 
-fn total(results: &[bool]) -> ExitCode {
+pub fn total(results: &[bool]) -> ExitCode {
     let passed = results.iter().filter(|&&passed| passed).count();
     let failed = results.len() - passed;
     println!("{passed} passed, {failed} failed");
@@ -109,7 +109,7 @@ fn run_logged(scenario: &Scenario, kernel: &Kernel, products: &Products) -> Resu
     Err(format!("{error}\n{output}\nlogs: target/logs/{name}.log and {name}.kernel.log").into())
 }
 
-fn report(name: &str, start: Instant, result: Result<()>) -> bool {
+pub fn report(name: &str, start: Instant, result: Result<()>) -> bool {
     let seconds = start.elapsed().as_secs();
     match &result {
         Ok(()) => println!("ok    {name} ({seconds} s)"),
