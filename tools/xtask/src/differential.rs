@@ -13,6 +13,7 @@ use crate::root::BuildRoot;
 use crate::scenario::Scenario;
 use crate::{suite, Result};
 
+const SCRIPT: &str = "tests/gears/differential.sh";
 /// A hang or a crash costs the rest of its boot's seeds.
 const SEEDS_PER_BOOT: u64 = 10;
 
@@ -33,11 +34,8 @@ pub fn test(seeds: &str, steps: &[&str]) -> Result<ExitCode> {
     for from in (first..end).step_by(SEEDS_PER_BOOT as usize) {
         let seeds = format!("{from}..{}", end.min(from.saturating_add(SEEDS_PER_BOOT)));
         let steps = steps.join(" ");
-        fs::write(
-            &script,
-            format!("bash /repo/tests/gears/differential.sh {seeds} {steps}"),
-        )?;
-        let mut scenario = Scenario::load("tests/gears", "differential")?;
+        fs::write(&script, format!("bash /repo/{SCRIPT} {seeds} {steps}"))?;
+        let mut scenario = Scenario::load(SCRIPT.as_ref())?;
         scenario.name = format!("differential-{seeds}");
         scenario.options.script = Some(script.clone());
         let start = Instant::now();

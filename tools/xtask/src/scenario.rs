@@ -31,17 +31,13 @@ impl Kind {
         if name == "lib" || name.ends_with("-lib") {
             return None;
         }
-        match folder_of(script) {
+        match script.parent()?.to_str()? {
             "tests/boot" | "tests/golden" => None,
             "tests/debug" => Some(Self::DebugKernelTest),
             "tests/bench" => Some(Self::Benchmark),
             _ => Some(Self::Test),
         }
     }
-}
-
-fn folder_of(script: &Path) -> &str {
-    script.parent().and_then(Path::to_str).unwrap_or_default()
 }
 
 fn name_of(script: &Path) -> &str {
@@ -72,7 +68,7 @@ impl Scenario {
         scripts
             .iter()
             .filter(|script| names.is_empty() || names.contains(&name_of(script)))
-            .map(|script| Self::load(folder_of(script), name_of(script)))
+            .map(|script| Self::load(script))
             .collect()
     }
 
@@ -83,10 +79,11 @@ impl Scenario {
             .collect())
     }
 
-    pub fn load(folder: &str, name: &str) -> Result<Self> {
-        let path = host::checkout().join(format!("{folder}/{name}.sh"));
-        let mut scenario = Self::parse(name, &host::read_text(&path)?)
-            .map_err(|error| format!("{folder}/{name}.sh: {error}"))?;
+    /// `script` is relative to the checkout.
+    pub fn load(script: &Path) -> Result<Self> {
+        let path = host::checkout().join(script);
+        let mut scenario = Self::parse(name_of(script), &host::read_text(&path)?)
+            .map_err(|error| format!("{}: {error}", script.display()))?;
         scenario.options.script = Some(path);
         Ok(scenario)
     }
