@@ -24,7 +24,10 @@ fn direct<T>(
     transfer: impl FnOnce(&File, &mut [u8]) -> io::Result<T>,
 ) -> io::Result<T> {
     let mut options = File::options();
-    options.read(true).write(write).custom_flags(libc::O_DIRECT);
+    options
+        .read(true)
+        .write(write)
+        .custom_flags(nix::fcntl::OFlag::O_DIRECT.bits());
     let mut memory = vec![0; bytes + BLOCK_BYTES];
     let start = memory.as_ptr().align_offset(BLOCK_BYTES);
     transfer(&options.open(path)?, &mut memory[start..start + bytes])

@@ -11,6 +11,8 @@ mod mapping;
 mod oracle;
 mod plan;
 mod play;
+#[path = "../src/seeds.rs"]
+mod seeds;
 mod set;
 mod stack;
 mod transcript;
@@ -18,13 +20,16 @@ mod transcript;
 use std::process::ExitCode;
 use std::time::Instant;
 
+use clap::Parser;
+
 use disks::Disks;
 use plan::Plan;
 use play::{Play, Reached};
+use seeds::Seeds;
 
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-const USAGE: &str = "Usage: differential FIRST..END [STEP...], in a guest with two disks";
+const NO_DISKS: &str = "it runs in a guest with two disks";
 
 fn main() -> ExitCode {
     run().unwrap_or_else(|error| {
@@ -34,25 +39,20 @@ fn main() -> ExitCode {
 }
 
 fn run() -> Result<ExitCode> {
-    let words: Vec<String> = std::env::args().skip(1).collect();
-    let (seeds, steps) = words.split_first().ok_or(USAGE)?;
-    let (first, end) = seeds.split_once("..").ok_or(USAGE)?;
-    let seeds = first.parse::<u64>()?..end.parse()?;
-    let steps = steps.iter().map(|word| word.parse());
-    let chosen = steps.collect::<std::result::Result<Vec<usize>, _>>()?;
-    let devices = std::env::var("DISKS").or(Err(USAGE))?;
+    let seeds = Seeds::parse();
+    let devices = std::env::var("DISKS").or(Err(NO_DISKS))?;
     let [plain, paraid, ..] = devices.split(' ').collect::<Vec<_>>()[..] else {
-        return Err(USAGE.into());
+        return Err(NO_DISKS.into());
     };
     let mut disks = [Disks::new("plain", plain)?, Disks::new("paraid", paraid)?];
 
     transcript::watch_for_hangs();
     let (mut reached, mut failed) = (Reached::new(), Vec::new());
-    for seed in seeds {
+    for seed in seeds.range {
         let (plan, start) = (Plan::new(seed), Instant::now());
         println!("seed {seed}: {}", plan.layout);
         let mut play = Play::new(&plan.layout, &mut disks, &mut reached);
-        match play.run(&plan.steps, &chosen) {
+        match play.run(&plan.steps, &seeds.steps) {
             Ok(()) => println!("ok    seed {seed} ({} s)", start.elapsed().as_secs()),
             Err(error) => {
                 println!("{}FAIL  seed {seed}: {error}", transcript::take());

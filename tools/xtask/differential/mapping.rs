@@ -5,16 +5,15 @@
 //! dmsetup is slow to start in an emulated guest, and tables change often.
 
 use std::fs::File;
-use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 
 use crate::plan::SECTOR_BYTES;
 use crate::Result;
 
 // From linux/dm-ioctl.h.
-const DEV_CREATE: u32 = 0xc138_fd03;
-const DEV_RESUME: u32 = 0xc138_fd06;
-const TABLE_LOAD: u32 = 0xc138_fd09;
+nix::ioctl_readwrite_bad!(dev_create, 0xc138_fd03_u32, u8);
+nix::ioctl_readwrite_bad!(dev_resume, 0xc138_fd06_u32, u8);
+nix::ioctl_readwrite_bad!(table_load, 0xc138_fd09_u32, u8);
 const VERSION: u32 = 4;
 const SKIP_LOCKFS: u32 = 1 << 10;
 const HEADER_BYTES: usize = 312;
@@ -24,6 +23,8 @@ const NEXT_AT: usize = 20;
 const TYPE_AT: usize = 24;
 const PARAMETERS_AT: usize = 40;
 const TARGET_BYTES: usize = 128;
+
+type Ioctl = unsafe fn(RawFd, *mut u8) -> nix::Result<i32>;
 
 /// One line of a table. It follows the one before it.
 pub struct Target {
@@ -58,17 +59,17 @@ pub struct Mapping {
 
 impl Mapping {
     pub fn new(name: String, table: &[Target]) -> Result<Self> {
-        let reply = call(DEV_CREATE, &name, &[])?;
+        let reply = call(dev_create, &name, &[])?;
         let device = u64::from_ne_bytes(reply[DEVICE_AT..NAME_AT].try_into()?);
-        let path = format!("/dev/dm-{}", libc::minor(device));
+        let path = format!("/dev/dm-{}", nix::sys::stat::minor(device));
         let mapping = Self { name, path };
         mapping.load(table).map(|()| mapping)
     }
 
     /// Changes the table, once the requests in flight have ended.
     pub fn load(&self, table: &[Target]) -> Result {
-        call(TABLE_LOAD, &self.name, table)?;
-        call(DEV_RESUME, &self.name, &[]).map(drop)
+        call(table_load, &self.name, table)?;
+        call(dev_resume, &self.name, &[]).map(drop)
     }
 }
 
@@ -76,7 +77,7 @@ fn put(message: &mut [u8], at: usize, bytes: &[u8]) {
     message[at..at + bytes.len()].copy_from_slice(bytes);
 }
 
-fn call(command: u32, name: &str, table: &[Target]) -> Result<Vec<u8>> {
+fn call(ioctl: Ioctl, name: &str, table: &[Target]) -> Result<Vec<u8>> {
     let mut message = vec![0; HEADER_BYTES + table.len() * TARGET_BYTES];
     let [size, start, count] = [message.len(), HEADER_BYTES, table.len()].map(|it| it as u32);
     let header = [VERSION, 0, 0, size, start, count, 0, SKIP_LOCKFS].map(u32::to_ne_bytes);
@@ -97,8 +98,7 @@ fn call(command: u32, name: &str, table: &[Target]) -> Result<Vec<u8>> {
     }
     let control = File::open("/dev/mapper/control")?;
     // SAFETY: The kernel touches only the `size` bytes that `message` has.
-    if unsafe { libc::ioctl(control.as_raw_fd(), command as _, message.as_mut_ptr()) } != 0 {
-        return Err(format!("device-mapper, {name}: {}", io::Error::last_os_error()).into());
-    }
+    unsafe { ioctl(control.as_raw_fd(), message.as_mut_ptr()) }
+        .map_err(|error| format!("device-mapper, {name}: {error}"))?;
     Ok(message)
 }

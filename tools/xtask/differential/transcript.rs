@@ -43,8 +43,7 @@ pub fn watch_for_hangs() {
         }
         let arrays = fs::read_to_string("/proc/mdstat").unwrap_or_default();
         println!("{seen}{arrays}FAIL  the last step hangs");
-        // SAFETY: It takes no pointer.
-        unsafe { libc::tcdrain(libc::STDOUT_FILENO) };
+        let _ = nix::sys::termios::tcdrain(std::io::stdout());
         // A process cannot end while its request hangs in the kernel.
         let _ = fs::write("/proc/sysrq-trigger", "b");
         process::exit(1);

@@ -3,6 +3,7 @@
 //! Runs tests/gears/differential.sh on any range of seeds.
 
 use std::fs;
+use std::ops::Range;
 use std::process::ExitCode;
 use std::time::Instant;
 
@@ -11,20 +12,16 @@ use crate::host::Scratch;
 use crate::kernel::Kernel;
 use crate::root::BuildRoot;
 use crate::scenario::Scenario;
+use crate::seeds::Seeds;
 use crate::{suite, Result};
 
 const SCRIPT: &str = "tests/gears/differential.sh";
 /// A hang or a crash costs the rest of its boot's seeds.
 const SEEDS_PER_BOOT: u64 = 10;
 
-pub fn test(seeds: &str, steps: &[&str]) -> Result<ExitCode> {
-    let (first, end) = (seeds.split_once(".."))
-        .and_then(|(first, end)| first.parse::<u64>().ok().zip(end.parse().ok()))
-        .filter(|(first, end)| first < end)
-        .ok_or("give a range of seeds, such as 0..52, or 7..8 for one")?;
-    if steps.iter().any(|step| step.parse::<usize>().is_err()) {
-        return Err("give each step by its number".into());
-    }
+pub fn test(seeds: &Seeds) -> Result<ExitCode> {
+    let Range { start: first, end } = seeds.range;
+    let steps: Vec<String> = seeds.steps.iter().map(usize::to_string).collect();
     let root = BuildRoot::ensure()?;
     let kernel = Kernel::ensure(&root, false)?;
     let products = Products::build(&kernel, Profile::Debug)?;

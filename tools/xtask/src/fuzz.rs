@@ -9,13 +9,13 @@ use crate::{host, Result};
 const FOLDER: &str = "tools/fuzz";
 const SECONDS_EACH: u32 = 600;
 
-pub fn run(names: &[&str]) -> Result<()> {
+pub fn run(names: &[String]) -> Result<()> {
     let files = host::sources(format!("{FOLDER}/targets"), "rs")?;
     let all = files.iter().filter_map(|path| path.file_stem()?.to_str());
-    let names = if names.is_empty() {
+    let names: Vec<&str> = if names.is_empty() {
         all.collect()
     } else {
-        names.to_vec()
+        names.iter().map(String::as_str).collect()
     };
     for name in names {
         let corpus = host::target_folder(&format!("fuzz/corpus/{name}"))?;

@@ -3,19 +3,15 @@
 //! Paths, commands and locks on the host.
 
 use std::fs::{self, File};
-use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{env, io};
 
-use crate::Result;
+use nix::fcntl::{Flock, FlockArg};
+use nix::unistd::{getegid, geteuid};
 
-extern "C" {
-    fn flock(descriptor: i32, operation: i32) -> i32;
-    fn geteuid() -> u32;
-    fn getegid() -> u32;
-}
+use crate::Result;
 
 pub fn checkout() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
@@ -62,8 +58,7 @@ pub fn sources(folder: impl AsRef<Path>, extension: &str) -> Result<Vec<PathBuf>
 }
 
 pub fn user_and_group() -> (u32, u32) {
-    // SAFETY: Neither call takes an argument or can fail.
-    unsafe { (geteuid(), getegid()) }
+    (geteuid().as_raw(), getegid().as_raw())
 }
 
 pub fn as_root(program: &str) -> Command {
@@ -94,20 +89,14 @@ pub fn run(step: &str, command: &mut Command) -> Result<()> {
 }
 
 /// Keeps other runs of xtask out of `folder` until the result is dropped.
-pub fn lock(folder: &Path) -> Result<File> {
-    const EXCLUSIVE: i32 = 2;
-    const NO_WAIT: i32 = 4;
-
+pub fn lock(folder: &Path) -> Result<Flock<File>> {
     let file = File::open(folder).map_err(|error| path_error(folder, error))?;
-    // SAFETY: `file` keeps the descriptor open, and flock touches no memory of ours.
-    let acquire = |operation| unsafe { flock(file.as_raw_fd(), operation) == 0 };
-    if !acquire(EXCLUSIVE | NO_WAIT) {
-        eprintln!("xtask: waiting for another run in {}", folder.display());
-        if !acquire(EXCLUSIVE) {
-            return Err(path_error(folder, io::Error::last_os_error()).into());
-        }
-    }
-    Ok(file)
+    Flock::lock(file, FlockArg::LockExclusiveNonblock)
+        .or_else(|(file, _)| {
+            eprintln!("xtask: waiting for another run in {}", folder.display());
+            Flock::lock(file, FlockArg::LockExclusive)
+        })
+        .map_err(|(_, error)| path_error(folder, error.into()).into())
 }
 
 /// A private folder below `target/`, deleted on drop.

@@ -100,16 +100,16 @@ fn failures(copy: &Path) -> Result<Vec<String>> {
 }
 
 /// Runs every mutant, or those named.
-pub fn run(names: &[&str]) -> Result<()> {
+pub fn run(names: &[String]) -> Result<()> {
     let list = host::read_text(&host::checkout().join(LIST))?;
     let mut mutants = parse(&list)?;
     if let Some(name) = names
         .iter()
-        .find(|&&name| mutants.iter().all(|one| one.name != name))
+        .find(|&name| mutants.iter().all(|one| one.name != name))
     {
         return Err(format!("{LIST} has no mutant {name}").into());
     }
-    mutants.retain(|mutant| names.is_empty() || names.contains(&mutant.name));
+    mutants.retain(|mutant| names.is_empty() || names.iter().any(|name| name == mutant.name));
     let copy = host::target_folder("mutants")?;
     let _lock = host::lock(&copy)?;
     copy_engine(&copy)?;

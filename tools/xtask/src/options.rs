@@ -4,6 +4,8 @@
 
 use std::path::PathBuf;
 
+use clap::{ArgAction, Args, Command, FromArgMatches};
+
 use crate::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -69,7 +71,7 @@ impl Sectors {
 type Parsed<T> = std::result::Result<T, &'static str>;
 
 /// Values for the disks in order, of which the last stands for all the rest. Never empty.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct PerDisk<T>(Vec<T>);
 
 impl<T: Copy> PerDisk<T> {
@@ -77,83 +79,77 @@ impl<T: Copy> PerDisk<T> {
         self.0[disk.min(self.0.len() - 1)]
     }
 
-    fn parse(text: &str, parse_one: fn(&str) -> Parsed<T>) -> Parsed<Self> {
-        let values: Parsed<_> = text.split(',').map(parse_one).collect();
-        values.map(Self)
+    /// Makes a parser of lists from the parser of one value.
+    fn parser(parse_one: fn(&str) -> Parsed<T>) -> impl Fn(&str) -> Parsed<Self> + Clone {
+        move |text| {
+            text.split(',')
+                .map(parse_one)
+                .collect::<Parsed<_>>()
+                .map(Self)
+        }
     }
 }
 
-#[derive(Debug)]
+#[derive(Args, Debug)]
+#[command(args_override_self = true, allow_negative_numbers = true)]
 pub struct VmOptions {
+    /// Run FILE with bash; pass on its output and exit status
+    #[arg(long, value_name = "FILE", allow_hyphen_values = true)]
     pub script: Option<PathBuf>,
+    /// The number of disks, 1 to 64
+    #[arg(long, value_name = "N", default_value = "5", value_parser = parse_disks)]
     pub disks: usize,
+    /// The size of each disk, with the suffix M, G or T
+    #[arg(long = "size", value_name = "SIZE,...", default_value = "256M")]
+    #[arg(value_parser = PerDisk::parser(parse_mib))]
     pub disk_mib: PerDisk<u64>,
+    /// 512, 512e or 4096
+    #[arg(long, value_name = "KIND,...", default_value = "512")]
+    #[arg(value_parser = PerDisk::parser(Sectors::parse))]
     pub sectors: PerDisk<Sectors>,
-    /// 0 is no limit, here and in `mib_per_s`.
+    /// Limit each disk's requests a second; 0 is no limit
+    #[arg(long, value_name = "N,...", default_value = "0")]
+    #[arg(value_parser = PerDisk::parser(parse_iops))]
     pub iops: PerDisk<u32>,
+    /// Limit each disk's bytes a second; 0 is no limit
+    #[arg(long = "bandwidth", value_name = "SIZE,...", default_value = "0")]
+    #[arg(value_parser = PerDisk::parser(parse_bandwidth))]
     pub mib_per_s: PerDisk<u64>,
+    /// virtio, scsi, ata or scsi-debug
+    #[arg(long, default_value = "virtio", value_parser = Bus::parse)]
     pub bus: Bus,
+    /// The guest's memory, besides what scsi-debug disks take
+    #[arg(long = "memory", value_name = "SIZE", default_value = "1536M")]
+    #[arg(value_parser = parse_mib)]
     pub memory_mib: u64,
+    /// Keep disk0.img, disk1.img, ... in DIR between boots
+    #[arg(long, value_name = "DIR", allow_hyphen_values = true)]
     pub images: Option<PathBuf>,
+    /// Make DIR writable at /share
+    #[arg(long, value_name = "DIR", allow_hyphen_values = true)]
     pub share: Option<PathBuf>,
+    /// Boot without paraid.ko and pdadm
+    #[arg(long = "no-module", action = ArgAction::SetFalse)]
     pub module: bool,
+    /// Boot a kernel with KASAN, lockdep, kmemleak and fault injection
+    #[arg(long)]
     pub debug_kernel: bool,
 }
 
 impl VmOptions {
+    /// Parses options that do not come from the command line.
     pub fn parse(words: &[&str]) -> Result<Self> {
-        let mut options = Self {
-            script: None,
-            disks: 5,
-            disk_mib: PerDisk(vec![256]),
-            sectors: PerDisk(vec![Sectors::Native512]),
-            iops: PerDisk(vec![0]),
-            mib_per_s: PerDisk(vec![0]),
-            bus: Bus::Virtio,
-            memory_mib: 1536,
-            images: None,
-            share: None,
-            module: true,
-            debug_kernel: false,
-        };
-        let mut words = words.iter().copied();
-        while let Some(word) = words.next() {
-            match word {
-                "--no-module" => options.module = false,
-                "--debug-kernel" => options.debug_kernel = true,
-                _ => {
-                    let value = words.next().unwrap_or_default();
-                    let advice = options.set(word, value);
-                    advice.map_err(|advice| format!("{word} {value}: {advice}"))?;
-                }
-            }
-        }
+        let command = Command::new("vm")
+            .no_binary_name(true)
+            .disable_help_flag(true);
+        let matches = Self::augment_args(command).try_get_matches_from(words)?;
+        let options = Self::from_arg_matches(&matches)?;
         options.check_bus()?;
         Ok(options)
     }
 
-    fn set(&mut self, option: &str, value: &str) -> Parsed<()> {
-        let path = || match value {
-            "" => Err("give a path"),
-            _ => Ok(Some(value.into())),
-        };
-        match option {
-            "--script" => self.script = path()?,
-            "--images" => self.images = path()?,
-            "--share" => self.share = path()?,
-            "--disks" => self.disks = parse_disks(value)?,
-            "--size" => self.disk_mib = PerDisk::parse(value, parse_mib)?,
-            "--sectors" => self.sectors = PerDisk::parse(value, Sectors::parse)?,
-            "--iops" => self.iops = PerDisk::parse(value, parse_iops)?,
-            "--bandwidth" => self.mib_per_s = PerDisk::parse(value, parse_bandwidth)?,
-            "--bus" => self.bus = Bus::parse(value)?,
-            "--memory" => self.memory_mib = parse_mib(value)?,
-            _ => return Err("unknown option; see cargo xtask help"),
-        }
-        Ok(())
-    }
-
-    fn check_bus(&self) -> Parsed<()> {
+    /// Refuses what the bus cannot do.
+    pub fn check_bus(&self) -> Parsed<()> {
         match self.bus {
             Bus::ScsiDebug if self.images.is_some() => {
                 Err("scsi-debug disks live in guest memory: --images needs another bus")

@@ -56,18 +56,18 @@ pub struct Scenario {
 
 impl Scenario {
     /// Loads the named scenarios of those kinds, or all of them if none is named.
-    pub fn select(kinds: &[Kind], names: &[&str]) -> Result<Vec<Self>> {
+    pub fn select(kinds: &[Kind], names: &[String]) -> Result<Vec<Self>> {
         let scripts = Self::scripts(kinds)?;
         let known: Vec<&str> = scripts.iter().map(|script| name_of(script)).collect();
         if known.is_empty() {
             return Err("tests/ holds no scenario for this command".into());
         }
-        if let Some(name) = names.iter().find(|name| !known.contains(name)) {
+        if let Some(name) = names.iter().find(|name| !known.contains(&name.as_str())) {
             return Err(format!("no scenario {name}: choose from {}", known.join(", ")).into());
         }
         scripts
             .iter()
-            .filter(|script| names.is_empty() || names.contains(&name_of(script)))
+            .filter(|script| names.is_empty() || names.iter().any(|name| name == name_of(script)))
             .map(|script| Self::load(script))
             .collect()
     }

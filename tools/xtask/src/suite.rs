@@ -19,15 +19,12 @@ const GUESTS_AT_ONCE: usize = 2;
 /// Runs the named scenarios. With no name it runs them all, after the host's tests on the stock
 /// kernel, and with those of tests/debug on the debug kernel.
 /// The host's tests count as one in the total, as cargo has already itemised them.
-pub fn test(words: &[&str]) -> Result<ExitCode> {
-    let (flags, names): (Vec<&str>, Vec<&str>) =
-        words.iter().partition(|&&word| word == "--debug-kernel");
-    let debug = !flags.is_empty();
+pub fn test(names: &[String], debug: bool) -> Result<ExitCode> {
     let kinds: &[Kind] = match debug {
         true => &[Kind::Test, Kind::DebugKernelTest],
         false => &[Kind::Test],
     };
-    let mut scenarios = Scenario::select(kinds, &names)?;
+    let mut scenarios = Scenario::select(kinds, names)?;
     // Longest first, so that the run does not end with one guest working alone.
     scenarios.sort_by_key(|scenario| Reverse(scenario.timeout));
 
@@ -46,7 +43,7 @@ pub fn test(words: &[&str]) -> Result<ExitCode> {
 }
 
 /// Runs the named benchmarks, or all, one at a time so that none disturbs another.
-pub fn bench(names: &[&str]) -> Result<ExitCode> {
+pub fn bench(names: &[String]) -> Result<ExitCode> {
     let scenarios = Scenario::select(&[Kind::Benchmark], names)?;
     let root = BuildRoot::ensure()?;
     let kernel = Kernel::ensure(&root, false)?;
@@ -61,7 +58,7 @@ pub fn bench(names: &[&str]) -> Result<ExitCode> {
 }
 
 pub fn demo() -> Result<()> {
-    let scenarios = Scenario::select(&[Kind::Test], &["gears"])?;
+    let scenarios = Scenario::select(&[Kind::Test], &["gears".into()])?;
     let root = BuildRoot::ensure()?;
     let kernel = Kernel::ensure(&root, false)?;
     let products = Products::build(&kernel, Profile::Debug)?;
