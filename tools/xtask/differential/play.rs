@@ -142,6 +142,7 @@ impl<'a> Play<'a> {
                 });
                 self.paraid.cut_power()?;
                 self.plain.cut_power()?;
+                self.heal_before_resync()?;
                 self.bring_back(returned)?;
                 self.start_both(false)
             }
@@ -304,11 +305,29 @@ impl<'a> Play<'a> {
             self.on_both(|stack| stack.read_every_copy())?;
         }
         for &sector in sectors.iter().rev().filter(|sector| !sector.lasts) {
-            self.on_both(|stack| stack.heal(sector))?;
-            let index = self.spoiled.iter().position(|&slot| slot == sector.slot);
-            index.map(|index| self.spoiled.remove(index));
+            self.heal(sector)?;
         }
         Ok(())
+    }
+
+    fn heal(&mut self, sector: BadSector) -> Result {
+        if let Some(index) = self.spoiled.iter().position(|&slot| slot == sector.slot) {
+            self.spoiled.remove(index);
+        }
+        self.on_both(|stack| stack.heal(sector))
+    }
+
+    /// Linux 7.3 logs a warning if a resync of RAID-6 meets a sector that stays unreadable.
+    fn heal_before_resync(&mut self) -> Result {
+        let is_unreadable =
+            |it: &BadSector| it.refuses == Refuses::Reads && matches!(it.area, Area::Data { .. });
+        match self.unnoticed_sectors.last().copied().filter(is_unreadable) {
+            Some(sector) if self.shape.level == Level::Raid6 => {
+                self.unnoticed_sectors.pop();
+                self.heal(sector)
+            }
+            _ => Ok(()),
+        }
     }
 
     fn start_both(&mut self, force: bool) -> Result {
