@@ -276,10 +276,11 @@ fn a_place_in_the_zone_is_not_refilled_under_a_read() {
     rig.world.get_mut().oracles[3] = crate::oracle::Oracle::unknown();
     rig.boot(|boot| {
         boot.shift(2);
-        assert!(boot.read(3, 0));
+        let block = 30 * EXTENT / BLOCK as u64;
+        assert!(boot.read(3, block));
         boot.run_until(|set| set.status().stale_bytes == 0);
-        boot.stall(3, Op::Read, bytes_of(0));
-        // Pins that fill the zone push the first extent out.
+        boot.stall(3, Op::Read, bytes_of(block));
+        // Pins that fill the zone push its extent out.
         let (member, offset, len) = (3, 100 * EXTENT, boot.set.geometry().hot_bytes());
         boot.set
             .pin(
