@@ -31,8 +31,10 @@ fn survives(array: &Array, set: &Status) -> bool {
         && (degraded + unnoticed <= array.redundancy() || has_every_copy)
 }
 
-/// Tells the module what the arrays on a set can lose, which it then stores.
-pub fn report(client: &Set, set: &Status, arrays: &[Array]) -> Result<()> {
+/// What the arrays on a set can lose, if one runs and the module takes such a report.
+fn describe(set: &Status, arrays: &[Array]) -> Option<Report> {
+    // After an upgrade the older module stays loaded, and would refuse the request.
+    set.max_losses?;
     let running = || arrays.iter().filter(|array| array.is_running());
     let losses = |array: &Array| {
         let devices = sysfs::names(array.0.attribute("slaves")).into_iter();
@@ -40,9 +42,7 @@ pub fn report(client: &Set, set: &Status, arrays: &[Array]) -> Result<()> {
         let needed = array.least_members().saturating_sub(outside.count() as u64);
         set.top_gear().saturating_sub(needed)
     };
-    let Some(safest) = running().max_by_key(|array| array.redundancy()) else {
-        return Ok(());
-    };
+    let safest = running().max_by_key(|array| array.redundancy())?;
     let byte = |number: u64| number.try_into().unwrap_or(u8::MAX);
     let report = Report {
         level: safest.level().map_or(0, |level| level as u8),
@@ -50,7 +50,12 @@ pub fn report(client: &Set, set: &Status, arrays: &[Array]) -> Result<()> {
         max_losses: byte(running().map(losses).max().unwrap_or(0)),
     };
     // An array that stopped meanwhile reads as all zeroes.
-    if safest.is_running() {
+    safest.is_running().then_some(report)
+}
+
+/// Tells the module what the arrays on a set can lose, which it then stores.
+pub fn report(client: &Set, set: &Status, arrays: &[Array]) -> Result<()> {
+    if let Some(report) = describe(set, arrays) {
         client.call(Order::FollowMd(report))?;
     }
     Ok(())
@@ -70,5 +75,41 @@ pub fn needs_failed_disks(set: &Status) -> bool {
     match arrays.is_empty() {
         true => set.failed_members() > set.tolerance,
         false => set.failed_members() > 0 && !arrays.iter().all(|array| survives(array, set)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::block::Device;
+    use std::fs;
+
+    const REPLY: &str = include_str!("../../../../rust/engine/tests/protocol/status.txt");
+
+    /// Describes a running RAID-5 of four disks to the module that gave this reply.
+    fn described_to(reply: &str) -> Option<Report> {
+        let folder = tempfile::tempdir().unwrap();
+        // A name that is an absolute path takes the place of sysfs.
+        let array = Array(Device(folder.path().to_str().unwrap().into()));
+        fs::create_dir(folder.path().join("md")).unwrap();
+        for (name, value) in [
+            ("array_state", "clean"),
+            ("level", "raid5"),
+            ("raid_disks", "4"),
+        ] {
+            array.write(name, value).unwrap();
+        }
+        describe(&Status::parse(reply, |_| None).unwrap(), &[array])
+    }
+
+    #[test]
+    fn only_a_module_that_follows_md_gets_a_report() {
+        let expected = Report {
+            level: 5,
+            redundancy: 1,
+            max_losses: 1,
+        };
+        assert_eq!(described_to(REPLY), Some(expected));
+        assert_eq!(described_to(&REPLY.replace(" max_losses=1", "")), None);
     }
 }
