@@ -104,7 +104,8 @@ impl Profile {
             ("transfer_mb_s", 0.1..=1e6, None),
         ];
         let keys = fields.each_ref().map(|field| field.0).join(", ");
-        for (line, number) in text.trim_start_matches('\u{feff}').lines().zip(1..) {
+        let lines = text.trim_start_matches('\u{feff}').lines();
+        for (line, number) in lines.flat_map(|line| line.split('\r')).zip(1..) {
             let line = line.split('#').next().unwrap_or_default().trim();
             if line.is_empty() {
                 continue;
@@ -186,7 +187,10 @@ mod tests {
 
     #[test]
     fn a_file_gives_the_same_profile_however_it_is_typed() {
-        assert_eq!(Profile::parse(ES3).unwrap(), Profile::ES3);
+        for ending in ["\n", "\r\n", "\r"] {
+            let text = ES3.lines().collect::<Vec<_>>().join(ending);
+            assert_eq!(Profile::parse(&text).unwrap(), Profile::ES3);
+        }
     }
 
     #[test]
