@@ -7,6 +7,8 @@
 . /repo/tests/gears/lib.sh
 
 echo "== Full replicas become a tenth, and md grows, under fio"
+# An earlier read that follows zeroes stops here, so the range that is read cold stays unknown.
+head -c 64K /dev/urandom | dd of="${disks[4]}" bs=64K seek=800 iflag=fullblock oflag=direct status=none
 pdadm create nas --level 5 --gears 2,5 "${disks[@]:0:5}" >/dev/null
 make_md 5 --chunk 64 --assume-clean
 head -c 1M /dev/urandom >kept
