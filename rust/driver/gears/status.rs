@@ -90,9 +90,8 @@ fn of_disk(
             false => Member::None,
         },
         power: match disk.power {
-            set::Power::Waking => Power::Waking,
-            set::Power::Standby if spindle.is_none_or(|it| it.is_settled()) => Power::Standby,
-            set::Power::Standby | set::Power::Active => Power::Active,
+            Power::Standby if spindle.is_some_and(|it| !it.is_settled()) => Power::Active,
+            power => power,
         },
         control: match spindle.and_then(|spindle| spindle.control()) {
             None => PowerControl::None,

@@ -8,7 +8,7 @@ use super::super::queue::{Op, Request};
 use super::super::slots::{has, only, Slots};
 use super::cache::ATTEMPTS;
 use super::serve::{fetch, Disposition};
-use super::{on_each, part, Error, Platform, Set, SPARE};
+use super::{part, Error, Platform, Set, SPARE};
 
 impl<P: Platform> Set<P> {
     /// A flush that failed may have dropped the disk's cache, so a retry would prove nothing and md
@@ -121,8 +121,7 @@ impl<P: Platform> Set<P> {
                 if !fetch(request, done as usize, data) {
                     data.fill(0);
                 }
-                let writes = on_each(only(member), place.offset).map(|place| (place, SPARE, piece));
-                if self.try_write(writes) != Slots::NONE {
+                if self.try_write(core::iter::once((place, SPARE, piece))) != Slots::NONE {
                     return Err(Error::Io);
                 }
             }

@@ -9,6 +9,8 @@ use super::super::field::{keywords, Bounded, Device, Field, Text, Uuid};
 use super::super::record::{record, BadKey, Entry, Record, Visitor};
 use core::fmt::{self, Formatter};
 
+pub use super::super::super::gears::set::Power;
+
 /// A record that has a line of its own.
 pub trait Line: Record {
     /// The line's first word.
@@ -157,15 +159,6 @@ keywords!(Mode {
     Auto = "auto",
     Held = "held",
 });
-
-/// A disk's power state.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
-pub enum Power {
-    Active,
-    Standby,
-    Waking,
-}
 
 keywords!(Power {
     Active = "active",

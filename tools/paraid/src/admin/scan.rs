@@ -9,7 +9,7 @@ use anyhow::{bail, ensure, Result};
 use paraid_engine::protocol::field::Uuid;
 use paraid_engine::request::Consent;
 use paraid_engine::selection::{select, select_with};
-use paraid_engine::superblock::Name;
+use paraid_engine::superblock::{Name, Superblock};
 use paraid_engine::Error;
 use std::{collections::BTreeMap, thread};
 
@@ -34,28 +34,25 @@ impl Found {
         disks.map(|(device, label)| (device, label.superblock.slot))
     }
 
+    fn superblocks(&self) -> Vec<Superblock> {
+        let labels = self.disks.iter().map(|(_, label)| label);
+        labels.map(|label| label.superblock.clone()).collect()
+    }
+
     pub fn can_start(&self, consent: Consent) -> Result<(), Error> {
-        let labels = self.disks.iter().map(|(_, label)| label.superblock.clone());
-        select_with(&labels.collect::<Vec<_>>(), consent).map(drop)
+        select_with(&self.superblocks(), consent).map(drop)
     }
 
     /// A disk that was replaced may still be attached, next to its successor.
     fn drop_replaced(&mut self) {
-        let labels = self.disks.iter().map(|(_, label)| label.superblock.clone());
-        let all: Vec<_> = labels.collect();
-        self.disks.retain(
-            |(
-                _,
-                Label {
-                    superblock: old, ..
-                },
-            )| {
-                !all.iter().any(|new| {
-                    new.slot == old.slot
-                        && old.generation < new.min_generation.min(new.replace_generation)
-                })
-            },
-        );
+        let all = self.superblocks();
+        self.disks.retain(|(_, label)| {
+            let old = &label.superblock;
+            !all.iter().any(|new| {
+                new.slot == old.slot
+                    && old.generation < new.min_generation.min(new.replace_generation)
+            })
+        });
     }
 
     /// Refuses a disk and its clone. The newer one need not be the origin, as either may have run.

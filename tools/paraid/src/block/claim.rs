@@ -101,10 +101,7 @@ pub fn warn_of_sharing(device: &Device, set: &[Device]) {
     if whole == *device {
         return;
     }
-    let others = whole
-        .partitions()
-        .into_iter()
-        .filter(|other| other != device);
+    let others = device.siblings();
     let (inside, outside): (Vec<_>, Vec<_>) = others.partition(|other| set.contains(other));
     let shared = outside
         .first()

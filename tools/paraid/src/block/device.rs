@@ -82,6 +82,12 @@ impl Device {
         inside.map(Self).collect()
     }
 
+    /// The other partitions of its whole disk.
+    pub fn siblings(&self) -> impl Iterator<Item = Self> + '_ {
+        let partitions = self.whole().partitions().into_iter();
+        partitions.filter(move |other| other != self)
+    }
+
     pub fn holders(&self) -> Vec<Self> {
         let names = sysfs::names(self.attribute("holders"));
         names.into_iter().map(Self).collect()

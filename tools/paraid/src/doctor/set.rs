@@ -101,11 +101,7 @@ impl Checkup<'_> {
         if disk.role == Role::Host && set.settings.park_after_s == 0 {
             return;
         }
-        let others = whole
-            .partitions()
-            .into_iter()
-            .filter(|other| other != device);
-        if let Some(usage) = others.filter_map(|other| other.usage()).next() {
+        if let Some(usage) = device.siblings().find_map(|other| other.usage()) {
             self.find(
                 Kind::Power,
                 format!("{whole} is shared: {usage}."),

@@ -17,9 +17,7 @@ pub fn lost_ranges(set: &Status) -> Result<Vec<Span>> {
     for slot in set.slots(|disk| disk.lost_bytes > Some(0)).slots() {
         let (client, mut next) = (Set::open(set.name())?, Some(0));
         while let Some(from) = next.take() {
-            for line in client.call(Order::Lost { member: slot, from })?.lines() {
-                let LostRange { offset, len } =
-                    LostRange::parse(line).context(control::BAD_REPLY)?;
+            for LostRange { offset, len } in lost_ranges_from(&client, slot, from)? {
                 ranges.push(Span { slot, offset, len });
                 next = Some(offset + len);
             }
@@ -30,11 +28,15 @@ pub fn lost_ranges(set: &Status) -> Result<Vec<Span>> {
 
 /// The first lost range of a member that ends after `from`.
 pub(crate) fn lost_range_from(set: &Status, slot: usize, from: u64) -> Result<Option<LostRange>> {
-    let reply = Set::open(set.name())?.call(Order::Lost { member: slot, from })?;
-    let first = reply.lines().next().map(LostRange::parse);
-    first
-        .map(|range| range.context(control::BAD_REPLY))
-        .transpose()
+    let ranges = lost_ranges_from(&Set::open(set.name())?, slot, from)?;
+    Ok(ranges.first().copied())
+}
+
+/// As many of them as one reply holds.
+fn lost_ranges_from(client: &Set, member: usize, from: u64) -> Result<Vec<LostRange>> {
+    let reply = client.call(Order::Lost { member, from })?;
+    let parse = |line| LostRange::parse(line).context(control::BAD_REPLY);
+    reply.lines().map(parse).collect()
 }
 
 /// The command that starts md again after more members failed than it could bear. mdadm gives up at
