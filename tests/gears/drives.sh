@@ -39,6 +39,9 @@ sg_start --stop "${disks[1]}"
 sync $sleeper
 logged "disk 1 may have lost copies"
 holds 'all(.members[]; .failed | not)'
+# Making the copies again flushes this disk, which must not fall between the write and the stop.
+pdadm sync nas
+pdadm shift nas 2 --wait
 dd if=expected of=/dev/paraid/nas/1 bs=64K oflag=direct status=none
 sg_start --stop "${disks[1]}"
 refused "Input/output error" sync /dev/paraid/nas/1
