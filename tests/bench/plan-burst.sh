@@ -50,7 +50,7 @@ done
 echo "ms in top gear: ${top[*]}; hinted: ${hinted[*]}; with no hint: ${reactive[*]}"
 awk -v top="$(median "${top[@]}")" -v hinted="$(median "${hinted[@]}")" \
 	-v reactive="$(median "${reactive[@]}")" 'BEGIN {
-	printf "hinted: %.3f times top gear (target 1.05); with no hint: %.3f\n",
+	printf "hinted: %.3f times top gear; with no hint: %.3f\n",
 		hinted / top, reactive / top
 	exit hinted > 1.05 * top
 }'

@@ -45,5 +45,5 @@ measure planned pdadm plan --profile profile /mnt/cold -- sha256sum
 cmp directory.sums planned.sums
 [ "$(wc -l <planned.sums)" = 10000 ]
 saved=$((100 * ($(<directory.awake) - $(<planned.awake)) / $(<directory.awake)))
-echo "the same sums, with $saved% fewer disk-seconds awake (target 30%)"
+echo "the same sums, with $saved% fewer disk-seconds awake"
 ((saved >= 30))

@@ -7,6 +7,7 @@
 mod cli;
 pub mod compr;
 mod json;
+mod logger;
 mod manual;
 pub mod planning;
 mod quantity;

@@ -55,6 +55,7 @@ fn run(command: Command) -> Result<ExitCode> {
 }
 
 pub fn main() -> ExitCode {
+    crate::logger::install();
     let outcome = sys::process::end_quietly_on_a_closed_pipe()
         .map_err(anyhow::Error::from)
         .and_then(|()| run(Command::parse()));

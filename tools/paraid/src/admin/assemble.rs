@@ -191,7 +191,7 @@ pub(super) fn start(
     let paths = (0usize..).map(|slot| links(name).join(slot.to_string()));
     link::make(&paths.zip(set.members()).collect::<Vec<_>>())?;
     if let Err(error) = service::start(name) {
-        eprintln!("pdadm: warning: {name} runs without its monitor: {error:#}");
+        log::warn!("{name} runs without its monitor: {error:#}");
     }
     Ok(set)
 }

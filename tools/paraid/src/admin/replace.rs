@@ -128,7 +128,7 @@ pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<(Dev
     if !is_held && !is_ours {
         claim::prepare_new(&device, &uuid)?;
     } else if let Err(error) = label::sign(path, &uuid) {
-        eprintln!("pdadm: warning: {error:#}");
+        log::warn!("{error:#}");
     }
     // An array that runs with all of its data shows that no other disk has the only copy.
     let is_whole = set.lost_bytes() == 0 && set.unknown_losses().next().is_none();

@@ -128,14 +128,14 @@ pub fn sets(running: &[Status], name: Option<Name>) -> Vec<Found> {
     let devices = free_devices(running);
     let mut sets = BTreeMap::new();
     for (device, inspected) in devices.iter().zip(read_each(&devices, inspect)) {
-        let inspected = inspected.inspect_err(|error| eprintln!("pdadm: warning: {error:#}"));
+        let inspected = inspected.inspect_err(|error| log::warn!("{error:#}"));
         let Ok(Some((label, void))) = inspected else {
             continue;
         };
         let own_name = label.superblock.name;
         let leave_out = |why: &str| {
             let name = own_name.as_str();
-            eprintln!("pdadm: warning: {device} has a label of {name}, but {why}.");
+            log::warn!("{device} has a label of {name}, but {why}.");
         };
         match void {
             _ if name.is_some_and(|name| name != own_name) => {}
@@ -173,7 +173,7 @@ pub fn named(devices: &[Device], running: &[Status]) -> Result<Vec<Device>> {
     let mut kept = Vec::new();
     for (device, void) in devices.iter().zip(read_each(devices, void)) {
         match void? {
-            Some(void) => eprintln!("pdadm: warning: {device} {void}, and counts as absent."),
+            Some(void) => log::warn!("{device} {void}, and counts as absent."),
             None => kept.push(device.clone()),
         }
     }
@@ -197,7 +197,7 @@ pub fn sign(devices: &[Device], name: Name) {
     };
     for device in devices {
         if let Err(error) = label::sign(&device.path(), &state.uuid) {
-            eprintln!("pdadm: warning: {error:#}");
+            log::warn!("{error:#}");
         }
     }
 }

@@ -106,12 +106,12 @@ pub fn warn_of_sharing(device: &Device, set: &[Device]) {
     let shared = outside
         .first()
         .map(|other| format!(", shared with {other}"));
-    eprintln!(
-        "pdadm: warning: {device} is a partition of {whole}{}. Only whole disks are stopped.",
+    log::warn!(
+        "{device} is a partition of {whole}{}. Only whole disks are stopped.",
         shared.unwrap_or_default()
     );
     if let Some(other) = inside.iter().find(|&other| other > device) {
-        eprintln!("pdadm: warning: {device} and {other} would fail together.");
+        log::warn!("{device} and {other} would fail together.");
     }
 }
 
@@ -120,6 +120,6 @@ pub fn forget_partitions(device: &Device) {
     let reread =
         || File::open(device.path()).is_ok_and(|file| sys::disk::reread_partitions(&file).is_ok());
     if !device.partitions().is_empty() && !reread() {
-        eprintln!("pdadm: warning: the old partitions of {device} linger: run partx -d {device}");
+        log::warn!("the old partitions of {device} linger: run partx -d {device}");
     }
 }

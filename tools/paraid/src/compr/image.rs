@@ -143,6 +143,6 @@ impl Platform for Image {
     }
 
     fn log(&self, message: std::fmt::Arguments<'_>) {
-        eprintln!("pdadm: {message}");
+        log::error!("{message}");
     }
 }

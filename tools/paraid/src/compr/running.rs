@@ -25,7 +25,7 @@ pub fn open_found(device: &Device, free: &[Device]) -> Result<bool> {
     };
     let name = superblock.name.as_str();
     if let Some(why) = reason_to_leave(device)? {
-        eprintln!("pdadm: warning: {device} has a label of compr device {name}, but {why}.");
+        log::warn!("{device} has a label of compr device {name}, but {why}.");
         return Ok(false);
     }
     let mut twin = status::disk_of(&superblock.uuid)?;
@@ -98,7 +98,7 @@ pub(crate) fn start(name: Name, device: &Device, found: &Superblock, salvage: bo
     let node = node.with_context(|| format!("cannot open {device}"))?;
     // Sign after the open: the module drops the signature when it rewrites a damaged superblock.
     if let Err(error) = label::sign(&device.path(), found) {
-        eprintln!("pdadm: warning: {error:#}");
+        log::warn!("{error:#}");
     }
     add_link(name, Device(node.trim().into()))
 }

@@ -54,7 +54,7 @@ impl<'a> Lease<'a> {
         }
         while ended.recv_timeout(TERM / 2) == Err(Timeout) {
             if let Err(error) = self.give() {
-                return eprintln!("pdadm: the hint has ended: {error:#}");
+                return log::error!("the hint has ended: {error:#}");
             }
         }
     }
@@ -76,9 +76,7 @@ impl<'a> Lease<'a> {
                 .filter(|_| wait && self.start_in.is_zero())
             {
                 if !self.hints.wait(hint)? {
-                    eprintln!(
-                        "pdadm: the set is not following the hint; `pdadm status` may say why"
-                    );
+                    log::error!("the set is not following the hint; `pdadm status` may say why");
                     break;
                 }
             }

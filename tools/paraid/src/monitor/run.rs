@@ -33,12 +33,12 @@ struct Monitor<'a> {
 pub fn run(name: &str) -> Result<()> {
     let events = Events::new()?;
     let Some(_registration) = service::register(name)? else {
-        eprintln!("{name} has a monitor already.");
+        log::info!("{name} has a monitor already.");
         return Ok(());
     };
     // `stop` removes the links before it looks for a monitor, so one of us sees the other.
     if !links(name).exists() {
-        eprintln!("No set named {name} is running.");
+        log::info!("No set named {name} is running.");
         return Ok(());
     }
     let mut monitor = Monitor {
@@ -98,9 +98,10 @@ impl Monitor<'_> {
             let may_run = self.checking.contains(&array)
                 || (set.is_in_top_gear() && self.client.status()?.is_in_top_gear());
             if !may_run {
-                eprintln!(
+                log::info!(
                     "{}: the {action} of {} waits for top gear",
-                    self.name, array.0
+                    self.name,
+                    array.0
                 );
                 self.paused = true;
                 self.checking.insert(array.clone());
@@ -141,8 +142,10 @@ impl Monitor<'_> {
                 let pair = (array.clone(), member.clone());
                 if !self.reported.contains(&pair) {
                     match array.fail(&member) {
-                        Ok(()) => eprintln!("{}: told {} that {member} failed", self.name, array.0),
-                        Err(error) => eprintln!("{}: {error:#}", self.name),
+                        Ok(()) => {
+                            log::info!("{}: told {} that {member} failed", self.name, array.0)
+                        }
+                        Err(error) => log::info!("{}: {error:#}", self.name),
                     }
                 }
                 reported.insert(pair);

@@ -33,7 +33,7 @@ pub fn map_paths(
     for (path, with_metadata) in wanted {
         let stack = match (Stack::under(&path), refresh) {
             (Err(error), true) => {
-                eprintln!("pdadm: {error:#}; its pin stays until it is undone");
+                log::error!("{error:#}; its pin stays until it is undone");
                 continue;
             }
             (stack, _) => Rc::new(stack?),
@@ -125,9 +125,7 @@ pub fn list() -> Result<Vec<Listed>> {
     for name in Control::open()?.running_sets()? {
         let record = Record::open(&name)?;
         if record.pins.is_empty() && record.set.status()?.pinned_bytes > 0 {
-            eprintln!(
-                "pdadm: {name} has pins that were not made on this machine; --clear undoes them"
-            );
+            log::error!("{name} has pins that were not made on this machine; --clear undoes them");
         }
         for pin in &record.pins {
             let cold = record.set.cold(&extents(pin).collect::<Vec<_>>())?;

@@ -54,8 +54,8 @@ impl Xfs {
         const REVERSE_MAP: u32 = 1 << 19;
         const EXTENT_MAP: u32 = 0x4;
         if self.geometry.flags & REVERSE_MAP == 0 {
-            eprintln!(
-                "pdadm: this XFS was made without rmapbt, so the extent trees of up to {} \
+            log::error!(
+                "this XFS was made without rmapbt, so the extent trees of up to {} \
                  fragmented files are not pinned",
                 self.fragmented.len()
             );

@@ -113,7 +113,7 @@ impl Runner<'_> {
         thread::scope(|scope| loop {
             // Hints are advice: the job goes on without them.
             if let Some(Err(error)) = leases.as_mut().map(|it| it.follow(&mut director, now_s())) {
-                eprintln!("pdadm: going on without hints: {error:#}");
+                log::error!("going on without hints: {error:#}");
                 leases = None;
             }
             for (worker, state) in running.iter_mut().enumerate() {
@@ -131,7 +131,7 @@ impl Runner<'_> {
                 let sender = sender.clone();
                 let names: Vec<_> = tasks.iter().map(|&at| &self.job.names[at]).collect();
                 if results.contains(&false) {
-                    eprintln!("pdadm: left out {:?}, as a task before it failed", names[0]);
+                    log::error!("left out {:?}, as a task before it failed", names[0]);
                     sender.send((worker, step.task, None))?;
                     continue;
                 }

@@ -23,6 +23,8 @@ pub enum Command {
 }
 
 pub fn run(command: Command) -> anyhow::Result<ExitCode> {
+    // A program that calls this through paraid-plan has not been through our `main`.
+    crate::logger::install();
     match command {
         Command::Hint(args) => hint::run(&args),
         Command::Layout(args) => layout::run(&args).map(|()| ExitCode::SUCCESS),
