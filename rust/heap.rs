@@ -9,10 +9,15 @@ use kernel::prelude::*;
 use kernel::rbtree::{RBTree, RBTreeNodeReservation};
 
 pub(crate) type Table<T> = KVVec<T>;
+pub(crate) type Pinned<T> = Pin<KVBox<T>>;
 
 /// Every caller handles a failure, so the kernel need not log it.
 fn flags() -> Flags {
     GFP_KERNEL | __GFP_NOWARN
+}
+
+pub(crate) fn pinned<T>(value: T) -> Option<Pinned<T>> {
+    KVBox::pin(value, flags()).ok()
 }
 
 /// An array of `len` entries, unless memory is short or `entry` gives `None`.

@@ -7,6 +7,8 @@ mod driver;
 #[allow(dead_code, unreachable_pub)]
 mod engine;
 mod heap;
+#[allow(dead_code, unreachable_pub)]
+mod lock;
 mod sys;
 
 use kernel::prelude::*;

@@ -2,9 +2,15 @@
 
 //! The engine's allocator in a user-space process. The module has `rust/heap.rs` in its place.
 
-use alloc::{collections::BTreeMap, vec::Vec};
+use alloc::{boxed::Box, collections::BTreeMap, vec::Vec};
+use core::pin::Pin;
 
 pub(crate) type Table<T> = Vec<T>;
+pub(crate) type Pinned<T> = Pin<Box<T>>;
+
+pub(crate) fn pinned<T>(value: T) -> Option<Pinned<T>> {
+    Some(Box::pin(value))
+}
 
 pub(crate) fn table_with<T>(len: usize, mut entry: impl FnMut() -> Option<T>) -> Option<Table<T>> {
     let mut table = Table::new();

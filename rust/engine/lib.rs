@@ -9,6 +9,7 @@ extern crate alloc;
 #[path = "mod.rs"]
 mod engine;
 mod heap;
+mod lock;
 
 pub use engine::{common, compr, gears, gears::*, protocol};
 

@@ -2,12 +2,13 @@
 
 //! Reads, writes and flushes of borrowed buffers, which the caller waits for together.
 
-use super::bio_group::{BioGroup, BioPool, Command};
+use super::bio_group::{BioGroup, BioPool, Opf};
 use super::Bdev;
+use crate::engine::common::slots::Slots;
 use core::{marker::PhantomData, ptr};
 use pin_init::stack_pin_init;
 
-/// Each I/O has a tag, which is a set of bits. Buffers come from `kmalloc` or `vmalloc`, and are
+/// Buffers come from `kmalloc` or `vmalloc`, and are
 /// aligned as the device needs.
 ///
 /// # Invariants
@@ -20,9 +21,9 @@ pub(crate) struct Batch<'a, 'group> {
 }
 
 impl<'a> Batch<'a, '_> {
-    /// Waits for all that `submit` starts, and gives the union of the tags that failed.
+    /// Waits for all that `submit` starts, and gives the slots that failed.
     /// It must not be called from a `submit_bio`, where bios are only queued.
-    pub(crate) fn run(pool: &'a BioPool, submit: impl FnOnce(&Batch<'a, '_>)) -> u64 {
+    pub(crate) fn run(pool: &'a BioPool, submit: impl FnOnce(&Batch<'a, '_>)) -> Slots {
         stack_pin_init!(let group = BioGroup::new(None));
         let batch = Batch {
             pool,
@@ -31,31 +32,32 @@ impl<'a> Batch<'a, '_> {
         };
         // SAFETY: The next line waits.
         unsafe { group.submit(|| submit(&batch)) };
-        group.wait()
+        group.wait();
+        group.failed()
     }
 
-    pub(crate) fn read(&self, bdev: &'a Bdev, offset: u64, into: &'a mut [u8], tag: u64) {
+    pub(crate) fn read(&self, bdev: &'a Bdev, offset: u64, into: &'a mut [u8], slot: usize) {
         // SAFETY: By the invariant. All is borrowed for `'a`, and the buffer exclusively.
-        unsafe { (self.group).add((self.pool, bdev), Command::READ, offset, into, tag) };
+        unsafe { (self.group).add((self.pool, bdev), Opf::READ, offset, into, slot) };
     }
 
-    pub(crate) fn write(&self, bdev: &'a Bdev, offset: u64, from: &'a [u8], tag: u64) {
-        self.send(Command::WRITE, bdev, offset, from, tag);
+    pub(crate) fn write(&self, bdev: &'a Bdev, offset: u64, from: &'a [u8], slot: usize) {
+        self.send(Opf::WRITE, bdev, offset, from, slot);
     }
 
-    pub(crate) fn write_fua(&self, bdev: &'a Bdev, offset: u64, from: &'a [u8], tag: u64) {
-        self.send(Command::WRITE_FUA, bdev, offset, from, tag);
+    pub(crate) fn write_fua(&self, bdev: &'a Bdev, offset: u64, from: &'a [u8], slot: usize) {
+        self.send(Opf::WRITE_FUA, bdev, offset, from, slot);
     }
 
     /// Covers only the writes that completed before this call.
-    pub(crate) fn flush(&self, bdev: &'a Bdev, tag: u64) {
+    pub(crate) fn flush(&self, bdev: &'a Bdev, slot: usize) {
         // SAFETY: By the invariant. The pool and the device are borrowed for `'a`.
-        unsafe { self.group.add_flush((self.pool, bdev), tag) };
+        unsafe { (self.group).add((self.pool, bdev), Opf::FLUSH, 0, &mut [], slot) };
     }
 
-    fn send(&self, write: Command, bdev: &'a Bdev, offset: u64, from: &'a [u8], tag: u64) {
+    fn send(&self, write: Opf, bdev: &'a Bdev, offset: u64, from: &'a [u8], slot: usize) {
         let from = ptr::from_ref(from).cast_mut();
         // SAFETY: By the invariant. All is borrowed for `'a`, and a write only reads the buffer.
-        unsafe { self.group.add((self.pool, bdev), write, offset, from, tag) };
+        unsafe { self.group.add((self.pool, bdev), write, offset, from, slot) };
     }
 }

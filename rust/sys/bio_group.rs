@@ -1,13 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Submits our own bios, in groups that are waited for together.
-//!
-//! `Batch` builds blocking I/O on this, and `Transfer` I/O that stays in flight.
+//! Submits our own bios, in groups that end together. `Transfer` is its safe form.
 
 use super::bio_set::BioSet;
 use super::{bindings, completion::Completion, Bdev, Event};
+use crate::engine::common::slots::{only, those, Slots, MAX_SLOTS};
 use core::ptr;
-use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::*};
+use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::*};
 use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};
 
 /// What one bio carries at most. With a page for misalignment, it fits the largest vector.
@@ -15,30 +14,29 @@ const BIO_BYTES: usize = 128 * PAGE_SIZE;
 
 /// An operation and its flags.
 #[derive(Clone, Copy)]
-pub(super) struct Command(bindings::blk_opf_t);
+pub(super) struct Opf(bindings::blk_opf_t);
 
-impl Command {
+impl Opf {
     pub(super) const READ: Self = Self(bindings::req_op_REQ_OP_READ);
     pub(super) const WRITE: Self = Self(bindings::req_op_REQ_OP_WRITE);
     pub(super) const WRITE_FUA: Self = Self::WRITE.with(bindings::req_flag_bits___REQ_FUA);
-    const FLUSH: Self = Self::WRITE.with(bindings::req_flag_bits___REQ_PREFLUSH);
+    pub(super) const FLUSH: Self = Self::WRITE.with(bindings::req_flag_bits___REQ_PREFLUSH);
 
     const fn with(self, flag: bindings::req_flag_bits) -> Self {
         Self(self.0 | (1 << flag))
     }
 }
 
-/// A reserve of bios with a tag in front of each, so that I/O progresses when memory is short.
-pub(crate) struct BioPool(BioSet<u64>);
+/// A reserve of bios with a slot in front of each, so that I/O progresses when memory is short.
+pub(crate) struct BioPool(BioSet<usize>);
 
 impl BioPool {
-    pub(crate) fn new() -> Result<Self> {
-        BioSet::new(bindings::BIOSET_NEED_BVECS).map(Self)
+    pub(crate) fn new() -> Result<Arc<Self>> {
+        let set = BioSet::new(bindings::BIOSET_NEED_BVECS)?;
+        Ok(Arc::new(Self(set), GFP_KERNEL)?)
     }
 }
 
-/// Each I/O has a tag, which is a set of bits. `wait` gives the union of those that failed.
-///
 /// # Invariants
 ///
 /// `pending` counts the bios in flight, and one more during `submit`. Whoever takes it to zero
@@ -46,8 +44,10 @@ impl BioPool {
 #[pin_data]
 pub(super) struct BioGroup {
     pending: AtomicUsize,
+    /// The bios in flight on each slot.
+    pending_on: [AtomicU32; MAX_SLOTS],
     failed: AtomicU64,
-    /// Signalled when the last bio ends.
+    /// Signalled when a slot's last bio ends.
     on_end: Option<Arc<Event>>,
     #[pin]
     done: Completion,
@@ -57,6 +57,7 @@ impl BioGroup {
     pub(super) fn new(on_end: Option<Arc<Event>>) -> impl PinInit<Self> {
         pin_init!(Self {
             pending: AtomicUsize::new(0),
+            pending_on: [const { AtomicU32::new(0) }; MAX_SLOTS],
             failed: AtomicU64::new(0),
             on_end,
             done <- Completion::new(),
@@ -70,52 +71,55 @@ impl BioGroup {
     /// The caller calls `wait` once before it submits again or drops the group.
     pub(super) unsafe fn submit(&self, add: impl FnOnce()) {
         self.pending.store(1, Relaxed);
+        self.failed.store(0, Relaxed);
         super::plugged(add);
         // SAFETY: This gives back the count that was stored above.
         unsafe { Self::put(self) };
     }
 
-    pub(super) fn is_busy(&self) -> bool {
-        self.pending.load(Relaxed) > 0
+    /// Those of these slots that have a bio in flight.
+    pub(super) fn pending(&self, slots: Slots) -> Slots {
+        let count = |slot| {
+            self.pending_on
+                .get(slot)
+                .map(|count: &AtomicU32| count.load(Acquire))
+        };
+        those(slots, |slot| count(slot) != Some(0))
+    }
+
+    /// The slots that have failed a bio since the last `submit` began.
+    pub(super) fn failed(&self) -> Slots {
+        Slots::from_bits(self.failed.load(Relaxed))
     }
 
     /// It must not be called from a `submit_bio`, where bios are only queued.
-    pub(super) fn wait(&self) -> u64 {
+    pub(super) fn wait(&self) {
         self.done.wait_for_io();
-        self.failed.swap(0, Relaxed)
     }
 
-    pub(super) fn fail(&self, tag: u64) {
-        self.failed.fetch_or(tag, Relaxed);
+    pub(super) fn fail(&self, slot: usize) {
+        self.failed.fetch_or(only(slot).bits(), Relaxed);
     }
 
     /// # Safety
     ///
-    /// It is called within `submit`. `data` comes from `kmalloc` or `vmalloc`. It, `pool` and
-    /// `bdev` live until `wait` returns, and until then nothing else writes `data`, or reads it
-    /// if the device writes it.
+    /// It is called within `submit`. `data` is empty, or comes from `kmalloc` or `vmalloc`. It, `pool` and
+    /// `bdev` live until `wait` returns, and until then no code reads or writes `data`.
     pub(super) unsafe fn add(
         &self,
-        (pool, bdev): (&BioPool, &Bdev),
-        command: Command,
+        to: (&BioPool, &Bdev),
+        opf: Opf,
         offset: u64,
         data: *mut [u8],
-        tag: u64,
+        slot: usize,
     ) {
-        for done in (0..data.len()).step_by(BIO_BYTES) {
+        // A flush has no data, and is still one bio.
+        for done in (0..data.len().max(1)).step_by(BIO_BYTES) {
             let start = data.cast::<u8>().wrapping_add(done);
             let part = ptr::slice_from_raw_parts_mut(start, BIO_BYTES.min(data.len() - done));
             // SAFETY: By this function's requirements, as `part` lies within `data`.
-            unsafe { self.add_bio((pool, bdev), command, offset + done as u64, part, tag) };
+            unsafe { self.add_bio(to, opf, offset + done as u64, part, slot) };
         }
-    }
-
-    /// # Safety
-    ///
-    /// As for `add`.
-    pub(super) unsafe fn add_flush(&self, to: (&BioPool, &Bdev), tag: u64) {
-        // SAFETY: By this function's requirements. There is no data.
-        unsafe { self.add_bio(to, Command::FLUSH, 0, &mut [], tag) };
     }
 
     /// # Safety
@@ -124,25 +128,28 @@ impl BioGroup {
     unsafe fn add_bio(
         &self,
         (pool, bdev): (&BioPool, &Bdev),
-        command: Command,
+        opf: Opf,
         offset: u64,
         data: *mut [u8],
-        tag: u64,
+        slot: usize,
     ) {
         let len = data.len();
         let pages = if len == 0 { 0 } else { len / PAGE_SIZE + 2 };
-        let Command(flags) = command.with(bindings::req_flag_bits___REQ_SYNC);
+        let Opf(flags) = opf.with(bindings::req_flag_bits___REQ_SYNC);
         let (gfp, set) = (bindings::PARAID_GFP_NOIO, pool.0.raw());
         // SAFETY: The device and the set are valid by their invariants.
         let bio = unsafe { bindings::bio_alloc_bioset(bdev.raw(), pages as u16, flags, gfp, set) };
         if bio.is_null() {
-            return self.fail(tag);
+            return self.fail(slot);
         }
         self.pending.fetch_add(1, Relaxed);
-        // SAFETY: The bio is ours, has room for a tag in front, and has a vector for every page.
+        if let Some(count) = self.pending_on.get(slot) {
+            count.fetch_add(1, Relaxed);
+        }
+        // SAFETY: The bio is ours, has room for a slot in front, and has a vector for every page.
         // The group and the data outlive it, by this function's requirements.
         unsafe {
-            BioSet::<u64>::front(bio).write(tag);
+            BioSet::<usize>::front(bio).write(slot);
             (*bio).bi_iter.bi_sector = offset >> bindings::SECTOR_SHIFT;
             (*bio).bi_private = ptr::from_ref(self).cast_mut().cast();
             (*bio).bi_end_io = Some(Self::end_io);
@@ -162,11 +169,20 @@ impl BioGroup {
         // SAFETY: The bio holds a count of `pending`, which keeps its group alive.
         unsafe {
             let group = (*bio).bi_private.cast::<Self>().cast_const();
-            if (*bio).bi_status != 0 {
-                (*group).fail(BioSet::<u64>::front(bio).read());
-            }
+            let (slot, ok) = (BioSet::<usize>::front(bio).read(), (*bio).bi_status == 0);
             bindings::bio_put(bio);
+            (*group).ended(slot, ok);
             Self::put(group);
+        }
+    }
+
+    fn ended(&self, slot: usize, ok: bool) {
+        if !ok {
+            self.fail(slot);
+        }
+        let count = self.pending_on.get(slot);
+        if count.is_some_and(|count| count.fetch_sub(1, AcqRel) == 1) {
+            self.on_end.as_ref().inspect(|event| event.signal());
         }
     }
 
@@ -177,9 +193,6 @@ impl BioGroup {
         // SAFETY: The group lives until `done` is completed, by the requirements of `submit`.
         unsafe {
             if (*this).pending.fetch_sub(1, AcqRel) == 1 {
-                if let Some(event) = &(*this).on_end {
-                    event.signal();
-                }
                 (*this).done.complete();
             }
         }

@@ -42,6 +42,6 @@ pub(crate) use {
     system::{Sleeper, SystemWatch},
     task::{plugged, sleep_ms, without_io},
     thread::Thread,
-    transfer::{Backing, Transfer},
+    transfer::Transfer,
     worker_pool::WorkerPool,
 };

@@ -2,128 +2,104 @@
 
 //! Buffers that are read or written while their owner does something else.
 
-use super::bio_group::{BioGroup, BioPool, Command};
-use super::{bindings, Batch, Bdev, Event};
+use super::bio_group::{BioGroup, BioPool, Opf};
+use super::{bindings, Bdev, Event};
+use crate::engine::common::io::{self, Action, Command, Progress};
+use crate::engine::common::slots::{only, Slots, MAX_SLOTS};
 use core::ops::{Deref, DerefMut};
 use core::ptr;
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use kernel::{prelude::*, sync::Arc};
-
-/// A transfer succeeds or fails as a whole, so one tag does for all of its bios.
-const TAG: u64 = 1;
-
-/// The disk that transfers go to.
-pub(crate) struct Backing {
-    pub(crate) bdev: Bdev,
-    /// The end of every transfer signals it.
-    pub(crate) event: Arc<Event>,
-    pool: BioPool,
-    pub(crate) read_bytes: AtomicU64,
-    pub(crate) written_bytes: AtomicU64,
-}
-
-impl Backing {
-    pub(crate) fn new(bdev: Bdev) -> Result<Self> {
-        Ok(Self {
-            bdev,
-            event: Arc::new(Event::new()?, GFP_KERNEL)?,
-            pool: BioPool::new()?,
-            read_bytes: AtomicU64::new(0),
-            written_bytes: AtomicU64::new(0),
-        })
-    }
-
-    pub(crate) fn flush(&self) -> Result {
-        let failed = Batch::run(&self.pool, |batch| batch.flush(&self.bdev, TAG));
-        (failed == 0).then_some(()).ok_or(EIO)
-    }
-}
 
 /// # Invariants
 ///
 /// `started` is true from each `submit` of `group` until its `wait`. Meanwhile only the bios reach
-/// `bytes`.
+/// `bytes`, and `disks` holds every device that they go to.
 pub(crate) struct Transfer {
     bytes: VVec<u8>,
-    backing: Arc<Backing>,
+    pool: Arc<BioPool>,
     group: Pin<KBox<BioGroup>>,
+    /// By slot.
+    disks: KBox<[Option<Arc<Bdev>>; MAX_SLOTS]>,
     started: bool,
-    /// Whether any I/O has failed since the last `wait`.
-    failed: bool,
+    /// The slots of the last start.
+    sent: Slots,
 }
 
 impl Transfer {
-    pub(crate) fn new(backing: Arc<Backing>, len: usize) -> Result<Self> {
+    /// `on_end` is signalled whenever a disk has ended its share of the commands.
+    pub(crate) fn new(len: usize, pool: Arc<BioPool>, on_end: Arc<Event>) -> Result<Self> {
         Ok(Self {
             bytes: VVec::from_elem(0, len, GFP_KERNEL)?,
-            group: KBox::pin_init(BioGroup::new(Some(backing.event.clone())), GFP_KERNEL)?,
-            backing,
+            pool,
+            group: KBox::pin_init(BioGroup::new(Some(on_end)), GFP_KERNEL)?,
+            disks: KBox::new([const { None }; MAX_SLOTS], GFP_KERNEL)?,
             started: false,
-            failed: false,
+            sent: Slots::NONE,
         })
     }
 
-    /// Each extent is a disk offset and a length. They lie end to end in the buffer.
-    pub(crate) fn start_read(&mut self, extents: impl ExactSizeIterator<Item = (u64, usize)>) {
-        let bytes = self.start(Command::READ, extents);
-        self.backing.read_bytes.fetch_add(bytes, Relaxed);
-    }
-
-    /// As `start_read`.
-    pub(crate) fn start_write(&mut self, extents: impl ExactSizeIterator<Item = (u64, usize)>) {
-        let bytes = self.start(Command::WRITE, extents);
-        self.backing.written_bytes.fetch_add(bytes, Relaxed);
-    }
-
-    /// Gives the length of all the extents.
-    fn start(
+    /// A command fails if it lies outside the buffer, or `disk` has no device for its slot.
+    pub(crate) fn start<'a>(
         &mut self,
-        command: Command,
-        extents: impl ExactSizeIterator<Item = (u64, usize)>,
-    ) -> u64 {
-        self.finish();
-        if extents.len() == 0 {
-            return 0;
-        }
-        self.started = true;
+        commands: impl Iterator<Item = Command>,
+        disk: impl Fn(usize) -> Option<&'a Arc<Bdev>>,
+    ) {
+        self.wait();
+        (self.started, self.sent) = (true, Slots::NONE);
         let (base, capacity) = (self.bytes.as_mut_ptr(), self.bytes.len());
-        let (group, to) = (&self.group, (&self.backing.pool, &self.backing.bdev));
-        let mut end = 0usize;
-        let add = |(offset, len)| {
-            let data = ptr::slice_from_raw_parts_mut(base.wrapping_add(end), len);
-            end = end.saturating_add(len);
-            if end > capacity {
-                return group.fail(TAG);
-            }
+        let (group, pool, disks, sent) = (&self.group, &self.pool, &mut self.disks, &mut self.sent);
+        let add = |command: Command| {
+            let Command { start, len, .. } = command;
+            let held = disks.get_mut(command.disk).and_then(|held| {
+                *held = held.take().or_else(|| disk(command.disk).cloned());
+                held.as_deref()
+            });
+            let Some(bdev) = held.filter(|_| start.saturating_add(len) <= capacity) else {
+                return group.fail(command.disk);
+            };
+            *sent |= only(command.disk);
+            let opf = match command.action {
+                Action::Read => Opf::READ,
+                Action::Write => Opf::WRITE,
+                Action::WriteFua => Opf::WRITE_FUA,
+                Action::Flush => Opf::FLUSH,
+            };
+            let data = ptr::slice_from_raw_parts_mut(base.wrapping_add(start), len);
             // SAFETY: This runs within `submit`. The range is in `bytes`, which comes from
-            // `vmalloc`, and is out of reach by the invariant. We hold `backing`.
-            unsafe { group.add(to, command, offset, data, TAG) };
+            // `vmalloc`. By the invariant it is out of reach, and the device is held.
+            unsafe { group.add((pool, bdev), opf, command.offset, data, command.disk) };
         };
-        // SAFETY: `started` makes `finish` wait, and both `start` and `drop` begin with that.
-        unsafe { group.submit(|| extents.for_each(add)) };
-        end as u64
+        // SAFETY: `started` makes `wait` wait, and both `start` and `drop` begin with that.
+        unsafe { group.submit(|| commands.for_each(add)) };
     }
 
-    pub(crate) fn is_busy(&self) -> bool {
-        self.group.is_busy()
-    }
-
-    /// The outcome of all that was started since the last call.
-    pub(crate) fn wait(&mut self) -> Result {
-        self.finish();
-        match core::mem::take(&mut self.failed) {
-            true => Err(EIO),
-            false => Ok(()),
-        }
-    }
-
-    fn finish(&mut self) {
+    /// Blocks until nothing is pending, and gives the slots that failed.
+    pub(crate) fn wait(&mut self) -> Slots {
         if core::mem::take(&mut self.started) {
-            self.failed |= self.group.wait() != 0;
+            self.group.wait();
             let (start, len) = (self.bytes.as_mut_ptr(), self.bytes.len());
             // SAFETY: The pointer and length describe memory from `vmalloc`.
             unsafe { bindings::paraid_invalidate_vmap(start.cast(), len) };
+            self.disks.fill(None);
         }
+        self.group.failed()
+    }
+
+    /// The slots that still have a command in flight.
+    pub(crate) fn pending(&self) -> Slots {
+        self.group.pending(self.sent)
+    }
+}
+
+impl io::Transfer for Transfer {
+    fn progress(&mut self) -> Progress {
+        let pending = self.pending();
+        // With nothing pending, the wait is only for the last completion handler to return.
+        let failed = match pending {
+            Slots::NONE => self.wait(),
+            _ => self.group.failed(),
+        };
+        Progress { pending, failed }
     }
 }
 
@@ -152,6 +128,6 @@ impl DerefMut for Transfer {
 
 impl Drop for Transfer {
     fn drop(&mut self) {
-        self.finish();
+        self.wait();
     }
 }

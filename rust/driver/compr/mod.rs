@@ -6,6 +6,7 @@
 //! neither: it only pushes to an inbox that the device's thread empties. Writeback may wait for
 //! that thread, so whoever holds an engine must not allocate in a way that waits for I/O.
 
+mod backing;
 mod commands;
 mod open;
 mod platform;

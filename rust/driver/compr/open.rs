@@ -2,7 +2,7 @@
 
 //! An open device: its disk, its thread and its engine.
 
-use super::platform::Platform;
+use super::{backing::Backing, platform::Platform};
 use crate::driver::error::ControlError;
 use crate::engine::compr::device::Device;
 use crate::engine::compr::{
@@ -12,7 +12,7 @@ use crate::engine::compr::{
 };
 use crate::engine::protocol::{compr::reply::Status, field::Uuid, record::Record};
 use crate::sys::{
-    self, Backing, Bdev, Bio, BioInbox, BioQueue, Disk, Limits, ModuleRef, Op, Target, Thread,
+    self, Bdev, Bio, BioInbox, BioQueue, Disk, Limits, ModuleRef, Op, Target, Thread,
 };
 use core::fmt::{self, Write};
 use core::sync::atomic::{AtomicBool, Ordering::*};

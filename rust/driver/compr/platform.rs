@@ -2,12 +2,13 @@
 
 //! A device's disk and its surroundings, as the engine sees them.
 
+use super::backing::{Backing, Transfer};
 use crate::engine::compr::budget::Budget;
 use crate::engine::compr::cblock::{Algorithm, DEFLATE_LEVEL, ZSTD_LEVEL};
-use crate::engine::compr::platform::{self, Direction, Extent};
+use crate::engine::compr::platform;
 use crate::engine::compr::{geometry::MAX_UBLOCK_BYTES, superblock::Name, Error, Result};
-use crate::sys::{self, Backing, Codecs, Transfer, WorkerPool};
-use core::fmt;
+use crate::sys::{self, Codecs, WorkerPool};
+use core::{cell::RefCell, fmt};
 use kernel::{pr_warn, sync::Arc};
 
 /// The engine goes on to allocate about this much after its caches.
@@ -16,6 +17,7 @@ const HEADROOM_BYTES: u64 = 16 << 20;
 pub(super) struct Platform {
     name: Name,
     backing: Arc<Backing>,
+    flushes: RefCell<Transfer>,
     workers: WorkerPool<Codecs>,
 }
 
@@ -25,6 +27,7 @@ impl Platform {
         let workers = WorkerPool::new(sys::online_cpus(), codecs).or(Err(Error::NoMemory))?;
         Ok(Self {
             name,
+            flushes: Transfer::new(backing.clone(), 0)?.into(),
             backing,
             workers,
         })
@@ -53,11 +56,11 @@ impl platform::Platform for Platform {
     }
 
     fn transfer(&self, len: usize) -> Result<Transfer> {
-        Transfer::new(self.backing.clone(), len).or(Err(Error::NoMemory))
+        Transfer::new(self.backing.clone(), len)
     }
 
     fn flush(&self) -> Result {
-        self.backing.flush().or(Err(Error::Io))
+        self.flushes.try_borrow_mut().or(Err(Error::Io))?.flush()
     }
 
     fn each<T: Send>(&mut self, items: &mut [T], work: impl Fn(&mut T, &mut Codecs) + Sync) {
@@ -74,24 +77,6 @@ impl platform::Platform for Platform {
 
     fn log(&self, message: fmt::Arguments<'_>) {
         pr_warn!("compr {}: {}\n", self.name.as_str(), message);
-    }
-}
-
-impl platform::Transfer for Transfer {
-    fn start(&mut self, direction: Direction, extents: &[Extent]) {
-        let extents = extents.iter().map(|extent| (extent.offset, extent.len));
-        match direction {
-            Direction::Read => self.start_read(extents),
-            Direction::Write => self.start_write(extents),
-        }
-    }
-
-    fn is_busy(&self) -> bool {
-        Transfer::is_busy(self)
-    }
-
-    fn wait(&mut self) -> Result {
-        Transfer::wait(self).or(Err(Error::Io))
     }
 }
 

@@ -73,7 +73,7 @@ impl Drive {
         let block = buffer.first_chunk_mut().ok_or(ENOMEM)?;
         let read = |offset, into: &mut [u8]| {
             let failed = Batch::run(pool, |batch| batch.read(self.bdev(), offset, into, 1));
-            (failed == 0).then_some(()).ok_or(engine::Error::Io)
+            (failed.count() == 0).then_some(()).ok_or(engine::Error::Io)
         };
         read_superblock(self.bdev().size_bytes(), block, sys::crc32c, read)
             .map_err(|error| ControlError::Disk(self.bdev().devt(), error))

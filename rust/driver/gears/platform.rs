@@ -40,7 +40,7 @@ pub(super) struct Kernel {
     pub(super) name: Name,
     /// By slot.
     pub(super) members: KVec<Arc<Member>>,
-    pub(super) pool: BioPool,
+    pub(super) pool: Arc<BioPool>,
     pub(super) uevents: UeventNotifier,
 }
 
@@ -50,9 +50,9 @@ impl Kernel {
     }
 
     /// Starts an I/O on a slot's disk. Without a disk, it adds the slot to `missing`.
-    fn on<'a>(&'a self, disk: usize, missing: &mut Slots, start: impl FnOnce(&'a Bdev, u64)) {
+    fn on<'a>(&'a self, disk: usize, missing: &mut Slots, start: impl FnOnce(&'a Bdev, usize)) {
         match self.drive(disk) {
-            Some(drive) => start(drive.bdev(), only(disk).bits()),
+            Some(drive) => start(drive.bdev(), disk),
             None => *missing |= only(disk),
         }
     }
@@ -60,12 +60,12 @@ impl Kernel {
     /// Runs the I/O that `submit` starts, and gives the slots that failed.
     fn run<'a>(&'a self, submit: impl FnOnce(&Batch<'a, '_>, &mut Slots)) -> Slots {
         let mut missing = Slots::NONE;
-        Slots::from_bits(Batch::run(&self.pool, |batch| submit(batch, &mut missing))) | missing
+        Batch::run(&self.pool, |batch| submit(batch, &mut missing)) | missing
     }
 }
 
-fn outcome(failed: u64) -> Result<(), Error> {
-    (failed == 0).then_some(()).ok_or(Error::Io)
+fn outcome(failed: Slots) -> Result<(), Error> {
+    (failed == Slots::NONE).then_some(()).ok_or(Error::Io)
 }
 
 impl Platform for Kernel {
@@ -88,10 +88,7 @@ impl Platform for Kernel {
     }
 
     fn write(&self, disk: usize, offset: DiskOffset, from: &[u8]) -> Result<(), Error> {
-        outcome(
-            self.write_all(core::iter::once((Place { disk, offset }, from)))
-                .bits(),
-        )
+        outcome(self.write_all(core::iter::once((Place { disk, offset }, from))))
     }
 
     fn write_all<'a>(&self, writes: impl Iterator<Item = (Place, &'a [u8])> + Clone) -> Slots {
@@ -112,7 +109,7 @@ impl Platform for Kernel {
     }
 
     fn flush(&self, disk: usize) -> Result<(), Error> {
-        outcome(self.flush_all(only(disk)).bits())
+        outcome(self.flush_all(only(disk)))
     }
 
     fn flush_all(&self, disks: Slots) -> Slots {

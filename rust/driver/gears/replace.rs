@@ -26,7 +26,7 @@ pub(super) fn replace(
     })?;
     let drive = claim(set, slot, device)?;
     drive.spindle.request_start();
-    let found = match drive.superblock(&BioPool::new()?, timeout_s) {
+    let found = match drive.superblock(&*BioPool::new()?, timeout_s) {
         Ok(found) => Some(found),
         // A disk that cannot be read just now may be the old one, and must not pass for blank.
         Err(ControlError::Disk(_, Error::NoSuperblock)) => None,

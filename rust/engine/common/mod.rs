@@ -3,6 +3,8 @@
 //! What both modes are built from.
 
 pub(crate) mod codec;
+pub mod io;
 pub(crate) mod memory;
 pub mod name;
 pub mod slots;
+pub mod task;

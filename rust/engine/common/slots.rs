@@ -5,6 +5,9 @@
 use core::fmt;
 use core::ops::{BitAnd, BitAndAssign, BitOr, BitOrAssign, Not};
 
+/// How many slots there can be.
+pub const MAX_SLOTS: usize = 64;
+
 /// A set of the slots 0 to 63.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Slots(u64);

@@ -3,12 +3,12 @@
 //! Where everything lies on a disk. All offsets and lengths are in bytes.
 
 use super::address::{DiskOffset, JournalPosition};
-use super::slots::{each, first, ones, Slots};
-use super::{stale, zone, Error};
+use super::slots::{each, first, ones, Slots, MAX_SLOTS};
+use super::Error;
 
 const MIB: u64 = 1 << 20;
 /// The most disks in a set.
-pub const MAX_DISKS: usize = 64;
+pub const MAX_DISKS: usize = MAX_SLOTS;
 /// The unit of metadata I/O, which suits every supported sector size.
 pub const BLOCK: usize = 4096;
 /// Where a member's own data starts on its disk.
@@ -31,6 +31,12 @@ const MIN_JOURNAL_MIB: u64 = 4;
 const MIN_HOT_JOURNAL_MIB: u64 = 2;
 /// The map of this much takes 768 MiB of memory. Space beyond it is left unused.
 const MAX_HOT_MIB: u64 = 16 << 20;
+/// The unit that the hot zone keeps.
+pub const HOT_EXTENT: u64 = 64 << 10;
+/// How many entries a page of the hot zone's map has.
+pub(crate) const HOT_PAGE_ENTRIES: usize = 1353;
+/// How many times larger than the hot zone the members may be, for their tags to fit.
+pub(crate) const MAX_HOT_RATIO: u64 = 2048;
 const MAX_HOT_PERMILLE: u16 = 500;
 const MAX_JOURNAL_MIB: u64 = 1024;
 /// The journal index keeps the slot in the top byte of an offset.
@@ -192,11 +198,11 @@ impl Geometry {
         let rest_mib = spare_mib
             .saturating_sub(ENDS_MIB + journal_mib)
             .min(MAX_HOT_MIB / hosts.max(1));
-        let map_pages = (rest_mib * hosts * MIB / zone::EXTENT).div_ceil(zone::PAGE_ENTRIES as u64);
+        let map_pages = (rest_mib * hosts * MIB / HOT_EXTENT).div_ceil(HOT_PAGE_ENTRIES as u64);
         let map_mib = (map_pages * BLOCK as u64).div_ceil(MIB);
         self.journal_bytes = journal_mib * MIB;
         self.hot_share_bytes = rest_mib.saturating_sub(map_mib) * MIB;
-        let fits = self.hot_bytes() > self.member_bytes * self.disks as u64 / zone::MAX_RATIO;
+        let fits = self.hot_bytes() > self.member_bytes * self.disks as u64 / MAX_HOT_RATIO;
         fits.then_some(self).ok_or(Error::ReplicaSize)
     }
 
@@ -351,11 +357,6 @@ impl Geometry {
     /// The position at which the journal's space ends.
     pub(crate) fn journal_end(&self) -> JournalPosition {
         JournalPosition(self.journal_bytes)
-    }
-
-    /// The span of a member that one bit of its saved stale map covers.
-    pub fn region_bytes(&self) -> u64 {
-        stale::region_bytes(self.member_bytes, stale::REGIONS)
     }
 
     /// The full replicas of one byte of `member`, from the lowest gear up.

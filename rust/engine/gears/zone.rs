@@ -7,14 +7,16 @@
 //! scan takes at most one way of a set from extents that were ever used twice.
 
 use super::codec::{seal, unseal, Crc};
-use super::layout::{Geometry, Place, BLOCK, MAX_DISKS};
+use super::layout::{
+    Geometry, Place, BLOCK, HOT_PAGE_ENTRIES as PAGE_ENTRIES, MAX_DISKS, MAX_HOT_RATIO,
+};
 use super::slots::{has, only, Slots};
 use super::Error;
 use crate::engine::common::memory::{table, Table};
 use core::{num::NonZero, ops::Range};
 
-/// The unit that the hot zone keeps.
-pub const EXTENT: u64 = 64 << 10;
+pub use super::layout::HOT_EXTENT as EXTENT;
+
 const WAYS: usize = 32;
 const ENTRY_BYTES: usize = 3;
 const TAG_BITS: u32 = 19;
@@ -24,10 +26,9 @@ const HEAT_SHIFT: u32 = TAG_BITS + 2;
 /// The top bit of a tag: the extent lies in its second set. Only pins need one.
 const AWAY: u32 = FRESH >> 1;
 const MAX_HEAT: u32 = 7;
-/// A page holds the set's UUID, the layout's stamp, its own number, entries and a checksum.
-pub(crate) const PAGE_ENTRIES: usize = (BLOCK - 16 - 8 - 8 - 4) / ENTRY_BYTES;
-/// How many times larger than the zone the members may be, for their tags to fit.
-pub(crate) const MAX_RATIO: u64 = AWAY as u64 / (4 * WAYS as u64);
+// A page holds the set's UUID, the layout's stamp, its own number, entries and a checksum.
+const _: () = assert!(PAGE_ENTRIES == (BLOCK - 16 - 8 - 8 - 4) / ENTRY_BYTES);
+const _: () = assert!(MAX_HOT_RATIO * 4 * WAYS as u64 <= AWAY as u64);
 
 /// A member and an extent of it.
 pub(crate) type Extent = (usize, u64);

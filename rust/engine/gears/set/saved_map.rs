@@ -9,7 +9,7 @@ use super::super::codec::{seal, unseal};
 use super::super::layout::{Place, BLOCK, STALE_MAP_OFFSET};
 use super::super::md::END_BYTES;
 use super::super::slots::only;
-use super::super::stale::{StaleMap, WORDS};
+use super::super::stale::{region_bytes, StaleMap, REGIONS, WORDS};
 use super::{on_each, part, Error, Platform, Set};
 
 const SAVED_MAP_BYTES: usize = WORDS * 8 + BLOCK;
@@ -22,7 +22,9 @@ impl<P: Platform> Set<P> {
             part(&mut self.buffer, 0, SAVED_MAP_BYTES)?,
             P::crc32c,
             |out| {
-                (0..WORDS).for_each(|at| out.u64(stale.coarse_word(at, geometry.region_bytes())));
+                (0..WORDS).for_each(|at| {
+                    out.u64(stale.coarse_word(at, region_bytes(geometry.member_bytes(), REGIONS)))
+                });
                 out.u64(ends);
             },
         );
@@ -46,7 +48,7 @@ impl<P: Platform> Set<P> {
             stale.mark_coarse(
                 at,
                 input.u64(),
-                geometry.region_bytes(),
+                region_bytes(geometry.member_bytes(), REGIONS),
                 geometry.member_bytes(),
             );
         }
