@@ -8,6 +8,7 @@
 #[allow(dead_code, unused_imports)]
 #[path = "../../paraid/src"]
 mod library {
+    pub mod text;
     pub mod units;
 
     pub mod md {
@@ -18,7 +19,7 @@ mod library {
     }
 }
 
-use library::{md::raidtab, units};
+use library::{md::raidtab, text, units};
 
 const SOUND: &str = "raiddev /dev/md0\nraid-level 1\nnr-raid-disks 2\ngears 2\n\
     device /dev/sdb\nraid-disk 0\ndevice /dev/sdc\nraid-disk 1\n";

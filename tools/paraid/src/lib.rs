@@ -11,7 +11,7 @@
 //! | [`compr`], [`set`] | The two modes |
 //! | [`control`], [`md`] | The module, and md |
 //! | [`block`] | Block devices and their labels |
-//! | [`disks`], [`power`], [`sys`], [`system`], [`table`], [`units`] | What the others share |
+//! | [`disks`], [`power`], [`sys`], [`system`], [`table`], [`text`], [`units`] | What the others share |
 
 #![deny(unsafe_code)]
 
@@ -33,4 +33,5 @@ pub mod stack;
 pub mod sys;
 pub mod system;
 pub mod table;
+pub mod text;
 pub mod units;

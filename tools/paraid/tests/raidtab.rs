@@ -169,3 +169,42 @@ fn an_error_names_its_line_and_cause() {
         assert!(error.starts_with(expected), "{error}");
     }
 }
+
+#[test]
+fn empty_places_may_share_a_stand_in_but_not_a_disk() {
+    let raid6 = |first: &str, second: &str| {
+        let start = PLAIN
+            .replace("level 5", "level 6")
+            .replace("disks 2", "disks 4");
+        let text = format!("{start}device {first}\ndevice {second}\n").replace(" @", "\n");
+        parse(text, MD).map_err(|error| format!("{error:#}"))
+    };
+    for name in ["/dev/null", "missing"] {
+        let array = raid6(
+            &format!("{name} @failed-disk 2"),
+            &format!("{name} @failed-disk 3"),
+        );
+        let failed: Vec<_> = array.unwrap().disks.iter().map(|it| it.failed).collect();
+        assert_eq!(failed, [false, false, true, true]);
+    }
+    for (first, second, words) in [
+        (
+            "/dev/c @failed-disk 2",
+            "/dev/c @raid-disk 3",
+            "named twice",
+        ),
+        (
+            "/dev/c @raid-disk 2",
+            "/dev/c @failed-disk 3",
+            "named twice",
+        ),
+        (
+            "/dev/c @raid-disk 2",
+            "missing @raid-disk 3",
+            "use failed-disk",
+        ),
+    ] {
+        let error = raid6(first, second).unwrap_err();
+        assert!(error.contains(words), "{error}");
+    }
+}

@@ -3,14 +3,16 @@
 //! Reads the raidtools format, with the added keyword `gears`.
 
 use super::level::Level;
-use crate::units;
+use crate::{text, units};
 use anyhow::{bail, ensure, Context, Result};
 use paraid_engine::layout::MAX_DISKS;
-use std::{collections::BTreeMap, path::PathBuf};
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
 /// A raidtab is smaller than this.
 pub const MAX_BYTES: usize = 1 << 20;
 const MAX_CHUNK_KIB: usize = 1 << 20;
+const STAND_INS: [&str; 2] = ["/dev/null", "missing"];
 const PARITY_LAYOUTS: [&str; 4] = [
     "left-symmetric",
     "left-asymmetric",
@@ -117,12 +119,7 @@ impl Section {
             !path.is_empty() && !path.contains(char::REPLACEMENT_CHARACTER),
             "give a path, in UTF-8"
         );
-        ensure!(
-            self.disks
-                .values()
-                .all(|disk| disk.path.as_os_str() != path),
-            "{path:?} is named twice: name each disk once"
-        );
+        self.ensure_unnamed(path.as_ref(), false)?;
         ensure!(
             self.unplaced.replace(path.into()).is_none(),
             "the device before it has no raid-disk"
@@ -130,8 +127,26 @@ impl Section {
         Ok(())
     }
 
+    /// Refuses a path that is already among the failed disks, or among the others.
+    fn ensure_unnamed(&self, path: &Path, failed: bool) -> Result<()> {
+        let mut disks = self.disks.values();
+        ensure!(
+            !disks.any(|disk| disk.path == path && disk.failed == failed),
+            "{path:?} is named twice: name each disk once"
+        );
+        Ok(())
+    }
+
     fn place(&mut self, place: Place, failed: bool) -> Result<()> {
         let path = self.unplaced.take().context("it must follow a device")?;
+        // Empty places often share a stand-in for their device, such as /dev/null.
+        if !failed {
+            self.ensure_unnamed(&path, true)?;
+            ensure!(
+                !STAND_INS.iter().any(|name| path == Path::new(name)),
+                "{path:?} is no disk: use failed-disk to leave its place empty"
+            );
+        }
         ensure!(
             self.disks.insert(place, Disk { path, failed }).is_none(),
             "another device has this place"
@@ -182,28 +197,12 @@ impl Section {
     }
 }
 
-/// Comments may be in any encoding, so bad bytes matter only where a value holds them.
-fn decode(bytes: &[u8]) -> String {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let units = bytes.chunks_exact(2).map(|pair| unit([pair[0], pair[1]]));
-        String::from_utf16_lossy(&units.collect::<Vec<_>>())
-    };
-    match bytes {
-        [0xFF, 0xFE, ..] | [1..=0xFF, 0, ..] => utf16(u16::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, 1..=0xFF, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into(),
-    }
-}
-
 /// Gives the array that a raidtab describes for the md device `wanted`.
 pub fn parse(raidtab: impl AsRef<[u8]>, wanted: &str) -> Result<Array> {
     let bytes = raidtab.as_ref();
     ensure!(bytes.len() < MAX_BYTES, "a raidtab must be under 1 MiB");
-    let text = decode(bytes).replace("\r\n", "\n");
     let (mut section, mut first_line, mut inside) = (Section::default(), None, false);
-    for (line, text) in (1..).zip(text.split(['\n', '\r'])) {
-        let text = text.split('#').next().unwrap_or("");
-        let text = text.trim_matches(|c: char| c.is_whitespace() || "\u{feff}\x1a".contains(c));
+    for (line, text) in text::statements(&text::decode(bytes)) {
         let (keyword, value) = text.split_once(char::is_whitespace).unwrap_or((text, ""));
         let (keyword, value) = (keyword.to_lowercase(), value.trim());
         if keyword == "raiddev" {
@@ -212,7 +211,7 @@ pub fn parse(raidtab: impl AsRef<[u8]>, wanted: &str) -> Result<Array> {
                 !inside || first_line.replace(line).is_none(),
                 "line {line}: {wanted} is described twice"
             );
-        } else if inside && !text.is_empty() {
+        } else if inside {
             section
                 .apply(&keyword, value)
                 .with_context(|| format!("line {line}: {}", keyword.escape_debug()))?;

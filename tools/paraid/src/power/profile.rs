@@ -2,6 +2,7 @@
 
 //! What a model of disk costs in power and in time.
 
+use crate::text;
 use anyhow::{bail, ensure, Context, Result};
 use std::{fs::File, io::Read, path::Path};
 
@@ -83,11 +84,12 @@ impl Profile {
             bytes.len() as u64 <= MAX_FILE_BYTES,
             "profile {path:?} is over 64 KiB: a profile is a few lines of KEY = NUMBER"
         );
+        let text = text::decode(&bytes);
         ensure!(
-            !bytes.contains(&0),
-            "profile {path:?} is UTF-16 or binary: save it as UTF-8"
+            !text.contains('\0'),
+            "profile {path:?} is binary: save it as UTF-8"
         );
-        Self::parse(&String::from_utf8_lossy(&bytes)).with_context(|| format!("profile {path:?}"))
+        Self::parse(&text).with_context(|| format!("profile {path:?}"))
     }
 
     /// Reads lines of `KEY = NUMBER`, in which `#` starts a comment.
@@ -104,12 +106,7 @@ impl Profile {
             ("transfer_mb_s", 0.1..=1e6, None),
         ];
         let keys = fields.each_ref().map(|field| field.0).join(", ");
-        let lines = text.trim_start_matches('\u{feff}').lines();
-        for (line, number) in lines.flat_map(|line| line.split('\r')).zip(1..) {
-            let line = line.split('#').next().unwrap_or_default().trim();
-            if line.is_empty() {
-                continue;
-            }
+        for (number, line) in text::statements(text) {
             let is_gap = |c: char| c == '=' || c == ':' || c.is_whitespace();
             let (key, value) = line.split_once(is_gap).unwrap_or((line, ""));
             let value = value.trim_start_matches(is_gap);
@@ -191,6 +188,14 @@ mod tests {
             let text = ES3.lines().collect::<Vec<_>>().join(ending);
             assert_eq!(Profile::parse(&text).unwrap(), Profile::ES3);
         }
+    }
+
+    #[test]
+    fn a_file_may_be_utf16() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let bytes: Vec<_> = ES3.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        std::fs::write(&file, bytes).unwrap();
+        assert_eq!(Profile::load(&file).unwrap(), Profile::ES3);
     }
 
     #[test]

@@ -85,6 +85,10 @@ pub fn from_paths(paths: &[PathBuf], mapper: &mut Mapper, model: &Model) -> Resu
 /// Exactly the names in a list, whatever they name.
 pub fn from_list(list: &Path, mapper: &mut Mapper, model: &Model) -> Result<Job> {
     let bytes = source::read(list).with_context(|| format!("cannot read {list:?}"))?;
+    ensure!(
+        split(&bytes).1.nth(MAX_TASKS).is_none(),
+        "{list:?} has over {MAX_TASKS} names: split the job"
+    );
     let mut files = Files::new(mapper, model);
     let (unit, names) = split(&bytes);
     for (number, name) in names {
@@ -101,6 +105,7 @@ pub fn from_list(list: &Path, mapper: &mut Mapper, model: &Model) -> Result<Job>
 fn split(list: &[u8]) -> (&'static str, impl Iterator<Item = (usize, &[u8])>) {
     let (unit, separator) = match list.contains(&0) {
         true => ("name", 0),
+        false if !list.contains(&b'\n') => ("line", b'\r'),
         false => ("line", b'\n'),
     };
     let names = list.split(move |&byte| byte == separator).map(move |name| {
@@ -118,6 +123,7 @@ mod tests {
     fn only_a_list_of_lines_loses_its_line_ends() {
         let names = |list| split(list).1.collect::<Vec<_>>();
         assert_eq!(names(b"a b\r\n\nc"), [(1, &b"a b"[..]), (3, b"c")]);
+        assert_eq!(names(b"a b\r\rc\r"), [(1, &b"a b"[..]), (3, b"c")]);
         assert_eq!(names(b"a\nb\r\0c\0"), [(1, &b"a\nb\r"[..]), (2, b"c")]);
     }
 }

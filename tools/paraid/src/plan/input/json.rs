@@ -7,15 +7,15 @@ use crate::disks::{Disks, Placement, Striping};
 use crate::plan::planner::{Task, MAX_TASKS};
 use crate::{md::layout::Access, power::Model, stack::FileMap};
 use anyhow::{ensure, Context, Result};
-use serde::Deserialize;
+use serde::{de::IgnoredAny, Deserialize};
 use std::{collections::HashMap, path::Path};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an object with \"tasks\"")]
-struct Document {
+struct Document<T = Described> {
     #[serde(default)]
     layouts: HashMap<String, Striping>,
-    tasks: Vec<Described>,
+    tasks: Vec<T>,
 }
 
 #[derive(Deserialize)]
@@ -132,11 +132,13 @@ fn parse(bytes: &[u8], mapper: &mut Mapper, model: &Model) -> Result<Job> {
         !text.contains('\0'),
         "it is binary or UTF-16: save it as UTF-8"
     );
-    let document: Document = serde_json::from_str(text)?;
+    // Counting takes no memory, where keeping too many tasks could take all of it.
+    let outline: Document<IgnoredAny> = serde_json::from_str(text)?;
     ensure!(
-        document.tasks.len() <= MAX_TASKS,
+        outline.tasks.len() <= MAX_TASKS,
         "over {MAX_TASKS} tasks: split the job"
     );
+    let document: Document = serde_json::from_str(text)?;
     let names = document.tasks.iter().map(|task| task.name.as_str());
     let mut resolver = Resolver {
         document: &document,
