@@ -3,10 +3,12 @@
 //! The command line of `pdadm sim`.
 
 use crate::adviser::{gear_list, Goal, Ranking};
-use crate::units::seconds;
-use crate::{plot, raid::Raid, report::Comparison, sea, setup::Setup, study, trace::Trace};
+use crate::trace::{Declared, Format, TimeUnit, Trace};
+use crate::units::duration;
+use crate::{plot, raid::Raid, report::Comparison, sea, setup::Setup, study};
 use anyhow::{anyhow, ensure, Context, Result};
 use clap::{Args, FromArgMatches};
+use indicatif::HumanBytes;
 use paraid::units::{duration_in, replica_size, set_settings, size};
 use paraid::{md::Level, power::Profile};
 use std::time::Duration;
@@ -57,9 +59,15 @@ enum Study {
 
 #[derive(clap::Args)]
 struct Options {
-    /// MSR CSV, SPC, blkparse text or a fio iolog, plain or gzipped; - for standard input
+    /// MSR, SPC, Alibaba or Tencent CSV, blkparse text or a fio iolog, plain or gzipped; - for standard input
     #[arg(required = true)]
     trace: Option<PathBuf>,
+    /// The trace's format [default: the one that fits its first lines]
+    #[arg(long, ignore_case = true)]
+    format: Option<Format>,
+    /// What the trace's stamps count [default: the format's own unit]
+    #[arg(long, value_name = "UNIT")]
+    time_unit: Option<TimeUnit>,
     /// How many disks [default: the top gear, or 8]
     #[arg(long)]
     disks: Option<usize>,
@@ -127,7 +135,29 @@ fn parse_range(text: &str) -> Result<Range<u64>> {
     Ok(offset..offset.saturating_add(size(len)?))
 }
 
+/// Says how a trace was read, so that a misreading shows.
+fn reading(trace: &Trace) -> String {
+    format!(
+        "Read as {}, with times in {}: {} read and {} written, on {}",
+        trace.format,
+        trace.time_unit,
+        HumanBytes(trace.read_bytes),
+        HumanBytes(trace.written_bytes),
+        match trace.volumes() {
+            1 => "one volume.".into(),
+            volumes => format!("{volumes} volumes."),
+        }
+    )
+}
+
 impl Options {
+    fn declared(&self) -> Declared {
+        Declared {
+            format: self.format,
+            time_unit: self.time_unit,
+        }
+    }
+
     fn setup(&self) -> Result<Setup> {
         let disks = self.disks.or(self.gears.iter().copied().max()).unwrap_or(8);
         let raid = Raid::new(self.level, disks, self.chunk)?;
@@ -164,7 +194,9 @@ impl Options {
         // Refuse bad gears before reading a long trace.
         setup.geometry(0)?;
         if let Some(path) = &self.pin_trace {
-            setup.pins.extend(Trace::open(path)?.touched()?);
+            let trace = Trace::open_as(path, self.declared())?;
+            log::info!("Pins from {path:?}. {}", reading(&trace));
+            setup.pins.extend(trace.touched()?);
         }
         ensure!(
             setup.pins.is_empty() || setup.replica_permille.is_some() || setup.replica_devices > 0,
@@ -184,15 +216,22 @@ impl Options {
                 "--svg would overwrite the trace: name another file"
             );
         }
-        let trace = Trace::open(path)?;
+        let trace = Trace::open_as(path, self.declared())?;
+        for warning in &trace.warnings {
+            log::warn!("{warning}.");
+        }
         let array = format!("{} on {} disks", setup.raid.level, setup.raid.disks);
         let heading = format!(
-            "{} requests in {:.2} h, {array}",
+            "{}\n{} requests in {}, {array}",
+            reading(&trace),
             trace.requests,
-            seconds(trace.duration_ns) / 3600.0
+            duration(trace.duration_ns)
         );
         if let Some(goal) = self.rank {
             let ranking = Ranking::run(&trace, &setup, goal)?;
+            if self.json {
+                log::info!("{}", reading(&trace));
+            }
             return Ok(choose(
                 self.json,
                 ranking.json(),

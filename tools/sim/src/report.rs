@@ -2,8 +2,9 @@
 
 //! The four policies side by side, as a table or as JSON.
 
+use crate::trace::{spelling, Trace};
 use crate::units::{percent, seconds};
-use crate::{baseline, geared, setup::Setup, trace::Trace, world::Outcome};
+use crate::{baseline, geared, setup::Setup, world::Outcome};
 use anyhow::Result;
 use paraid::{power::JOULES_PER_KWH, table};
 use paraid_engine::layout::Geometry;
@@ -146,6 +147,11 @@ impl Comparison {
             .collect();
         json!({
             "energy": "modelled",
+            "format": spelling(trace.format),
+            "time_unit": spelling(trace.time_unit),
+            "warnings": trace.warnings,
+            "read_bytes": trace.read_bytes,
+            "written_bytes": trace.written_bytes,
             "requests": trace.requests,
             "writes": trace.writes,
             "duration_s": seconds(trace.duration_ns),

@@ -18,3 +18,12 @@ pub fn nanoseconds(seconds: f64) -> u64 {
 pub fn percent(fraction: f64) -> String {
     format!("{:.1}%", 100.0 * fraction)
 }
+
+/// A length of time, in a unit that suits it.
+pub fn duration(ns: u64) -> String {
+    match ns {
+        ..SECOND => format!("{:.0} ms", 1000.0 * seconds(ns)),
+        _ if ns < 3600 * SECOND => format!("{:.0} s", seconds(ns)),
+        _ => format!("{:.2} h", seconds(ns) / 3600.0),
+    }
+}

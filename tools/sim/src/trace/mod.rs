@@ -2,30 +2,34 @@
 
 //! A trace, parsed once into an unnamed temporary file from which each policy replays it.
 
-mod formats;
+mod blkparse;
+mod checks;
+mod csv;
+mod detect;
+mod entry;
+mod fio;
+mod format;
 mod lines;
+mod spool;
 
-pub use formats::Op;
+pub use entry::{Op, TimeUnit};
+pub(crate) use format::spelling;
+pub use format::Format;
+pub use spool::Replay;
 
 use crate::raid::PAGE;
-use crate::units::{DAY, SECOND};
 use anyhow::{ensure, Context, Result};
-use formats::{Parser, Record};
-use std::collections::{BTreeMap, VecDeque};
-use std::fs::File;
-use std::io::{self, BufWriter, Read, Write};
-use std::{ops::Range, os::unix::fs::FileExt, path::Path};
+use checks::Tally;
+use detect::Sample;
+use format::Parser;
+use lines::Lines;
+use spool::Spooler;
+use std::io::{self, Read};
+use std::{collections::BTreeMap, fs::File, ops::Range, path::Path};
 
-/// How many requests are held back to be put in order.
-const REORDER_WINDOW: usize = 8192;
-const MAX_DAYS: u64 = 400;
-const MAX_REQUEST_BYTES: u64 = 1 << 30;
 const MAX_SPAN_BYTES: u64 = 1 << 50;
 const MAX_RANGES: usize = 1 << 20;
 const VOLUME_ALIGNMENT: u64 = 1 << 20;
-const SPOOLED_BYTES: usize = 24;
-const SPOOL_FAILED: &str =
-    "cannot use a temporary file: point TMPDIR at a folder with 24 bytes free for each request";
 
 /// A request to the array.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,141 +41,117 @@ pub struct Request {
     pub len: u64,
 }
 
+/// What the user says of a trace. The rest is decided from its lines.
+#[derive(Clone, Copy, Default)]
+pub struct Declared {
+    pub format: Option<Format>,
+    pub time_unit: Option<TimeUnit>,
+}
+
 pub struct Trace {
     spool: File,
     /// Volumes lie end to end.
     volume_starts: Vec<u64>,
+    pub format: Format,
+    pub time_unit: TimeUnit,
+    /// Signs that it was misread, or that its results will mislead.
+    pub warnings: Vec<String>,
     pub requests: u64,
     pub writes: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
     pub duration_ns: u64,
     pub span_bytes: u64,
-}
-
-/// Puts records in order and writes them out.
-struct Spooler {
-    out: BufWriter<File>,
-    window: VecDeque<Record>,
-    first_ns: Option<i128>,
-    volume_bytes: Vec<u64>,
-    requests: u64,
-    writes: u64,
-    latest_ns: u64,
-}
-
-impl Spooler {
-    fn add(&mut self, mut record: Record) -> Result<()> {
-        if record.len == 0 && record.op != Op::Flush {
-            return Ok(());
-        }
-        ensure!(
-            record.len <= MAX_REQUEST_BYTES,
-            "the size is over 1 GiB: are the columns in order?"
-        );
-        ensure!(
-            record.offset < MAX_SPAN_BYTES,
-            "the offset is over 1 PiB: is it in the format's unit?"
-        );
-        // A disk moves whole sectors.
-        let end = (record.offset + record.len).next_multiple_of(512);
-        record.offset -= record.offset % 512;
-        record.len = end - record.offset;
-        let volume = usize::from(record.volume);
-        self.volume_bytes
-            .resize(self.volume_bytes.len().max(volume + 1), 0);
-        self.volume_bytes[volume] = self.volume_bytes[volume].max(end);
-
-        if let Some(first_ns) = self.first_ns {
-            let written_ns = first_ns + i128::from(self.latest_ns);
-            ensure!(
-                written_ns - record.stamp_ns <= SECOND.into(),
-                "the time goes back by more than a second and {REORDER_WINDOW} requests: sort the trace by time"
-            );
-            record.stamp_ns = record.stamp_ns.max(written_ns);
-        }
-        let stamp_ns = record.stamp_ns;
-        let ends = [
-            self.first_ns,
-            self.window.front().map(|r| r.stamp_ns),
-            self.window.back().map(|r| r.stamp_ns),
-        ];
-        ensure!(
-            ends.iter()
-                .flatten()
-                .all(|end_ns| (stamp_ns - end_ns).abs() <= (MAX_DAYS * DAY).into()),
-            "the time is over {MAX_DAYS} days from an earlier line's: correct it, or cut the trace"
-        );
-        let place = match ends[2] {
-            Some(last_ns) if last_ns > stamp_ns => {
-                self.window.partition_point(|r| r.stamp_ns <= stamp_ns)
-            }
-            _ => self.window.len(),
-        };
-        self.window.insert(place, record);
-        self.spill(REORDER_WINDOW)
-    }
-
-    fn spill(&mut self, keep: usize) -> Result<()> {
-        for record in self.window.drain(..self.window.len().saturating_sub(keep)) {
-            self.latest_ns =
-                (record.stamp_ns - *self.first_ns.get_or_insert(record.stamp_ns)) as u64;
-            self.requests += 1;
-            self.writes += u64::from(record.op == Op::Write);
-            let packed = record.len | u64::from(record.volume) << 32 | (record.op as u64) << 48;
-            let words = [self.latest_ns, record.offset, packed].map(u64::to_ne_bytes);
-            self.out
-                .write_all(words.as_flattened())
-                .context(SPOOL_FAILED)?;
-        }
-        Ok(())
-    }
 }
 
 impl Trace {
     /// Reads a file, or standard input for `-`.
     pub fn open(path: &Path) -> Result<Self> {
-        match path.to_str() {
-            Some("-") => Self::read(io::stdin().lock()),
-            _ => File::open(path).map_err(Into::into).and_then(Self::read),
-        }
-        .with_context(|| format!("trace {path:?}"))
+        Self::open_as(path, Declared::default())
+    }
+
+    pub fn open_as(path: &Path, declared: Declared) -> Result<Self> {
+        let read = || match path.to_str() {
+            Some("-") => Self::read_as(io::stdin().lock(), declared),
+            _ => Self::read_as(File::open(path)?, declared),
+        };
+        read().with_context(|| format!("trace {path:?}"))
     }
 
     pub fn read(input: impl Read) -> Result<Self> {
-        let mut parser = Parser::default();
-        let mut spooler = Spooler {
-            out: BufWriter::with_capacity(64 << 10, tempfile::tempfile().context(SPOOL_FAILED)?),
-            window: VecDeque::new(),
-            first_ns: None,
-            volume_bytes: Vec::new(),
-            requests: 0,
-            writes: 0,
-            latest_ns: 0,
+        Self::read_as(input, Declared::default())
+    }
+
+    pub fn read_as(input: impl Read, declared: Declared) -> Result<Self> {
+        let mut input = Lines::new(input)?;
+        let sample = Sample::take(&mut input)?;
+        let format = declared
+            .format
+            .map_or_else(|| sample.format(declared.time_unit), Ok)?;
+        let read = Self::parse(&sample, input, format, declared.time_unit);
+        read.with_context(|| format!("read as {format}"))
+    }
+
+    fn parse(
+        sample: &Sample,
+        mut rest: Lines,
+        format: Format,
+        declared_unit: Option<TimeUnit>,
+    ) -> Result<Self> {
+        sample.check_header(format)?;
+        let time_unit = declared_unit.unwrap_or(format.time_unit());
+        let (mut parser, mut spooler) = (Parser::new(format), Spooler::new()?);
+        let mut tally = Tally::default();
+        let mut add = |line: &[u8]| match parser.parse(line, time_unit)? {
+            Some(entry) => spooler.add(&entry).map(|()| tally.add(&entry)),
+            None => Ok(()),
         };
-        lines::for_each(input, |line| {
-            parser
-                .parse(line)?
-                .map_or(Ok(()), |record| spooler.add(record))
-        })?;
-        spooler.spill(0)?;
-        let mut span_bytes = 0;
+        let mut add_all = || {
+            for (number, line) in &sample.lines {
+                add(line).with_context(|| format!("line {number}"))?;
+            }
+            while let Some((number, line)) = rest.next()? {
+                add(line).with_context(|| format!("line {number}"))?;
+            }
+            anyhow::Ok(())
+        };
+        let added = add_all();
+        // A wrong unit can also break a limit, and is then the better explanation.
+        if let (None, Some(stamps_ns)) = (declared_unit, spooler.stamps_ns()) {
+            checks::check_unit(format, stamps_ns)?;
+        }
+        added?;
+
+        let spool = spooler.finish()?;
+        let mut span_bytes = 0u64;
         let mut volume_starts = Vec::new();
         for bytes in spooler.volume_bytes {
             volume_starts.push(span_bytes);
-            span_bytes += bytes.next_multiple_of(VOLUME_ALIGNMENT);
+            span_bytes = span_bytes.saturating_add(bytes.next_multiple_of(VOLUME_ALIGNMENT));
         }
         ensure!(span_bytes > 0, parser.explain_nothing());
         ensure!(
             span_bytes <= MAX_SPAN_BYTES,
             "its volumes add up to over 1 PiB: simulate fewer at a time"
         );
+        parser.finish()?;
         Ok(Self {
-            spool: spooler.out.into_inner().context(SPOOL_FAILED)?,
+            spool,
             volume_starts,
+            format,
+            time_unit,
+            warnings: tally.warnings(format, time_unit, spooler.latest_ns),
             requests: spooler.requests,
             writes: spooler.writes,
+            read_bytes: spooler.read_bytes,
+            written_bytes: spooler.written_bytes,
             duration_ns: spooler.latest_ns,
             span_bytes,
         })
+    }
+
+    pub fn volumes(&self) -> usize {
+        self.volume_starts.len()
     }
 
     /// The pages that its requests touch, as ascending ranges.
@@ -200,61 +180,6 @@ impl Trace {
     }
 
     pub fn replay(&self) -> Replay<'_> {
-        Replay {
-            trace: self,
-            taken: 0,
-            buffer: Vec::new(),
-            at: 0,
-            error: None,
-        }
-    }
-}
-
-/// A trace's requests, in order of time.
-pub struct Replay<'a> {
-    trace: &'a Trace,
-    taken: u64,
-    buffer: Vec<u8>,
-    at: usize,
-    error: Option<io::Error>,
-}
-
-impl Replay<'_> {
-    /// Fails if the requests ended early.
-    pub fn finish(&mut self) -> Result<()> {
-        self.error.take().map_or(Ok(()), Err).context(SPOOL_FAILED)
-    }
-}
-
-impl Iterator for Replay<'_> {
-    type Item = Request;
-
-    fn next(&mut self) -> Option<Request> {
-        if self.at == self.buffer.len() {
-            let count = (self.trace.requests - self.taken).min(4096);
-            self.buffer.resize(count as usize * SPOOLED_BYTES, 0);
-            self.at = 0;
-            if let Err(error) = self
-                .trace
-                .spool
-                .read_exact_at(&mut self.buffer, self.taken * SPOOLED_BYTES as u64)
-            {
-                self.error = Some(error);
-                self.buffer.clear();
-            }
-            self.taken += count;
-        }
-        let mut word = || {
-            let word = *self.buffer[self.at..].first_chunk()?;
-            self.at += word.len();
-            Some(u64::from_ne_bytes(word))
-        };
-        let (at_ns, offset, packed) = (word()?, word()?, word()?);
-        Some(Request {
-            at_ns,
-            op: [Op::Read, Op::Write, Op::Flush][(packed >> 48) as usize],
-            offset: self.trace.volume_starts[usize::from((packed >> 32) as u16)] + offset,
-            len: (packed as u32).into(),
-        })
+        Replay::new(self)
     }
 }
