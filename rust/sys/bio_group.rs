@@ -17,10 +17,13 @@ const BIO_BYTES: usize = 128 * PAGE_SIZE;
 pub(super) struct Opf(bindings::blk_opf_t);
 
 impl Opf {
-    pub(super) const READ: Self = Self(bindings::req_op_REQ_OP_READ);
-    pub(super) const WRITE: Self = Self(bindings::req_op_REQ_OP_WRITE);
+    pub(super) const READ: Self = Self(bindings::req_op_REQ_OP_READ).with(Self::SYNC);
+    pub(super) const WRITE_BEHIND: Self = Self(bindings::req_op_REQ_OP_WRITE);
+    pub(super) const WRITE: Self = Self::WRITE_BEHIND.with(Self::SYNC);
     pub(super) const WRITE_FUA: Self = Self::WRITE.with(bindings::req_flag_bits___REQ_FUA);
     pub(super) const FLUSH: Self = Self::WRITE.with(bindings::req_flag_bits___REQ_PREFLUSH);
+    const DISCARD: Self = Self(bindings::req_op_REQ_OP_DISCARD);
+    const SYNC: bindings::req_flag_bits = bindings::req_flag_bits___REQ_SYNC;
 
     const fn with(self, flag: bindings::req_flag_bits) -> Self {
         Self(self.0 | (1 << flag))
@@ -124,18 +127,33 @@ impl BioGroup {
 
     /// # Safety
     ///
-    /// As for `add`, and `data` is at most `BIO_BYTES` long.
+    /// It is called within `submit`. `pool` and `bdev` live until `wait` returns.
+    pub(super) unsafe fn add_discard(
+        &self,
+        to: (&BioPool, &Bdev),
+        offset: u64,
+        len: u32,
+        slot: usize,
+    ) {
+        let nothing = ptr::slice_from_raw_parts_mut(ptr::null_mut(), len as usize);
+        // SAFETY: By this function's requirements.
+        unsafe { self.add_bio(to, Opf::DISCARD, offset, nothing, slot) };
+    }
+
+    /// # Safety
+    ///
+    /// As for `add`, and `data` is at most `BIO_BYTES` long. Of a discard's, only the length counts.
     unsafe fn add_bio(
         &self,
         (pool, bdev): (&BioPool, &Bdev),
-        opf: Opf,
+        Opf(flags): Opf,
         offset: u64,
         data: *mut [u8],
         slot: usize,
     ) {
-        let len = data.len();
+        let discards = flags == Opf::DISCARD.0;
+        let len = if discards { 0 } else { data.len() };
         let pages = if len == 0 { 0 } else { len / PAGE_SIZE + 2 };
-        let Opf(flags) = opf.with(bindings::req_flag_bits___REQ_SYNC);
         let (gfp, set) = (bindings::PARAID_GFP_NOIO, pool.0.raw());
         // SAFETY: The device and the set are valid by their invariants.
         let bio = unsafe { bindings::bio_alloc_bioset(bdev.raw(), pages as u16, flags, gfp, set) };
@@ -153,7 +171,9 @@ impl BioGroup {
             (*bio).bi_iter.bi_sector = offset >> bindings::SECTOR_SHIFT;
             (*bio).bi_private = ptr::from_ref(self).cast_mut().cast();
             (*bio).bi_end_io = Some(Self::end_io);
-            if len > 0 && bindings::is_vmalloc_addr(data.cast()) {
+            if discards {
+                (*bio).bi_iter.bi_size = data.len() as u32;
+            } else if len > 0 && bindings::is_vmalloc_addr(data.cast()) {
                 bindings::bio_add_vmalloc(bio, data.cast(), len as u32);
             } else if len > 0 {
                 bindings::bio_add_virt_nofail(bio, data.cast(), len as u32);

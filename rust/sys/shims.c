@@ -9,6 +9,7 @@
 #include <linux/part_stat.h>
 #include <linux/reboot.h>
 #include <linux/sched/mm.h>
+#include <linux/xxhash.h>
 #include <linux/zlib.h>
 #include <linux/zstd.h>
 #include <scsi/scsi_cmnd.h>
@@ -29,6 +30,11 @@ CONSTANT size_t PARAID_SENSE_BYTES = SCSI_SENSE_BUFFERSIZE;
 SHIM(unsigned int paraid_online_cpus(void))
 {
 	return num_online_cpus();
+}
+
+SHIM(u64 paraid_xxh64(const void *bytes, size_t len))
+{
+	return xxh64(bytes, len, 0);
 }
 
 SHIM(void paraid_invalidate_vmap(void *start, size_t len))

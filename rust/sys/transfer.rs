@@ -54,15 +54,25 @@ impl Transfer {
                 *held = held.take().or_else(|| disk(command.disk).cloned());
                 held.as_deref()
             });
-            let Some(bdev) = held.filter(|_| start.saturating_add(len) <= capacity) else {
+            let fits = match command.action {
+                Action::Discard => u32::try_from(len).is_ok(),
+                _ => start.saturating_add(len) <= capacity,
+            };
+            let Some(bdev) = held.filter(|_| fits) else {
                 return group.fail(command.disk);
             };
             *sent |= only(command.disk);
             let opf = match command.action {
                 Action::Read => Opf::READ,
                 Action::Write => Opf::WRITE,
+                Action::WriteBehind => Opf::WRITE_BEHIND,
                 Action::WriteFua => Opf::WRITE_FUA,
                 Action::Flush => Opf::FLUSH,
+                // SAFETY: This runs within `submit`, and the device is held by the invariant.
+                Action::Discard => unsafe {
+                    let (offset, len) = (command.offset, len as u32);
+                    return group.add_discard((pool, bdev), offset, len, command.disk);
+                },
             };
             let data = ptr::slice_from_raw_parts_mut(base.wrapping_add(start), len);
             // SAFETY: This runs within `submit`. The range is in `bytes`, which comes from

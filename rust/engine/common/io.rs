@@ -12,10 +12,14 @@ pub enum Action {
     Read,
     /// Writes part of the buffer, perhaps only to the disk's cache.
     Write,
+    /// As `Write`, but nothing waits for it. RAID-5 then gives a stripe time to fill.
+    WriteBehind,
     /// Writes past the disk's cache.
     WriteFua,
     /// Makes durable the writes that had ended when it was started.
     Flush,
+    /// Tells the disk that a range, of less than 4 GiB, is not in use. It takes no data.
+    Discard,
 }
 
 /// One I/O, of whole sectors.

@@ -16,7 +16,7 @@ use core::task::{Context, Poll, Waker};
 /// One task's access to the state.
 pub struct Shared<'a, T> {
     lock: &'a Lock<T>,
-    /// `None` only within [`Self::until`].
+    /// `None` only while one of its methods waits or works without the lock.
     guard: Option<Guard<'a, T>>,
 }
 
@@ -41,6 +41,23 @@ impl<'a, T> Shared<'a, T> {
             )
         })
         .await
+    }
+
+    /// As [`Self::until`], but the lock is given up first, and `ready` runs without it. So it may
+    /// do long work, and a poll that finds nothing costs no lock.
+    pub async fn outside<R>(&mut self, mut ready: impl FnMut() -> Option<R>) -> R {
+        self.guard = None;
+        let value = poll_fn(|_| ready().map_or(Poll::Pending, Poll::Ready)).await;
+        self.guard = Some(self.lock.lock());
+        value
+    }
+
+    /// Gives up the lock while `work` runs.
+    pub fn unlocked<R>(&mut self, work: impl FnOnce() -> R) -> R {
+        self.guard = None;
+        let value = work();
+        self.guard = Some(self.lock.lock());
+        value
     }
 }
 
