@@ -14,6 +14,9 @@ use kernel::{
 };
 
 pub(crate) trait Target: Send + Sync + 'static {
+    /// Whether a partition table on the disk gives partitions.
+    const HAS_PARTITIONS: bool = false;
+
     fn submit(this: &Arc<Self>, bio: Bio);
     /// The disk that sysfs shows below this one.
     fn below(&self) -> Option<&Bdev>;
@@ -74,7 +77,9 @@ impl<T: Target> Disk<T> {
                 .zip(name.to_bytes())
                 .for_each(|(to, from)| *to = *from);
             (*raw).fops = Self::OPERATIONS;
-            (*raw).flags |= bindings::GENHD_FL_NO_PART as i32;
+            if !T::HAS_PARTITIONS {
+                (*raw).flags |= bindings::GENHD_FL_NO_PART as i32;
+            }
             (*raw).private_data = ptr::from_ref(&*private).cast_mut().cast();
             bindings::set_capacity(raw, size_bytes >> SECTOR_SHIFT);
             to_result(bindings::device_add_disk(

@@ -39,6 +39,8 @@ pub(super) struct Shared {
 }
 
 impl Target for Shared {
+    const HAS_PARTITIONS: bool = true;
+
     fn submit(this: &Arc<Self>, bio: Bio) {
         if matches!(bio.op(), Op::Other) {
             return bio.complete(Err(sys::not_supported()));
@@ -127,7 +129,9 @@ fn limits(geometry: &Geometry) -> Limits {
     let mut limits = Limits::stacked(core::iter::empty(), 0);
     let ublock_bytes = geometry.shape().ublock_bytes;
     limits.0.physical_block_size = PAGE as u32;
-    limits.0.io_min = ublock_bytes;
+    // mkfs.xfs would take a larger minimum for a RAID's chunk.
+    limits.0.io_min = PAGE as u32;
+    limits.0.io_opt = ublock_bytes;
     limits.0.max_hw_sectors = MAX_REQUEST_SECTORS;
     limits.0.discard_granularity = ublock_bytes;
     limits.0.max_hw_discard_sectors = (1 << 30) / 512;

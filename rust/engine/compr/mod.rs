@@ -8,6 +8,7 @@ pub mod cblock;
 mod ccache;
 pub mod device;
 mod error;
+pub mod fill;
 pub mod geometry;
 mod lru;
 pub mod platform;

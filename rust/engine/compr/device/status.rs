@@ -2,7 +2,7 @@
 
 //! What a device can tell about itself from memory.
 
-use super::super::{platform::Platform, store};
+use super::super::{fill::Fill, platform::Platform, store};
 use super::{Device, Request};
 
 /// What the device has done since it was opened.
@@ -51,6 +51,20 @@ pub struct Usage {
     pub dirty_bytes: u64,
     /// What the ccache holds.
     pub ccache_used_bytes: u64,
+}
+
+impl Usage {
+    /// How near it is to refusing writes.
+    pub fn fill(&self) -> Fill {
+        match self.overcommitted {
+            true => Fill::of(
+                self.used_bytes,
+                self.capacity_bytes,
+                self.ublock_bytes as u32,
+            ),
+            false => Fill::Low,
+        }
+    }
 }
 
 impl<P: Platform, R: Request> Device<P, R> {

@@ -31,6 +31,15 @@ pub fn fetch(name: &str) -> Result<Status> {
     Ok(Status::read(&Control::open()?.call_compr(&request)?)?)
 }
 
+/// Each open device with its name, or only the one that has this name, if any does.
+pub fn fetch_all(only: Option<&str>) -> Result<Vec<(String, Status)>> {
+    let names = open_devices()?.into_iter().map(|(name, _)| name);
+    names
+        .filter(|name| only.is_none_or(|only| only == name))
+        .map(|name| fetch(&name).map(|status| (name, status)))
+        .collect()
+}
+
 /// The path of a device's disk, or its number if it is gone.
 pub fn disk_path(status: &Status) -> String {
     let device = Device::with_number(status.disk);

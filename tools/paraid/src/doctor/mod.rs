@@ -3,6 +3,7 @@
 //! Finds what will keep disks awake or put data at risk. It wakes no disk itself.
 
 mod checkup;
+pub mod compr;
 mod daemons;
 mod process;
 mod set;

@@ -6,6 +6,7 @@ mod advise;
 mod check;
 mod create;
 mod status;
+pub(crate) mod watched;
 
 use anyhow::Result;
 use paraid::compr::{close, configure, open};

@@ -3,25 +3,31 @@
 //! `pdadm doctor`
 
 use super::summary::NONE_RUNNING;
+use crate::compr::watched::Watched;
 use anyhow::Result;
 use console::style;
 use paraid::doctor::{self, Finding, Kind};
-use paraid::set::Status;
 use std::process::ExitCode;
 
 /// Fails if it finds anything but notes.
 pub fn run(name: Option<&str>) -> Result<ExitCode> {
-    let sets = Status::fetch_all(name)?;
-    if sets.is_empty() {
+    let Watched { sets, devices } = Watched::fetch(name)?;
+    if sets.is_empty() && devices.is_empty() {
         eprintln!("{NONE_RUNNING}");
     }
+    let of_sets = (sets.iter()).map(|set| (set.name().to_owned(), doctor::findings(set)));
+    let of_devices = (devices.iter()).map(|(name, status)| {
+        (
+            format!("compr {name}"),
+            doctor::compr::findings(name, status),
+        )
+    });
     let mut outcome = ExitCode::SUCCESS;
-    for set in &sets {
-        let findings = doctor::findings(set);
+    for (name, findings) in of_sets.chain(of_devices) {
         match findings.iter().filter(|it| it.kind != Kind::Note).count() {
-            0 => println!("{}: no problem found", set.name()),
+            0 => println!("{name}: no problem found"),
             problems => {
-                println!("{}: {problems} to fix", set.name());
+                println!("{name}: {problems} to fix");
                 outcome = ExitCode::FAILURE;
             }
         }

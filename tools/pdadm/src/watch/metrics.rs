@@ -2,8 +2,10 @@
 
 //! `pdadm metrics`: Prometheus's text format.
 
+use crate::compr::watched::Watched;
 use anyhow::Result;
 use paraid::set::{Energy, Health, Slot, Status};
+use paraid_engine::protocol::compr::reply as compr;
 use paraid_engine::protocol::field::Word;
 use paraid_engine::protocol::gears::status::Power;
 use std::collections::BTreeMap;
@@ -82,6 +84,53 @@ const OF_DISK: [Metric<Slot>; 5] = [
         "disk_outside_wakes_total",
         "Times that something else woke the disk.",
         |disk| disk.outside_wakes.into(),
+    ),
+];
+const OF_COMPR: [Metric<compr::Status>; 11] = [
+    (
+        "compr_logical_bytes",
+        "The size that its users see.",
+        |it| it.usage.logical_bytes,
+    ),
+    (
+        "compr_capacity_bytes",
+        "The room for compressed data.",
+        |it| it.usage.capacity_bytes,
+    ),
+    ("compr_used_bytes", "Stored data after compression.", |it| {
+        it.usage.used_bytes
+    }),
+    (
+        "compr_data_bytes",
+        "Stored data before compression.",
+        |it| it.usage.data_bytes,
+    ),
+    (
+        "compr_fill",
+        "0 with room, 1 from 80% full, 2 from 95%, 3 if writes fail.",
+        |it| it.usage.fill() as u64,
+    ),
+    ("compr_read_only", "Whether its disk has failed.", |it| {
+        it.usage.read_only.into()
+    }),
+    (
+        "compr_read_errors_total",
+        "Blocks that could not be read.",
+        |it| it.counters.read_errors,
+    ),
+    ("compr_read_bytes_total", "Read by its users.", |it| {
+        it.counters.read_bytes
+    }),
+    ("compr_written_bytes_total", "Written by its users.", |it| {
+        it.counters.written_bytes
+    }),
+    ("compr_disk_read_bytes_total", "Read from its disk.", |it| {
+        it.disk_read_bytes
+    }),
+    (
+        "compr_disk_written_bytes_total",
+        "Written to its disk.",
+        |it| it.disk_written_bytes,
     ),
 ];
 
@@ -179,14 +228,19 @@ fn label(name: &str, value: &str) -> String {
     format!("{name}=\"{escaped}\"")
 }
 
-fn text(sets: &[Status]) -> String {
+fn text(Watched { sets, devices }: &Watched) -> String {
     let mut families = Families::default();
     sets.iter().for_each(|set| families.add_set(set));
+    for (device, status) in devices {
+        for (name, help, value) in OF_COMPR {
+            families.add(name, help, &label("compr", device), value(status) as f64);
+        }
+    }
     families.0.into_values().collect()
 }
 
 pub fn run(name: Option<&str>) -> Result<()> {
-    print!("{}", text(&Status::fetch_all(name)?));
+    print!("{}", text(&Watched::fetch(name)?));
     Ok(())
 }
 
@@ -195,7 +249,10 @@ fn sets_share_their_families_and_labels_are_escaped() {
     let mut other = super::sample::sample();
     other.set.name = paraid_engine::superblock::Name::new("other").unwrap();
     other.disks[0].device = Some(paraid::block::Device("\"a\\\n".into()));
-    let text = text(&[super::sample::sample(), other]);
+    let text = text(&Watched {
+        sets: vec![super::sample::sample(), other],
+        devices: vec![],
+    });
     for expected in [
         "# TYPE paraid_gear gauge\nparaid_gear{set=\"nas\"} 2\nparaid_gear{set=\"other\"} 2\n",
         "# TYPE paraid_disk_cycles_total counter\n",
