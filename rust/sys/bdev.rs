@@ -12,7 +12,7 @@ use kernel::{error::from_err_ptr, prelude::*};
 pub(crate) struct Bdev {
     file: *mut bindings::file,
     raw: *mut bindings::block_device,
-    /// Whether it is a whole SCSI disk. This is tested at open, because the parent device of any
+    /// Whether it is on a SCSI disk. This is tested at open, because the parent device of any
     /// other kind of disk may be freed later.
     is_scsi: bool,
     /// Its address is the claim's holder, so a second claim of the same disk fails.
@@ -46,7 +46,7 @@ impl Bdev {
             file,
             raw,
             // SAFETY: The disk was live when it was opened, just now.
-            is_scsi: unsafe { bindings::paraid_bdev_is_scsi(raw) },
+            is_scsi: unsafe { bindings::paraid_bdev_is_scsi((*(*raw).bd_disk).part0) },
             _holder: holder,
         };
         // SAFETY: `raw` is valid by the invariant.
@@ -100,6 +100,16 @@ impl Bdev {
     pub(crate) fn is_live(&self) -> bool {
         // SAFETY: `raw` is valid by the invariant, and holds its disk.
         unsafe { bindings::disk_live((*self.raw).bd_disk) }
+    }
+
+    /// Whether this is a partition, and another of its disk is open at the moment.
+    pub(crate) fn is_shared(&self) -> bool {
+        // SAFETY: `raw` is valid by the invariant, and holds its disk. The count changes under a
+        // lock that we do not hold, so it is read as by `READ_ONCE`.
+        unsafe {
+            let disk = (*self.raw).bd_disk;
+            (*disk).part0 != self.raw && (&raw const (*disk).open_partitions).read_volatile() > 1
+        }
     }
 
     pub(super) fn is_scsi(&self) -> bool {

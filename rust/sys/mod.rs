@@ -25,6 +25,7 @@ mod thread;
 mod transfer;
 mod worker_pool;
 
+pub(crate) use crate::engine::common::scsi::Probe;
 pub(crate) use {
     batch::Batch,
     bdev::Bdev,
@@ -37,7 +38,7 @@ pub(crate) use {
     library::{available_bytes, crc32c, now_ms, online_cpus, random, unix_s},
     limits::Limits,
     module::{uevent, ModuleRef},
-    power::{Power, Probe},
+    power::Power,
     remapper::{EndIo, Remapper},
     system::{Sleeper, SystemWatch},
     task::{plugged, sleep_ms, without_io},

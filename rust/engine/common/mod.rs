@@ -6,5 +6,6 @@ pub(crate) mod codec;
 pub mod io;
 pub(crate) mod memory;
 pub mod name;
+pub mod scsi;
 pub mod slots;
 pub mod task;

@@ -84,6 +84,7 @@ pub fn is_free(device: &Device, running: &[Status]) -> bool {
         && device.usage().is_none()
         && unclaimed(device)
         && unclaimed(&device.whole())
+        && device.partitions().iter().all(unclaimed)
 }
 
 pub fn free_devices(running: &[Status]) -> Vec<Device> {
