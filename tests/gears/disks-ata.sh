@@ -16,9 +16,17 @@ commands() {
 [[ $(realpath "/sys/block/${disks[2]##*/}") =~ /ata([0-9]+)/ ]]
 port=${BASH_REMATCH[1]}
 mount -t tracefs tracefs $trace
+echo 1 >$trace/events/libata/ata_qc_issue/enable
+pdadm probe --rest 0 "${disks[2]}" | tee report
+sent=$(commands)
+[[ $sent == *STANDBYNOW1*STANDBYNOW1*IDLEIMMEDIATE* && $sent != *WRITE* ]]
+# QEMU's disk takes the commands and goes on running. Its serial number is disk2.
+[[ $(<report) == *ahci*"SCSI standby  refused"*"SCSI stop     ignored"*"expect no saving"* ]]
+[[ $(pdadm probe --rest 0 --json /dev/disk/by-id/ata-*disk2)$(<report) != *disk2* ]]
+
 pdadm create nas --level 5 --gears 2,3 "${disks[@]}"
 udevadm settle
-echo 1 >$trace/events/libata/ata_qc_issue/enable
+commands >/dev/null
 pdadm shift nas 2 --wait
 [[ $(commands) == *ATA_CMD_FLUSH*ATA_CMD_STANDBYNOW1* ]]
 [ "$(field '.disks[2] | .power == "standby" and .control != "none"')" = true ]

@@ -6,7 +6,7 @@
 //!
 //! | Modules | Job |
 //! |---|---|
-//! | [`admin`], [`doctor`], [`pin`], [`plan`] | Whole operations |
+//! | [`admin`], [`doctor`], [`pin`], [`plan`], [`probe`] | Whole operations |
 //! | [`hint`], [`monitor`], [`stack`] | Leases, the service that follows md, and the places of files |
 //! | [`compr`], [`set`] | The two modes |
 //! | [`control`], [`md`] | The module, and md |
@@ -27,6 +27,7 @@ pub mod monitor;
 pub mod pin;
 pub mod plan;
 pub mod power;
+pub mod probe;
 pub mod set;
 pub mod stack;
 #[allow(unsafe_code)]

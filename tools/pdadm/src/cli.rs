@@ -2,7 +2,7 @@
 
 //! The command line. Its text is also the manual page's.
 
-use crate::sets::{assemble, create, mkraid};
+use crate::sets::{assemble, create, mkraid, probe};
 use crate::{compr, planning};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use paraid::units;
@@ -54,6 +54,9 @@ macro_rules! examples {
     "pdadm status"
 ))]
 pub enum Command {
+    /// See whether unused disks really stop and start, by which command and how quickly
+    #[command(after_help = examples!("pdadm probe /dev/sd[b-f] | tee probe.txt"))]
+    Probe(probe::Request),
     /// Format disks as a new set, and start it
     #[command(after_help = examples!(
         "pdadm create nas --level 5 --gears 2,3,5 --dry-run /dev/sd[b-f]",

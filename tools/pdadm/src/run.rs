@@ -2,7 +2,7 @@
 
 //! Hands each command to its module.
 
-use crate::sets::{assemble, create, examine, mkraid, replace, tune};
+use crate::sets::{assemble, create, examine, mkraid, probe, replace, tune};
 use crate::{cli::Command, compr, manual, planning, report::report, watch};
 use anyhow::Result;
 use clap::Parser;
@@ -12,6 +12,7 @@ use std::process::ExitCode;
 
 fn run(command: Command) -> Result<ExitCode> {
     match command {
+        Command::Probe(request) => return probe::run(&request),
         Command::Create(request) => create::run(request)?,
         Command::Mkraid(request) => mkraid::run(&request)?,
         Command::Assemble(request) => return assemble::run(request),

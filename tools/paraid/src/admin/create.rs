@@ -66,10 +66,13 @@ impl<'a> Plan<'a> {
         self.slots.iter().flatten().cloned().collect()
     }
 
-    /// The mean size of the disks that are there, without the replica devices.
+    /// The disks that are there, without the replica devices.
+    pub fn disks(&self) -> impl Iterator<Item = &Device> {
+        self.slots.iter().take(self.geometry.disks()).flatten()
+    }
+
     pub fn mean_disk_bytes(&self) -> u64 {
-        let present = self.slots.iter().take(self.geometry.disks()).flatten();
-        present.clone().map(Device::size_bytes).sum::<u64>() / present.count() as u64
+        self.disks().map(Device::size_bytes).sum::<u64>() / self.disks().count() as u64
     }
 
     /// The disks that would sleep, but are flash and so are only left idle.
@@ -179,6 +182,12 @@ fn lay_out(
         Err(error @ Error::DiskTooSmall { .. }) if disk_bytes == disk.size_bytes() => {
             return Err(error).context(disk.to_string())
         }
+        Err(Error::GearTooLow { needed }) if needed == disks.len() => bail!(
+            "the lowest gear is too low: each write needs {needed} disks awake, which is all of \
+             them. To save power, give --gears {needed}, and either stop all disks when idle with \
+             `pdadm set {} park_after_s=10m`, or add {needed} SSDs with --replica-device",
+            options.name.as_str()
+        ),
         planned => planned?,
     };
     Ok(match options.replica_permille {

@@ -3,7 +3,7 @@
 //! Takes a disk for a new use: the checks that it passes, and the clearing of what it held.
 
 use super::signature::{self, Place, State};
-use super::{device::Device, direct::Disk, foreign, label};
+use super::{device::Device, direct::Disk, foreign, label, process::Process};
 use crate::{sys, system::sysfs};
 use anyhow::{bail, ensure, Context, Result};
 use nix::fcntl::OFlag;
@@ -48,6 +48,23 @@ pub fn open(device: &Device, write: bool) -> Result<File> {
         }
         opened => opened.with_context(|| format!("cannot claim {device} (run as root)")),
     }
+}
+
+/// Refuses a disk that is used without a claim, as by a virtual machine or a loop device.
+pub fn ensure_closed(disk: &Device) -> Result<()> {
+    let (processes, own) = (Process::all(), std::process::id());
+    for part in [vec![disk.clone()], disk.partitions()].concat() {
+        let mut others = processes.iter().filter(|process| process.id != own);
+        if let Some(Process { name, id, .. }) = others.find(|process| process.has_open(&part)) {
+            bail!("{part} is in use by {name:?} (process {id}): stop it");
+        }
+        let backing =
+            |device: &Device| Device::at(sysfs::text(device.attribute("loop/backing_file")));
+        if let Some(user) = Device::all().find(|it| backing(it).is_ok_and(|it| it == part)) {
+            bail!("{part} is in use by {user}: detach it");
+        }
+    }
+    Ok(())
 }
 
 /// Refuses a disk that holds anything, other than a label of the set `own_uuid`.
@@ -97,21 +114,18 @@ pub fn prepare_new(device: &Device, uuid: &[u8; 16]) -> Result<()> {
 
 /// Power and failure belong to a whole disk.
 pub fn warn_of_sharing(device: &Device, set: &[Device]) {
-    let whole = device.whole();
-    if whole == *device {
-        return;
-    }
     let others = device.siblings();
     let (inside, outside): (Vec<_>, Vec<_>) = others.partition(|other| set.contains(other));
-    let shared = outside
-        .first()
-        .map(|other| format!(", shared with {other}"));
-    log::warn!(
-        "{device} is a partition of {whole}{}. Only whole disks are stopped.",
-        shared.unwrap_or_default()
-    );
+    let busy = outside.iter().find(|other| other.usage().is_some());
+    if let Some(other) = busy.or(outside.first()) {
+        log::warn!(
+            "{device} is a partition of {}, shared with {other}. \
+             The disk is not stopped while another partition is in use.",
+            device.whole()
+        );
+    }
     if let Some(other) = inside.iter().find(|&other| other > device) {
-        log::warn!("{device} and {other} would fail together.");
+        log::warn!("{device} and {other} would fail together, and their disk never stops.");
     }
 }
 

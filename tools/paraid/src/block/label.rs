@@ -3,14 +3,13 @@
 //! The label of a set's disk. Reading it wakes the disk, so no running set may be holding it.
 
 use super::direct::{Block, Disk};
-use super::foreign;
 use super::signature::{self, Place, State};
-use crate::sys;
+use super::{foreign, scsi::Scsi};
 use anyhow::Result;
+use paraid_engine::common::scsi::Unit;
 use paraid_engine::layout::BLOCK;
 use paraid_engine::protocol::field::Uuid;
 use paraid_engine::selection::read_either_superblock;
-use paraid_engine::settings::Settings;
 use paraid_engine::superblock::Superblock;
 use paraid_engine::Error;
 use std::{fmt, os::unix::fs::FileExt, path::Path};
@@ -56,16 +55,16 @@ impl Label {
 pub fn read(path: &Path) -> Result<Label> {
     let disk = Disk::open(path, false)?;
     let (file, size_bytes) = (&disk.file, disk.size_bytes);
+    let unit = Unit(Scsi {
+        file,
+        is_ata: false,
+    });
     let (mut block, mut started) = (Block::ZERO, false);
     let read = |offset, into: &mut [u8]| loop {
         match file.read_exact_at(into, offset) {
             Ok(()) => return Ok(()),
             Err(_) if size_bytes < BLOCK as u64 => return Err(Error::NoSuperblock),
-            Err(_)
-                if !started && sys::disk::start_unit(file, Settings::default().wake_timeout_s) =>
-            {
-                started = true;
-            }
+            Err(_) if !started && unit.start_and_wait().is_ok() => started = true,
             Err(_) => return Err(Error::Io),
         }
     };

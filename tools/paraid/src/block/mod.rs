@@ -9,6 +9,8 @@ pub(crate) mod dm;
 pub(crate) mod foreign;
 pub mod label;
 pub(crate) mod link;
+pub(crate) mod process;
+pub(crate) mod scsi;
 pub mod signature;
 pub(crate) mod udev;
 

@@ -2,7 +2,7 @@
 
 //! The findings for one set.
 
-use super::process::Process;
+use crate::block::process::Process;
 use crate::set::Status;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -5,15 +5,14 @@
 mod checkup;
 pub mod compr;
 mod daemons;
-mod process;
 mod set;
 mod smart;
 
 pub use checkup::{Finding, Kind};
 
+use crate::block::process::Process;
 use crate::set::{arrays, Status};
 use checkup::Checkup;
-use process::Process;
 
 /// The most serious come first.
 pub fn findings(set: &Status) -> Vec<Finding> {

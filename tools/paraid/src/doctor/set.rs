@@ -43,6 +43,13 @@ impl Checkup<'_> {
                 format!("Start paraid-monitor@{name}.service, or run: pdadm monitor {name} &"),
             );
         }
+        if set.gears.len() == 1 && set.settings.park_after_s == 0 {
+            self.find(
+                Kind::Power,
+                "No gear lets a disk sleep.".into(),
+                format!("To stop them all when idle, run: pdadm set {name} park_after_s=10m"),
+            );
+        }
         if set.held_gear() == Some(set.top_gear()) {
             self.find(
                 Kind::Power,
@@ -75,7 +82,7 @@ impl Checkup<'_> {
             self.find(
                 Kind::Risk,
                 format!("{device} trusts discards to zero data, but sleeping disks drop them."),
-                "AssemblyLock raid456.devices_handle_discard_safely off, and repair the array.",
+                "Turn raid456.devices_handle_discard_safely off, and repair the array.",
             );
         }
         // One kernel thread serves every ext4 that has inode tables left to clear.
@@ -111,7 +118,7 @@ impl Checkup<'_> {
             self.find(
                 Kind::Power,
                 format!("{device} has no power control, so it is only left idle."),
-                "Only whole SCSI, SATA and USB disks stop, and flash only after pdadm power.",
+                "Only SCSI, SATA and USB disks stop, and flash only after pdadm power.",
             );
         }
         for process in self

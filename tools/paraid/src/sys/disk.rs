@@ -7,7 +7,7 @@ use std::{fs::File, os::fd::AsRawFd};
 nix::ioctl_readwrite_bad!(sg_io, 0x2285, ScsiRequest);
 nix::ioctl_none!(blkrrpart, 0x12, 0x5F);
 
-/// `struct sg_io_hdr`, for a command that moves no data.
+/// `struct sg_io_hdr`.
 #[repr(C)]
 #[derive(Default)]
 pub struct ScsiRequest {
@@ -30,20 +30,35 @@ pub struct ScsiRequest {
     info: u32,
 }
 
-/// Sends START UNIT, and waits for the disk to spin. Tells whether it did.
-pub fn start_unit(disk: &File, timeout_s: u32) -> bool {
+/// Sends a command, which may fill `reply`, and tells whether it succeeded.
+pub fn scsi_command(
+    disk: &File,
+    command: &[u8],
+    reply: &mut [u8],
+    sense: &mut [u8],
+    timeout_s: u32,
+) -> bool {
     const NO_DATA: i32 = -1;
+    const FROM_DEVICE: i32 = -3;
     const WENT_WRONG: u32 = 1;
-    let command = [0x1B, 0, 0, 0, 1, 0u8];
     let mut request = ScsiRequest {
         interface: b'S'.into(),
-        direction: NO_DATA,
+        direction: if reply.is_empty() {
+            NO_DATA
+        } else {
+            FROM_DEVICE
+        },
         command_len: command.len() as u8,
+        sense_capacity: sense.len() as u8,
+        data_len: reply.len() as u32,
+        data: reply.as_mut_ptr() as usize,
         command: command.as_ptr() as usize,
+        sense: sense.as_mut_ptr() as usize,
         timeout_ms: timeout_s * 1000,
         ..Default::default()
     };
-    // SAFETY: The request has the kernel's layout, and points only at `command`, which outlives it.
+    // SAFETY: The request has the kernel's layout. It points only at the three buffers, which
+    // outlive the call, and gives none a greater length than it has.
     let sent = unsafe { sg_io(disk.as_raw_fd(), &mut request) }.is_ok();
     sent && request.info & WENT_WRONG == 0
 }

@@ -4,7 +4,7 @@
 
 use nix::errno::Errno;
 use nix::libc;
-use nix::sys::signal::{self, SigHandler, SigSet, Signal};
+use nix::sys::signal::{self, SigHandler, SigSet, SigmaskHow, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::Pid;
 use std::os::fd::{FromRawFd, OwnedFd};
@@ -44,6 +44,13 @@ pub fn catch(signals: &[Signal]) -> nix::Result<SignalFd> {
     let set = SigSet::from_iter(signals.iter().copied());
     set.thread_block()?;
     SignalFd::with_flags(&set, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)
+}
+
+/// Holds back the signals that would end or suspend the process, until `work` is done.
+pub fn without_interruption<T>(work: impl FnOnce() -> T) -> nix::Result<T> {
+    let before = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+    let result = work();
+    before.thread_set_mask().map(|()| result)
 }
 
 /// The only function that may be given as `handler` is `pass_on`.

@@ -2,7 +2,7 @@
 
 //! `pdadm create`
 
-use super::assemble::show_advice;
+use super::{assemble::show_advice, probe};
 use anyhow::Result;
 use indicatif::HumanBytes;
 use paraid::admin::create::{Options, Plan};
@@ -57,11 +57,23 @@ pub fn run(request: Request) -> Result<()> {
 
 pub fn carry_out(plan: &Plan, dry_run: bool) -> Result<()> {
     if dry_run {
-        return plan.check().map(|()| show(plan));
+        plan.check()?;
+        show(plan);
+        println!(
+            "To see first whether the disks stop and start: {}",
+            probe::command(plan.disks())
+        );
+        return Ok(());
     }
     let claimed = plan.claim()?;
     show(plan);
     show_advice(&claimed.create()?);
+    let name = plan.options.name.as_str();
+    println!("Before you trust it with data, see whether the disks stop and start:");
+    println!(
+        "  pdadm stop {name} && {} && pdadm assemble {name}",
+        probe::command(plan.disks())
+    );
     Ok(())
 }
 
@@ -84,6 +96,12 @@ fn show(plan: &Plan) {
             .map(|path| path.to_string_lossy())
             .collect();
         println!("Gear {gear} lets these sleep: {}", sleepers.join(" "));
+    }
+    if geometry.hosts() == disks.len() {
+        println!(
+            "No gear lets a disk sleep. To stop them all when idle: pdadm set {} park_after_s=10m",
+            plan.options.name.as_str()
+        );
     }
     for device in plan.flash_sleepers() {
         println!("{device} is flash, and is only left idle: see pdadm power.");

@@ -6,5 +6,6 @@ pub mod assemble;
 pub mod create;
 pub mod examine;
 pub mod mkraid;
+pub mod probe;
 pub mod replace;
 pub mod tune;

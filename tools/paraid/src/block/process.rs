@@ -2,7 +2,8 @@
 
 //! The processes of this machine.
 
-use crate::{block::Device, system::sysfs};
+use super::device::Device;
+use crate::system::sysfs;
 use std::{fs, path::PathBuf};
 
 pub struct Process {
