@@ -108,3 +108,52 @@ pdadm shift nas top --wait
 holds 'all(.members[]; .failed | not)'
 dd if=/dev/pool/data bs=1M count=1 iflag=direct status=none | cmp - expected
 exec 3<&-
+
+echo "== udev and a search for sets leave the whole disk alone"
+partx --delete --nr 2 "$sleeper"
+udevadm settle
+pdadm shift nas 2 --wait
+# Usage: unread COMMAND...
+unread() {
+	local before
+	before=$(io_counts "$sleeper")
+	"$@" >/dev/null
+	[ "$(io_counts "$sleeper")" = "$before" ]
+}
+unread udevadm trigger --settle "$sleeper" "${sleeper}1"
+[[ $(udevadm info "$sleeper") == *"S: disk/by-id/"*ID_PART_TABLE_TYPE=dos* ]]
+unread pdadm assemble --scan
+unread lsblk --fs
+
+echo "== doctor's filters keep LVM and mdadm off the sleepers, and on the array"
+unread lvs 2>/dev/null && exit 1
+unread mdadm --examine --scan && exit 1
+unread refused "Each LVM command" pdadm doctor
+pdadm doctor | tee findings || true
+{ echo "devices {" && sed -n '/^ *global_filter/,/^ *]$/p' findings && echo "}"; } >/etc/lvm/lvm.conf
+grep -o 'DEVICE /.*' findings >>/etc/mdadm/mdadm.conf
+unread lvs pool/data
+unread mdadm --examine --scan
+[[ $(mdadm --examine --scan) == ARRAY* ]]
+pdadm doctor >findings
+grep -E "LVM|mdadm" findings && exit 1
+is_stopped "$sleeper"
+
+echo "== A default kernel without the module is loud"
+mkdir -p "/lib/modules/$(uname -r)/extra" image/{DEBIAN,boot,usr/lib/modules/99.1.0-test} lists/partial
+touch "/boot/vmlinuz-$(uname -r)" "/lib/modules/$(uname -r)/extra/paraid.ko" image/boot/vmlinuz-99.1.0-test
+echo extra/paraid.ko: >>"/lib/modules/$(uname -r)/modules.dep"
+[ -z "$(pdadm doctor --kernel)" ]
+[[ $(pdadm metrics) == *"has_module{release=\"$(uname -r)\"} 1"* ]]
+printf '%s\n' "Package: image" "Version: 1" "Architecture: all" "Maintainer: none" "Description: none" \
+	>image/DEBIAN/control
+dpkg-deb --build -Znone image
+cp /repo/tools/packaging/apt/99paraid /etc/apt/apt.conf.d/
+# An empty package database spares the emulated CPU.
+mkdir dpkg
+touch dpkg/status
+DEBIAN_FRONTEND=noninteractive apt-get install -o Dir::State::Lists="$PWD/lists" -o Dir::State::status="$PWD/dpkg/status" \
+	-o DPkg::Options::=--admindir="$PWD/dpkg" ./image.deb 2>&1 | tee upgrade
+[[ $(<upgrade) == *"Setting up image"*"WARNING"*"99.1.0-test is the default"*"boot $(uname -r)." ]]
+refused "has no paraid module" pdadm doctor >/dev/null
+[[ $(pdadm metrics) == *'paraid_default_kernel_has_module{release="99.1.0-test"} 0'* ]]

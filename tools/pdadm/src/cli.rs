@@ -98,7 +98,13 @@ pub enum Command {
     #[command(after_help = examples!("pdadm metrics | sponge /var/lib/prometheus/node-exporter/paraid.prom"))]
     Metrics(AnySet),
     /// Find what will keep disks awake or put data at risk
-    Doctor(AnySet),
+    Doctor {
+        #[command(flatten)]
+        set: AnySet,
+        /// Check only that the default kernel has the module, and print nothing if so
+        #[arg(long, conflicts_with = "name")]
+        kernel: bool,
+    },
     /// Hold a gear, or with `auto` follow the load
     #[command(after_help = examples!("pdadm shift nas top --wait", "pdadm shift nas auto"))]
     Shift {

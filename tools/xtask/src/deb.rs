@@ -37,6 +37,7 @@ fn fill_pdadm(tree: &Path) -> Result<()> {
     gzip.arg("-9nr").arg(tree.join("usr/share/man"));
     host::run("packing the man pages", &mut gzip)?;
 
+    fill_in("apt/99paraid", &tree.join("etc/apt/apt.conf.d/99paraid"))?;
     for page in host::sources("Documentation", "md")? {
         copy(&page, &tree.join("usr/share/doc/pdadm").join(&page))?;
     }

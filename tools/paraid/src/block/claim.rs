@@ -53,7 +53,7 @@ pub fn open(device: &Device, write: bool) -> Result<File> {
 /// Refuses a disk that is used without a claim, as by a virtual machine or a loop device.
 pub fn ensure_closed(disk: &Device) -> Result<()> {
     let (processes, own) = (Process::all(), std::process::id());
-    for part in [vec![disk.clone()], disk.partitions()].concat() {
+    for part in disk.with_partitions() {
         let mut others = processes.iter().filter(|process| process.id != own);
         if let Some(Process { name, id, .. }) = others.find(|process| process.has_open(&part)) {
             bail!("{part} is in use by {name:?} (process {id}): stop it");

@@ -82,6 +82,10 @@ impl Device {
         inside.map(Self).collect()
     }
 
+    pub fn with_partitions(&self) -> Vec<Self> {
+        [vec![self.clone()], self.partitions()].concat()
+    }
+
     /// The other partitions of its whole disk.
     pub fn siblings(&self) -> impl Iterator<Item = Self> + '_ {
         let partitions = self.whole().partitions().into_iter();

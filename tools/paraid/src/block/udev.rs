@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Waits for udev, but not for one that is absent or whose queue is stopped.
+//! What udev knows, and waiting for it, unless it is absent or its queue is stopped.
 
 use super::device::Device;
 use crate::system::sysfs;
@@ -11,6 +11,35 @@ const DATABASE: &str = "/run/udev/data";
 /// udev cannot be asked whether its queue is stopped. This long without progress means that it is.
 const STALL: Duration = Duration::from_secs(5);
 const LIMIT: Duration = Duration::from_secs(60);
+
+/// What follows `prefix` in the lines of a device's record.
+fn entries(device: &Device, prefix: &str) -> Vec<String> {
+    let number = sysfs::text(device.attribute("dev"));
+    let record = sysfs::text(format!("{DATABASE}/b{number}"));
+    let values = record.lines().filter_map(|line| line.strip_prefix(prefix));
+    values.map(String::from).collect()
+}
+
+/// Empty if the device does not have it.
+pub fn property(device: &Device, key: &str) -> String {
+    let values = entries(device, &format!("E:{key}="));
+    values.into_iter().next().unwrap_or_default()
+}
+
+/// Every path of a device. The first is the one that is most likely to outlast a reboot.
+pub fn names(device: &Device) -> Vec<String> {
+    let links = entries(device, "S:").into_iter();
+    let mut names: Vec<_> = links.map(|link| format!("/dev/{link}")).collect();
+    let number = sysfs::text(device.attribute("dev"));
+    names.extend([device.to_string(), format!("/dev/block/{number}")]);
+    let kinds = ["/by-id/wwn-", "/by-id/", "/by-partuuid/", "/by-path/"];
+    let rank = |name: &String| match kinds.iter().position(|kind| name.contains(kind)) {
+        Some(rank) => rank,
+        None => kinds.len() + usize::from(*name != device.to_string()),
+    };
+    names.sort_by_cached_key(|name| (rank(name), name.clone()));
+    names
+}
 
 fn wait_until(done: impl Fn() -> bool) {
     let progress = || fs::metadata(DATABASE).and_then(|it| it.modified()).ok();
@@ -42,10 +71,7 @@ pub(crate) fn await_devices(devices: &[&Device]) {
     // Match by the disk's sequence number, since names and device numbers are reused.
     let is_known = |device: &&Device| {
         let sequence = sysfs::text(device.attribute("diskseq"));
-        let wanted = format!("E:PARAID_DISKSEQ={sequence}");
-        let number = sysfs::text(device.attribute("dev"));
-        let record = sysfs::text(format!("{DATABASE}/b{number}"));
-        record.lines().any(|line| line == wanted)
+        !sequence.is_empty() && property(device, "PARAID_DISKSEQ") == sequence
     };
     if has_rules && Path::new("/run/udev/control").exists() {
         wait_until(|| devices.iter().all(is_known));

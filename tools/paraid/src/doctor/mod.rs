@@ -5,6 +5,9 @@
 mod checkup;
 pub mod compr;
 mod daemons;
+pub mod kernel;
+mod lvm;
+mod scans;
 mod set;
 mod smart;
 
@@ -35,6 +38,12 @@ pub fn findings(set: &Status) -> Vec<Finding> {
     let wholes: Vec<_> = disks.iter().map(|(_, device)| device.whole()).collect();
     checkup.smartd(&wholes);
     checkup.hd_idle(&wholes);
+    let stopping = disks.iter().filter(|(slot, _)| set.disks[*slot].can_stop());
+    let stopping: Vec<_> = stopping.map(|(_, device)| device.whole()).collect();
+    if !stopping.is_empty() {
+        checkup.lvm(&stopping);
+        checkup.scans(&stopping);
+    }
     checkup.wear(&disks);
     checkup.findings.sort_by_key(|finding| finding.kind);
     checkup.findings

@@ -2,6 +2,7 @@
 
 //! The machine's programs and shared files.
 
+pub mod kernels;
 pub mod program;
 pub(crate) mod runtime;
 pub(crate) mod sysfs;

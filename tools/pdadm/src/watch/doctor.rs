@@ -11,6 +11,7 @@ use std::process::ExitCode;
 
 /// Fails if it finds anything but notes.
 pub fn run(name: Option<&str>) -> Result<ExitCode> {
+    let mut outcome = check_kernel();
     let Watched { sets, devices } = Watched::fetch(name)?;
     if sets.is_empty() && devices.is_empty() {
         eprintln!("{NONE_RUNNING}");
@@ -22,7 +23,6 @@ pub fn run(name: Option<&str>) -> Result<ExitCode> {
             doctor::compr::findings(name, status),
         )
     });
-    let mut outcome = ExitCode::SUCCESS;
     for (name, findings) in of_sets.chain(of_devices) {
         match findings.iter().filter(|it| it.kind != Kind::Note).count() {
             0 => println!("{name}: no problem found"),
@@ -31,19 +31,30 @@ pub fn run(name: Option<&str>) -> Result<ExitCode> {
                 outcome = ExitCode::FAILURE;
             }
         }
-        for Finding {
-            kind,
-            problem,
-            remedy,
-        } in findings
-        {
-            let word = match kind {
-                Kind::Risk => style("risk ").red(),
-                Kind::Power => style("power").yellow(),
-                Kind::Note => style("note "),
-            };
-            println!("{word}  {problem}\n       {remedy}");
-        }
+        findings.iter().for_each(show);
     }
     Ok(outcome)
+}
+
+/// It is silent unless it fails, as apt runs it every time.
+pub fn check_kernel() -> ExitCode {
+    let Some(finding) = doctor::kernel::finding() else {
+        return ExitCode::SUCCESS;
+    };
+    println!(
+        "{}",
+        style("paraid: WARNING: do not reboot yet").red().bold()
+    );
+    show(&finding);
+    ExitCode::FAILURE
+}
+
+fn show(finding: &Finding) {
+    let word = match finding.kind {
+        Kind::Risk => style("risk ").red(),
+        Kind::Power => style("power").yellow(),
+        Kind::Note => style("note "),
+    };
+    let text = format!("{}\n{}", finding.problem, finding.remedy);
+    println!("{word}  {}", text.replace('\n', "\n       "));
 }

@@ -5,6 +5,7 @@
 use crate::compr::watched::Watched;
 use anyhow::Result;
 use paraid::set::{Energy, Health, Slot, Status};
+use paraid::system::kernels::{self, Kernel};
 use paraid_engine::protocol::compr::reply as compr;
 use paraid_engine::protocol::field::Word;
 use paraid_engine::protocol::gears::status::Power;
@@ -228,8 +229,16 @@ fn label(name: &str, value: &str) -> String {
     format!("{name}=\"{escaped}\"")
 }
 
-fn text(Watched { sets, devices }: &Watched) -> String {
+fn text(Watched { sets, devices }: &Watched, default: Option<&Kernel>) -> String {
     let mut families = Families::default();
+    if let Some(kernel) = default {
+        families.add(
+            "default_kernel_has_module",
+            "Whether the kernel that the next boot starts has the module.",
+            &label("release", &kernel.release),
+            kernel.has_module.into(),
+        );
+    }
     sets.iter().for_each(|set| families.add_set(set));
     for (device, status) in devices {
         for (name, help, value) in OF_COMPR {
@@ -240,7 +249,10 @@ fn text(Watched { sets, devices }: &Watched) -> String {
 }
 
 pub fn run(name: Option<&str>) -> Result<()> {
-    print!("{}", text(&Watched::fetch(name)?));
+    print!(
+        "{}",
+        text(&Watched::fetch(name)?, kernels::installed().first())
+    );
     Ok(())
 }
 
@@ -249,10 +261,13 @@ fn sets_share_their_families_and_labels_are_escaped() {
     let mut other = super::sample::sample();
     other.set.name = paraid_engine::superblock::Name::new("other").unwrap();
     other.disks[0].device = Some(paraid::block::Device("\"a\\\n".into()));
-    let text = text(&Watched {
-        sets: vec![super::sample::sample(), other],
-        devices: vec![],
-    });
+    let text = text(
+        &Watched {
+            sets: vec![super::sample::sample(), other],
+            devices: vec![],
+        },
+        None,
+    );
     for expected in [
         "# TYPE paraid_gear gauge\nparaid_gear{set=\"nas\"} 2\nparaid_gear{set=\"other\"} 2\n",
         "# TYPE paraid_disk_cycles_total counter\n",
