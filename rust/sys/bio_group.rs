@@ -3,7 +3,7 @@
 //! Submits our own bios, in groups that end together. `Transfer` is its safe form.
 
 use super::bio_set::BioSet;
-use super::{bindings, completion::Completion, Bdev, Event};
+use super::{bindings, completion::Completion, Bdev, Event, Outbox};
 use crate::engine::common::slots::{only, those, Slots, MAX_SLOTS};
 use core::ptr;
 use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::*};
@@ -11,6 +11,9 @@ use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};
 
 /// What one bio carries at most. With a page for misalignment, it fits the largest vector.
 const BIO_BYTES: usize = 128 * PAGE_SIZE;
+
+/// Where a bio comes from, where it goes, and who submits it if we do not.
+type Path<'a> = (&'a BioPool, &'a Bdev, Option<&'a Outbox>);
 
 /// An operation and its flags.
 #[derive(Clone, Copy)]
@@ -51,13 +54,13 @@ pub(super) struct BioGroup {
     pending_on: [AtomicU32; MAX_SLOTS],
     failed: AtomicU64,
     /// Signalled when a slot's last bio ends.
-    on_end: Option<Arc<Event>>,
+    on_end: Arc<Event>,
     #[pin]
     done: Completion,
 }
 
 impl BioGroup {
-    pub(super) fn new(on_end: Option<Arc<Event>>) -> impl PinInit<Self> {
+    pub(super) fn new(on_end: Arc<Event>) -> impl PinInit<Self> {
         pin_init!(Self {
             pending: AtomicUsize::new(0),
             pending_on: [const { AtomicU32::new(0) }; MAX_SLOTS],
@@ -106,11 +109,11 @@ impl BioGroup {
 
     /// # Safety
     ///
-    /// It is called within `submit`. `data` is empty, or comes from `kmalloc` or `vmalloc`. It, `pool` and
+    /// It is called within `submit`. `data` is empty, or comes from `vmalloc`. It, `pool` and
     /// `bdev` live until `wait` returns, and until then no code reads or writes `data`.
     pub(super) unsafe fn add(
         &self,
-        to: (&BioPool, &Bdev),
+        to: Path<'_>,
         opf: Opf,
         offset: u64,
         data: *mut [u8],
@@ -128,13 +131,7 @@ impl BioGroup {
     /// # Safety
     ///
     /// It is called within `submit`. `pool` and `bdev` live until `wait` returns.
-    pub(super) unsafe fn add_discard(
-        &self,
-        to: (&BioPool, &Bdev),
-        offset: u64,
-        len: u32,
-        slot: usize,
-    ) {
+    pub(super) unsafe fn add_discard(&self, to: Path<'_>, offset: u64, len: u32, slot: usize) {
         let nothing = ptr::slice_from_raw_parts_mut(ptr::null_mut(), len as usize);
         // SAFETY: By this function's requirements.
         unsafe { self.add_bio(to, Opf::DISCARD, offset, nothing, slot) };
@@ -145,7 +142,7 @@ impl BioGroup {
     /// As for `add`, and `data` is at most `BIO_BYTES` long. Of a discard's, only the length counts.
     unsafe fn add_bio(
         &self,
-        (pool, bdev): (&BioPool, &Bdev),
+        (pool, bdev, outbox): Path<'_>,
         Opf(flags): Opf,
         offset: u64,
         data: *mut [u8],
@@ -173,12 +170,10 @@ impl BioGroup {
             (*bio).bi_end_io = Some(Self::end_io);
             if discards {
                 (*bio).bi_iter.bi_size = data.len() as u32;
-            } else if len > 0 && bindings::is_vmalloc_addr(data.cast()) {
-                bindings::bio_add_vmalloc(bio, data.cast(), len as u32);
             } else if len > 0 {
-                bindings::bio_add_virt_nofail(bio, data.cast(), len as u32);
+                bindings::bio_add_vmalloc(bio, data.cast(), len as u32);
             }
-            bindings::submit_bio(bio);
+            Outbox::send(outbox, bio);
         }
     }
 
@@ -202,7 +197,7 @@ impl BioGroup {
         }
         let count = self.pending_on.get(slot);
         if count.is_some_and(|count| count.fetch_sub(1, AcqRel) == 1) {
-            self.on_end.as_ref().inspect(|event| event.signal());
+            self.on_end.signal();
         }
     }
 

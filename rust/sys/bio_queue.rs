@@ -40,6 +40,10 @@ impl BioQueue {
         self.tail = bio.0;
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.head.is_null()
+    }
+
     pub(crate) fn pop(&mut self) -> Option<Bio> {
         let first = ptr::NonNull::new(self.head)?.as_ptr();
         // SAFETY: We own the chain by the invariant.

@@ -2,7 +2,6 @@
 
 //! Safe wrappers for the C interfaces that the `kernel` crate lacks. All `unsafe` code is here.
 
-mod batch;
 mod bdev;
 mod bindings;
 mod bio;
@@ -17,6 +16,7 @@ mod event;
 mod library;
 mod limits;
 mod module;
+mod outbox;
 mod power;
 mod remapper;
 mod system;
@@ -27,7 +27,6 @@ mod worker_pool;
 
 pub(crate) use crate::engine::common::scsi::Probe;
 pub(crate) use {
-    batch::Batch,
     bdev::Bdev,
     bio::{not_supported, Bio, Op},
     bio_group::BioPool,
@@ -38,6 +37,7 @@ pub(crate) use {
     library::{available_bytes, crc32c, now_ms, online_cpus, random, unix_s},
     limits::Limits,
     module::{uevent, ModuleRef},
+    outbox::Outbox,
     power::Power,
     remapper::{EndIo, Remapper},
     system::{Sleeper, SystemWatch},

@@ -3,46 +3,59 @@
 //! Carries bios to a lower disk, as clones.
 
 use super::bindings::{self, PARAID_GFP_NOIO, SECTOR_SHIFT};
-use super::{bio_set::BioSet, Bdev, Bio};
+use super::{bio_set::BioSet, Bdev, Bio, Outbox};
 use kernel::{prelude::*, sync::Arc};
 
 pub(crate) trait EndIo: Send + Sync {
+    /// What goes with each bio.
+    type Tag: Send;
+
     /// Gets the original bio back, to end or to try again. It runs in interrupt context.
-    fn completed(&self, bio: Bio, ok: bool);
+    fn completed(&self, bio: Bio, tag: Self::Tag, ok: bool);
 }
 
-struct Pending<T> {
+struct Pending<T: EndIo> {
     original: Bio,
+    tag: T::Tag,
     start: usize,
     owner: Arc<T>,
 }
 
-pub(crate) struct Remapper<T>(BioSet<Pending<T>>);
+pub(crate) struct Remapper<T: EndIo>(BioSet<Pending<T>>);
 
 impl<T: EndIo> Remapper<T> {
     pub(crate) fn new() -> Result<Self> {
         BioSet::new(bindings::BIOSET_NEED_RESCUER | bindings::BIOSET_PERCPU_CACHE).map(Self)
     }
 
-    pub(crate) fn remap(&self, original: Bio, to: &Bdev, offset: u64, owner: Arc<T>) {
+    pub(crate) fn remap(
+        &self,
+        original: Bio,
+        tag: T::Tag,
+        (to, outbox): (&Bdev, Option<&Outbox>),
+        offset: u64,
+        owner: Arc<T>,
+    ) {
         // SAFETY: The device, the bio and the set are valid by their invariants.
         let clone = unsafe {
             bindings::bio_alloc_clone(to.raw(), original.0, PARAID_GFP_NOIO, self.0.raw())
         };
         if clone.is_null() {
-            return owner.completed(original, false);
+            return owner.completed(original, tag, false);
         }
-        // SAFETY: The clone is ours until it is submitted, and has room in front.
+        // SAFETY: The clone is ours until it is submitted, and has room in front. The block layer holds a
+        // disk that has bios, and a set keeps its disks open until its members are gone.
         unsafe {
             let start = bindings::bio_start_io_acct(original.0);
             BioSet::<Pending<T>>::front(clone).write(Pending {
                 original,
+                tag,
                 start,
                 owner,
             });
             (*clone).bi_iter.bi_sector = offset >> SECTOR_SHIFT;
             (*clone).bi_end_io = Some(Self::end_io);
-            bindings::submit_bio_noacct(clone);
+            Outbox::send(outbox, clone);
         }
     }
 
@@ -58,6 +71,6 @@ impl<T: EndIo> Remapper<T> {
             bindings::bio_end_io_acct_remapped(original, pending.start, (*original).bi_bdev);
             (pending, ok)
         };
-        pending.owner.completed(pending.original, ok);
+        pending.owner.completed(pending.original, pending.tag, ok);
     }
 }

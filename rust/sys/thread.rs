@@ -6,6 +6,8 @@ use super::bindings;
 use core::ptr;
 use kernel::{error::from_err_ptr, ffi::c_void, prelude::*};
 
+const IDLE_POLL_MS: u32 = 10;
+
 /// # Invariants
 ///
 /// `task` runs until it is stopped, and only it uses the closure until then.
@@ -38,15 +40,38 @@ impl Thread {
         Ok(Self { task, _turn: turn })
     }
 
+    /// Calls `body` once, for a loop whose state cannot move between threads. It is to return when
+    /// its argument, which also lets other threads run, gives false.
+    pub(crate) fn spawn_loop(
+        body: impl FnOnce(&dyn Fn() -> bool) + Send + 'static,
+    ) -> Result<Self> {
+        let mut body = Some(body);
+        Self::spawn(move || match body.take() {
+            // SAFETY: The closure is not `Sync`, so only this kernel thread can call it.
+            Some(body) => body(&|| unsafe { Self::goes_on() }),
+            None => super::sleep_ms(IDLE_POLL_MS),
+        })
+    }
+
+    /// # Safety
+    ///
+    /// It runs as a kernel thread.
+    unsafe fn goes_on() -> bool {
+        // SAFETY: By this function's requirements.
+        unsafe {
+            bindings::paraid_yield();
+            !bindings::kthread_should_stop()
+        }
+    }
+
     /// # Safety
     ///
     /// It runs as a kernel thread, and `data` is an `F` for its use alone.
     unsafe extern "C" fn run<F: FnMut()>(data: *mut c_void) -> i32 {
         // SAFETY: By this function's requirements.
         super::without_io(|| unsafe {
-            while !bindings::kthread_should_stop() {
+            while Self::goes_on() {
                 (*data.cast::<F>())();
-                bindings::paraid_yield();
             }
         });
         0

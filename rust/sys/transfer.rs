@@ -3,7 +3,7 @@
 //! Buffers that are read or written while their owner does something else.
 
 use super::bio_group::{BioGroup, BioPool, Opf};
-use super::{bindings, Bdev, Event};
+use super::{bindings, Bdev, Event, Outbox};
 use crate::engine::common::io::{self, Action, Command, Progress};
 use crate::engine::common::slots::{only, Slots, MAX_SLOTS};
 use core::ops::{Deref, DerefMut};
@@ -31,7 +31,7 @@ impl Transfer {
         Ok(Self {
             bytes: VVec::from_elem(0, len, GFP_KERNEL)?,
             pool,
-            group: KBox::pin_init(BioGroup::new(Some(on_end)), GFP_KERNEL)?,
+            group: KBox::pin_init(BioGroup::new(on_end), GFP_KERNEL)?,
             disks: KBox::new([const { None }; MAX_SLOTS], GFP_KERNEL)?,
             started: false,
             sent: Slots::NONE,
@@ -43,6 +43,16 @@ impl Transfer {
         &mut self,
         commands: impl Iterator<Item = Command>,
         disk: impl Fn(usize) -> Option<&'a Arc<Bdev>>,
+    ) {
+        self.start_through(commands, disk, |_| None);
+    }
+
+    /// The same, but the commands of a slot that has an outbox go through that.
+    pub(crate) fn start_through<'a>(
+        &mut self,
+        commands: impl Iterator<Item = Command>,
+        disk: impl Fn(usize) -> Option<&'a Arc<Bdev>>,
+        outbox: impl Fn(usize) -> Option<&'a Outbox>,
     ) {
         self.wait();
         (self.started, self.sent) = (true, Slots::NONE);
@@ -62,6 +72,7 @@ impl Transfer {
                 return group.fail(command.disk);
             };
             *sent |= only(command.disk);
+            let path = (&**pool, bdev, outbox(command.disk));
             let opf = match command.action {
                 Action::Read => Opf::READ,
                 Action::Write => Opf::WRITE,
@@ -71,13 +82,13 @@ impl Transfer {
                 // SAFETY: This runs within `submit`, and the device is held by the invariant.
                 Action::Discard => unsafe {
                     let (offset, len) = (command.offset, len as u32);
-                    return group.add_discard((pool, bdev), offset, len, command.disk);
+                    return group.add_discard(path, offset, len, command.disk);
                 },
             };
             let data = ptr::slice_from_raw_parts_mut(base.wrapping_add(start), len);
             // SAFETY: This runs within `submit`. The range is in `bytes`, which comes from
             // `vmalloc`. By the invariant it is out of reach, and the device is held.
-            unsafe { group.add((pool, bdev), opf, command.offset, data, command.disk) };
+            unsafe { group.add(path, opf, command.offset, data, command.disk) };
         };
         // SAFETY: `started` makes `wait` wait, and both `start` and `drop` begin with that.
         unsafe { group.submit(|| commands.for_each(add)) };

@@ -93,6 +93,9 @@ pdadm shift nas 2 --wait
 mdadm --quiet --stop /dev/md0
 udevadm settle
 dd if=block of=/dev/paraid/nas/4 bs=4K seek=768 oflag=direct status=none
+# The end of the journal is read from memory, so more must follow.
+get /dev/paraid/nas/4 256K $((772 * 4))K >following
+dd if=following of=/dev/paraid/nas/4 bs=4K seek=772 oflag=direct status=none
 inject "${disks[5]}" $READ "$MEDIUM_ERROR"
 get /dev/paraid/nas/4 4K $((768 * 4))K | cmp - block
 heal "${disks[5]}" $READ

@@ -3,10 +3,11 @@
 //! The control requests for sets.
 
 use super::running::{close, Running};
+use super::worker::{Worker, UNKNOWN_SET};
 use super::{platform::Kernel, replace::replace, status};
 use crate::driver::error::ControlError;
-use crate::engine::gears::hint::Hint;
 use crate::engine::gears::request::Consent;
+use crate::engine::gears::{hint::Hint, layout::JournalSize};
 use crate::engine::gears::{set::Set, superblock::Name, Error};
 use crate::engine::protocol::field::{Device, List, Word};
 use crate::engine::protocol::gears::reply::{LostRange, Replaced};
@@ -46,7 +47,10 @@ impl Sets {
     }
 
     pub(crate) fn pause(&self) {
-        self.each(Set::pause);
+        for set in self.running.lock().iter() {
+            // A set in the list has not stopped.
+            let _ = set.worker.control(async |task| task.pause().await);
+        }
     }
 
     pub(crate) fn resume(&self) {
@@ -121,17 +125,15 @@ impl Sets {
         owner: &LeaseOwner,
         reply: &mut dyn Write,
     ) -> Result<(), ControlError> {
-        const UNKNOWN: ControlError =
-            ControlError::Request(ENOENT, "no set of that name is running: assemble it first");
         let mut sets = self.running.lock();
         let found = sets
             .iter_mut()
             .enumerate()
             .find(|(_, set)| set.name == name);
-        let (at, set) = found.ok_or(UNKNOWN)?;
+        let (at, set) = found.ok_or(UNKNOWN_SET)?;
         match order {
             Order::Stop if close(&set.disks) => {
-                sets.remove(at).or(Err(UNKNOWN))?.stop(|| drop(sets))
+                sets.remove(at).or(Err(UNKNOWN_SET))?.stop(|| drop(sets))
             }
             Order::Stop => {
                 return Err(ControlError::Request(
@@ -153,12 +155,14 @@ impl Sets {
             Order::Regear {
                 gear_mask,
                 permille,
+                journal_mib,
             } => {
-                let size_bytes = set.worker.with(|engine| {
-                    engine
-                        .regear(gear_mask, permille)
-                        .map(|()| engine.geometry().member_bytes())
-                })?;
+                let size_bytes = set.worker.control(async |task| {
+                    let outcome = task
+                        .regear(gear_mask, permille, journal_mib.map(JournalSize::from_mib))
+                        .await;
+                    outcome.map(|()| task.geometry().member_bytes())
+                })??;
                 set.disks
                     .iter()
                     .flatten()
@@ -167,9 +171,12 @@ impl Sets {
             Order::Status => set
                 .worker
                 .with(|engine| status::write(engine, set.number, reply))?,
-            order => set
-                .worker
-                .with(|engine| handle_in_engine(engine, order, owner, reply))?,
+            order => {
+                // A command that waits for one set's disks holds up no other set, and no status.
+                let worker = set.worker.clone();
+                drop(sets);
+                handle_in_engine(&worker, order, owner, reply)?
+            }
         }
         Ok(())
     }
@@ -177,32 +184,39 @@ impl Sets {
 
 /// Carries out the orders that concern only the engine.
 fn handle_in_engine(
-    engine: &mut Set<Kernel>,
+    worker: &Worker,
     order: Order<'_>,
     owner: &LeaseOwner,
     reply: &mut dyn Write,
 ) -> Result<(), ControlError> {
-    let top = engine.geometry().disks();
+    let top = worker.with(|engine| engine.geometry().disks());
     let resolve = |gear| if gear == TOP { top } else { gear };
     match order {
-        Order::Shift(gear) => engine.hold(gear.map(resolve))?,
+        Order::Shift(gear) => worker.control(async |task| task.hold(gear.map(resolve)).await)??,
         Order::Set(words) => {
-            let settings = engine.settings().updated(words);
-            let settings = settings.map_err(|reason| ControlError::Request(EINVAL, reason))?;
-            engine.configure(settings);
+            let outcome = worker.control(async |task| {
+                let settings = task.settings().updated(words)?;
+                task.configure(settings).await;
+                Ok(())
+            })?;
+            outcome.map_err(|reason| ControlError::Request(EINVAL, reason))?
         }
-        Order::Sync => engine.sync(),
-        Order::Scrub => engine.scrub()?,
-        Order::Fail(slot) => engine.retire(slot)?,
-        Order::FollowMd(report) => engine.follow_md(report),
-        Order::Lost { member, from } => {
+        Order::Sync => worker.control(async |task| task.sync())?,
+        Order::Fill => worker.control(async |task| task.fill())?,
+        Order::Scrub => worker.control(async |task| task.scrub())??,
+        Order::Fail(slot) => worker.control(async |task| task.retire(slot).await)??,
+        Order::FollowMd(report) => worker.control(async |task| task.follow_md(report).await)?,
+        Order::Lost { member, from } => worker.with(|engine| {
             let lost = engine.lost_ranges(member).iter();
-            for range in lost.filter(|range| range.end > from).take(RANGES_PER_REPLY) {
+            let mut later = lost.filter(|range| range.end > from).take(RANGES_PER_REPLY);
+            later.try_for_each(|range| {
                 let (offset, len) = (range.start, range.end - range.start);
-                writeln!(reply, "{}", LostRange { offset, len })?;
-            }
+                writeln!(reply, "{}", LostRange { offset, len })
+            })
+        })?,
+        Order::Power(slot, method) => {
+            worker.control(async |task| task.choose_method(slot, method).await)??
         }
-        Order::Power(slot, method) => engine.choose_method(slot, method)?,
         Order::Lease { hint, in_s, for_s } => {
             let hint = if let Hint::Gear(gear) = hint {
                 Hint::Gear(resolve(gear))
@@ -210,24 +224,25 @@ fn handle_in_engine(
                 hint
             };
             owner.has_leased.store(true, SeqCst);
-            engine.lease(owner.id(), hint, in_s, for_s)?;
+            worker.with(|engine| engine.lease(owner.id(), hint, in_s, for_s))?;
         }
-        Order::Release => engine.release(owner.id()),
+        Order::Release => worker.with(|engine| engine.release(owner.id())),
         Order::Window(index, mut window) => {
             window.gear = resolve(window.gear.into()) as u8;
-            engine.schedule(index, window)?;
+            worker.control(async |task| task.schedule(index, window).await)??;
         }
-        Order::Rotate => engine.rotate()?,
-        Order::Pin(ranges) => engine.pin(ranges)?,
-        Order::Unpin(ranges) => engine.unpin(ranges)?,
-        Order::UnpinAll => engine.unpin_all()?,
-        Order::Resident(ranges) => {
-            let mut checked = ranges.clone();
-            checked.try_for_each(|range| engine.check_range(range))?;
-            for range in ranges {
-                write!(reply, "{}", Word(&engine.is_resident(range)?))?;
-            }
-        }
+        Order::Rotate => worker.control(async |task| task.rotate().await)??,
+        Order::Pin(ranges) => worker.control(async |task| task.pin(ranges).await)??,
+        Order::Unpin(ranges) => worker.control(async |task| task.unpin(ranges).await)??,
+        Order::UnpinAll => worker.control(async |task| task.unpin_all().await)??,
+        Order::Resident(mut ranges) => worker.with(|engine| {
+            ranges
+                .clone()
+                .try_for_each(|range| engine.check_range(range))?;
+            ranges.try_for_each(|range| {
+                Ok::<_, ControlError>(write!(reply, "{}", Word(&engine.is_resident(range)?))?)
+            })
+        })?,
         Order::Status | Order::Stop | Order::Replace { .. } | Order::Regear { .. } => {
             return Err(EINVAL.into())
         }

@@ -4,10 +4,11 @@
 
 use super::spindle::{PowerState, Spindle};
 use crate::driver::error::ControlError;
+use crate::engine::common::io::{Action, Command};
 use crate::engine::gears::superblock::Superblock;
 use crate::engine::gears::{self as engine, layout::BLOCK, selection::read_superblock};
 use crate::engine::protocol::field::Device;
-use crate::sys::{self, Batch, Bdev, BioPool, Thread};
+use crate::sys::{self, Bdev, BioPool, Event, Thread, Transfer};
 use kernel::{prelude::*, sync::Arc};
 
 const POLL_MS: u32 = 10;
@@ -42,16 +43,12 @@ impl Drive {
         Ok(Arc::new(drive, GFP_KERNEL)?)
     }
 
-    pub(super) fn bdev(&self) -> &Bdev {
+    pub(super) fn bdev(&self) -> &Arc<Bdev> {
         &self.spindle.bdev
     }
 
     pub(super) fn is_present(&self) -> bool {
         self.bdev().is_live() && self.spindle.power().is_none_or(|power| power.is_online())
-    }
-
-    pub(super) fn is_stopped(&self) -> bool {
-        self.is_present() && self.spindle.power().is_some_and(|power| power.is_unready())
     }
 
     /// Waits for the last power request. A time-out is no error: the next I/O tests the disk.
@@ -65,15 +62,27 @@ impl Drive {
     /// The disk must have been asked to start.
     pub(super) fn superblock(
         &self,
-        pool: &BioPool,
+        pool: &Arc<BioPool>,
         timeout_s: u32,
     ) -> Result<Superblock, ControlError> {
         self.await_ready(timeout_s);
         let mut buffer = KVec::from_elem(0, BLOCK, GFP_KERNEL)?;
         let block = buffer.first_chunk_mut().ok_or(ENOMEM)?;
+        let mut transfer =
+            Transfer::new(BLOCK, pool.clone(), Arc::new(Event::new()?, GFP_KERNEL)?)?;
         let read = |offset, into: &mut [u8]| {
-            let failed = Batch::run(pool, |batch| batch.read(self.bdev(), offset, into, 1));
-            (failed.count() == 0).then_some(()).ok_or(engine::Error::Io)
+            let command = Command {
+                action: Action::Read,
+                disk: 0,
+                offset,
+                start: 0,
+                len: BLOCK,
+            };
+            transfer.start(core::iter::once(command), |_| Some(self.bdev()));
+            let is_read = transfer.wait().count() == 0 && into.len() == transfer.len();
+            is_read
+                .then(|| into.copy_from_slice(&transfer))
+                .ok_or(engine::Error::Io)
         };
         read_superblock(self.bdev().size_bytes(), block, sys::crc32c, read)
             .map_err(|error| ControlError::Disk(self.bdev().devt(), error))

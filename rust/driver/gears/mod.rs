@@ -2,8 +2,8 @@
 
 //! Joins the gears engine to the kernel.
 //!
-//! Lock order: the list of sets, then a set's core. Direct requests take neither. Writeback may
-//! wait for a core, so whoever holds one is within `sys::without_io`.
+//! Lock order: the list of sets, a set's commands, then its engine. Direct requests take none.
+//! Writeback may wait for an engine, so whoever holds one is within `sys::without_io`.
 
 mod commands;
 mod drive;

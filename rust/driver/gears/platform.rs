@@ -2,15 +2,14 @@
 
 //! The kernel, as the engine sees it.
 
-use super::{drive::Drive, member::Member, uevents::UeventNotifier};
-use crate::engine::gears::address::DiskOffset;
+use super::{drive::Drive, member::Member, queues::Queued, uevents::UeventNotifier};
+use crate::engine::common::io::{Command, Disks};
 use crate::engine::gears::index::{Span, SpanMap};
-use crate::engine::gears::platform::{Notice, Platform, Route};
-use crate::engine::gears::slots::{each, only, Slots};
-use crate::engine::gears::{gate::Gate, layout::Place, ledger::Method, superblock::Name, Error};
-use crate::sys::{self, Batch, Bdev, BioPool};
+use crate::engine::gears::platform::{Notice, Platform};
+use crate::engine::gears::{gate::Gate, ledger::Method, superblock::Name, Error};
+use crate::sys::{self, BioPool, Event, Transfer};
 use core::fmt;
-use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::Ordering::SeqCst;
 use kernel::{alloc::flags::GFP_NOWAIT, prelude::*, rbtree::RBTree, sync::Arc};
 
 #[derive(Default)]
@@ -38,39 +37,42 @@ impl SpanMap for Tree {
 
 pub(super) struct Kernel {
     pub(super) name: Name,
-    /// By slot.
-    pub(super) members: KVec<Arc<Member>>,
+    /// By slot. One is absent if its disk was missing at assembly.
+    pub(super) drives: KVec<Option<Arc<Drive>>>,
+    pub(super) members: KVec<Queued>,
+    /// It stays as it was at assembly, as no disk with larger sectors may join.
+    pub(super) sector_bytes: u32,
     pub(super) pool: Arc<BioPool>,
+    /// Makes the set's next turn due.
+    pub(super) event: Arc<Event>,
     pub(super) uevents: UeventNotifier,
 }
 
 impl Kernel {
-    pub(super) fn drive(&self, disk: usize) -> Option<&Drive> {
-        self.members.get(disk)?.drive.as_deref()
+    pub(super) fn drive(&self, disk: usize) -> Option<&Arc<Drive>> {
+        self.drives.get(disk)?.as_ref()
     }
 
-    /// Starts an I/O on a slot's disk. Without a disk, it adds the slot to `missing`.
-    fn on<'a>(&'a self, disk: usize, missing: &mut Slots, start: impl FnOnce(&'a Bdev, usize)) {
-        match self.drive(disk) {
-            Some(drive) => start(drive.bdev(), disk),
-            None => *missing |= only(disk),
-        }
-    }
-
-    /// Runs the I/O that `submit` starts, and gives the slots that failed.
-    fn run<'a>(&'a self, submit: impl FnOnce(&Batch<'a, '_>, &mut Slots)) -> Slots {
-        let mut missing = Slots::NONE;
-        Batch::run(&self.pool, |batch| submit(batch, &mut missing)) | missing
+    pub(super) fn member(&self, member: usize) -> Option<&Arc<Member>> {
+        Some(&self.members.get(member)?.member)
     }
 }
 
-fn outcome(failed: Slots) -> Result<(), Error> {
-    (failed == Slots::NONE).then_some(()).ok_or(Error::Io)
+impl Disks for Kernel {
+    type Transfer = Transfer;
+
+    fn transfer(&self, len: usize) -> Option<Transfer> {
+        Transfer::new(len, self.pool.clone(), self.event.clone()).ok()
+    }
+
+    fn submit(&self, transfer: &mut Transfer, commands: impl Iterator<Item = Command>) {
+        let outbox = |disk| Some(&self.drive(disk)?.spindle.outbox);
+        transfer.start_through(commands, |disk| Some(self.drive(disk)?.bdev()), outbox);
+    }
 }
 
 impl Platform for Kernel {
     type Map = Tree;
-    type Buffer = KVVec<u8>;
 
     fn crc32c(bytes: &[u8]) -> u32 {
         sys::crc32c(bytes)
@@ -80,42 +82,8 @@ impl Platform for Kernel {
         Some(self.drive(disk)?.bdev().size_bytes())
     }
 
-    fn read(&self, disk: usize, offset: DiskOffset, into: &mut [u8]) -> Result<(), Error> {
-        let bdev = self.drive(disk).ok_or(Error::Io)?.bdev();
-        outcome(Batch::run(&self.pool, |batch| {
-            batch.read(bdev, offset.0, into, 1)
-        }))
-    }
-
-    fn write(&self, disk: usize, offset: DiskOffset, from: &[u8]) -> Result<(), Error> {
-        outcome(self.write_all(core::iter::once((Place { disk, offset }, from))))
-    }
-
-    fn write_all<'a>(&self, writes: impl Iterator<Item = (Place, &'a [u8])> + Clone) -> Slots {
-        self.run(|batch, missing| {
-            for (place, from) in writes {
-                self.on(place.disk, missing, |bdev, tag| {
-                    batch.write(bdev, place.offset.0, from, tag)
-                });
-            }
-        })
-    }
-
-    fn write_fua(&self, disk: usize, offset: DiskOffset, from: &[u8]) -> Result<(), Error> {
-        let bdev = self.drive(disk).ok_or(Error::Io)?.bdev();
-        outcome(Batch::run(&self.pool, |batch| {
-            batch.write_fua(bdev, offset.0, from, 1)
-        }))
-    }
-
-    fn flush(&self, disk: usize) -> Result<(), Error> {
-        outcome(self.flush_all(only(disk)))
-    }
-
-    fn flush_all(&self, disks: Slots) -> Slots {
-        self.run(|batch, missing| {
-            each(disks).for_each(|disk| self.on(disk, missing, |bdev, tag| batch.flush(bdev, tag)));
-        })
+    fn sector_bytes(&self) -> usize {
+        self.sector_bytes as usize
     }
 
     fn stop(&self, disk: usize) {
@@ -144,7 +112,7 @@ impl Platform for Kernel {
     }
 
     fn is_present(&self, disk: usize) -> bool {
-        self.drive(disk).is_some_and(Drive::is_present)
+        self.drive(disk).is_some_and(|drive| drive.is_present())
     }
 
     fn woke_itself(&self, disk: usize) -> bool {
@@ -152,8 +120,14 @@ impl Platform for Kernel {
             .is_some_and(|drive| drive.spindle.woke_itself.swap(false, SeqCst))
     }
 
-    fn is_stopped(&self, disk: usize) -> bool {
-        self.drive(disk).is_some_and(Drive::is_stopped)
+    fn ask_if_stopped(&self, disk: usize) {
+        self.drive(disk)
+            .inspect(|drive| drive.spindle.request_test());
+    }
+
+    fn is_stopped(&self, disk: usize) -> Option<bool> {
+        let present = self.drive(disk).filter(|drive| drive.is_present());
+        present.map_or(Some(false), |drive| drive.spindle.test_result())
     }
 
     fn has_write_cache(&self, disk: usize) -> bool {
@@ -169,18 +143,8 @@ impl Platform for Kernel {
         self.drive(disk).map_or(0, |drive| drive.bdev().waited_ms())
     }
 
-    fn route(&self, member: usize, route: Route) {
-        self.members
-            .get(member)
-            .inspect(|member| member.set_route(route));
-    }
-
     fn gate(&self, member: usize) -> Option<&Gate> {
-        Some(&self.members.get(member)?.io.gate)
-    }
-
-    fn stale_words(&self, member: usize) -> &[AtomicU64] {
-        self.gate(member).map_or(&[], Gate::stale_words)
+        Some(&self.member(member)?.io.gate)
     }
 
     fn now_ms(&self) -> u64 {
@@ -189,10 +153,6 @@ impl Platform for Kernel {
 
     fn unix_s(&self) -> u64 {
         sys::unix_s()
-    }
-
-    fn sleep_ms(&self, ms: u32) {
-        sys::sleep_ms(ms);
     }
 
     fn log(&self, message: fmt::Arguments<'_>) {

@@ -2,50 +2,51 @@
 
 //! The members' queues, as the engine sees them.
 
-use super::member::Member;
-use crate::engine::gears::layout::Place;
+use super::{member::Member, platform::Kernel};
 use crate::engine::gears::queue::{Queue, Queues, QUEUES};
+use crate::engine::gears::{gate::Ticket, layout::Place};
 use crate::sys::{Bio, BioQueue};
 use kernel::{prelude::*, sync::Arc};
 
-/// By slot.
-pub(super) struct MemberQueues(pub(super) KVec<(Arc<Member>, [BioQueue; QUEUES])>);
+/// A member, and the requests that the engine has taken from it.
+pub(super) struct Queued {
+    pub(super) member: Arc<Member>,
+    queues: [BioQueue; QUEUES],
+}
 
-impl MemberQueues {
-    pub(super) fn new(members: &[Arc<Member>]) -> Result<Self> {
-        let mut queues = KVec::new();
-        for member in members {
-            queues.push(
-                (member.clone(), core::array::from_fn(|_| BioQueue::new())),
-                GFP_KERNEL,
-            )?;
+impl Queued {
+    pub(super) fn new(member: Arc<Member>) -> Self {
+        let queues = core::array::from_fn(|_| BioQueue::new());
+        Self { member, queues }
+    }
+
+    /// The queue, with what has come for it if it was empty.
+    fn filled(&mut self, queue: Queue) -> Option<&mut BioQueue> {
+        let bios = self.queues.get_mut(queue as usize)?;
+        match queue {
+            Queue::Incoming if bios.is_empty() => *bios = self.member.io.incoming.take(),
+            Queue::Retry if bios.is_empty() => *bios = self.member.io.retry.take(),
+            _ => {}
         }
-        Ok(Self(queues))
+        Some(bios)
     }
 }
 
-impl Queues for MemberQueues {
+impl Queues for Kernel {
     type Request = Bio;
 
     fn pop(&mut self, member: usize, queue: Queue) -> Option<Bio> {
-        let (member, queues) = self.0.get_mut(member)?;
-        let bios = queues.get_mut(queue as usize)?;
-        bios.pop().or_else(|| {
-            *bios = match queue {
-                Queue::Incoming => member.io.incoming.take(),
-                Queue::Retry => member.io.retry.take(),
-                Queue::Staged | Queue::Waiting => return None,
-            };
-            bios.pop()
-        })
+        self.members.get_mut(member)?.filled(queue)?.pop()
+    }
+
+    fn is_empty(&mut self, member: usize, queue: Queue) -> bool {
+        let bios = self.members.get_mut(member).and_then(|it| it.filled(queue));
+        bios.is_none_or(|bios| bios.is_empty())
     }
 
     fn push(&mut self, member: usize, queue: Queue, bio: Bio) {
-        match self
-            .0
-            .get_mut(member)
-            .and_then(|(_, queues)| queues.get_mut(queue as usize))
-        {
+        let queued = self.members.get_mut(member);
+        match queued.and_then(|queued| queued.queues.get_mut(queue as usize)) {
             Some(bios) => bios.push(bio),
             None => bio.complete(Err(EIO)),
         }
@@ -59,11 +60,20 @@ impl Queues for MemberQueues {
         bio.complete(if ok { Ok(()) } else { Err(EIO) });
     }
 
-    fn forward(&mut self, member: usize, bio: Bio, place: Place) {
-        let to = self.0.get(place.disk).and_then(|(target, _)| target.bdev());
-        match self.0.get(member).zip(to) {
-            Some(((member, _), to)) => member.forward(bio, to, place.offset),
-            None => bio.complete(Err(EIO)),
+    fn forward(&mut self, member: usize, bio: Bio, place: Place, ticket: Ticket) {
+        match (self.member(member), self.drive(place.disk)) {
+            (Some(member), Some(to)) => member.forward(
+                bio,
+                ticket,
+                (to.bdev(), Some(&to.spindle.outbox)),
+                place.offset,
+            ),
+            (member, _) => {
+                if let Some(member) = member {
+                    member.io.gate.release(ticket);
+                }
+                bio.complete(Err(EIO));
+            }
         }
     }
 }

@@ -4,45 +4,35 @@
 //! member is not changed but replaced.
 
 use super::running::{close, Running};
-use super::worker::Core;
-use super::{drive::Drive, member::Member};
+use super::{drive::Drive, member::Member, platform::Kernel};
 use crate::driver::error::ControlError;
-use crate::engine::gears::{request::Consent, Error};
+use crate::engine::gears::{request::Consent, superblock::Superblock, Error};
 use crate::engine::protocol::field::Device;
 use crate::sys::{BioPool, Disk};
 use kernel::{prelude::*, sync::Arc};
 
 /// Gives true if the disk is the slot's old one, with all of its data.
+#[inline(never)]
 pub(super) fn replace(
     set: &mut Running,
     slot: usize,
     device: Device,
     consent: Consent,
 ) -> Result<bool, ControlError> {
-    let timeout_s = set.worker.with(|engine| {
-        engine
-            .prepare_replacement(slot, u64::MAX)
-            .map(|()| engine.settings().wake_timeout_s)
-    })?;
-    let drive = claim(set, slot, device)?;
-    drive.spindle.request_start();
-    let found = match drive.superblock(&*BioPool::new()?, timeout_s) {
-        Ok(found) => Some(found),
-        // A disk that cannot be read just now may be the old one, and must not pass for blank.
-        Err(ControlError::Disk(_, Error::NoSuperblock)) => None,
-        Err(ControlError::Disk(_, error))
-            if consent == Consent::Force && error != Error::NewerFormat =>
-        {
-            None
-        }
-        Err(error) => return Err(error),
+    let prepare = |size_bytes| {
+        set.worker
+            .control(async |task| task.prepare_replacement(slot, size_bytes).await)
     };
-    let geometry = set.worker.with(|engine| {
-        engine
-            .prepare_replacement(slot, drive.bdev().size_bytes())
-            .map(|()| *engine.geometry())
-    })?;
-    let member = Member::new(Some(drive), &geometry, set.worker.event.clone())?;
+    prepare(u64::MAX)??;
+    let (timeout_s, geometry) = set
+        .worker
+        .with(|engine| (engine.settings().wake_timeout_s, *engine.geometry()));
+    let drive = claim(set, slot, device)?;
+    let found = read_label(&drive, timeout_s, consent)?;
+    prepare(drive.bdev().size_bytes())??;
+    let member = (slot < geometry.disks())
+        .then(|| Member::new(Some(drive.clone()), &geometry, set.worker.event.clone()))
+        .transpose()?;
     let old = set.disks.get(slot..=slot).unwrap_or(&[]);
     if !close(old) {
         return Err(ControlError::Request(
@@ -52,15 +42,17 @@ pub(super) fn replace(
     }
 
     let mut attached = false;
-    let outcome = set.worker.with_core(|Core { engine, queues }| {
-        engine.replace(slot, found.as_ref(), consent, |platform| {
-            if let Some((old, (queued, _))) =
-                platform.members.get_mut(slot).zip(queues.0.get_mut(slot))
-            {
-                (*old, *queued, attached) = (member.clone(), member, true);
-            }
-        })
-    });
+    let attach = |platform: &mut Kernel| {
+        if let Some((queued, member)) = platform.members.get_mut(slot).zip(member) {
+            queued.member = member;
+        }
+        if let Some(old) = platform.drives.get_mut(slot) {
+            (*old, attached) = (Some(drive), true);
+        }
+    };
+    let outcome = set
+        .worker
+        .control(async |task| task.replace(slot, found.as_deref(), consent, attach).await);
     if !attached {
         old.iter().flatten().for_each(Disk::reopen);
     } else if let Some(disk) = set.disks.get_mut(slot) {
@@ -68,26 +60,20 @@ pub(super) fn replace(
         *disk = None;
         set.add_disks()?;
     }
-    Ok(outcome?)
+    Ok(outcome??)
 }
 
 /// Claims `device`, unless it is the slot's failed disk, which we still hold.
 fn claim(set: &Running, slot: usize, device: Device) -> Result<Arc<Drive>, ControlError> {
     let (own, sector_bytes) = set.worker.with(|engine| {
-        let members = &engine.platform().members;
-        let sectors = members
-            .iter()
-            .filter_map(|member| Some(member.bdev()?.logical_block_bytes()));
-        (
-            members.get(slot).and_then(|member| member.drive.clone()),
-            sectors.max(),
-        )
+        let platform = engine.platform();
+        (platform.drive(slot).cloned(), platform.sector_bytes)
     });
     let drive = match own.filter(|own| own.bdev().devt() == device && own.bdev().is_live()) {
         Some(own) => own,
         None => Drive::claim(device)?,
     };
-    if Some(drive.bdev().logical_block_bytes()) > sector_bytes {
+    if drive.bdev().logical_block_bytes() > sector_bytes {
         return Err(ControlError::Device(
             device,
             EINVAL,
@@ -95,4 +81,25 @@ fn claim(set: &Running, slot: usize, device: Device) -> Result<Arc<Drive>, Contr
         ));
     }
     Ok(drive)
+}
+
+/// Gives `None` if the disk is to count as blank. It is kept out of line, and off the command's stack.
+#[inline(never)]
+fn read_label(
+    drive: &Drive,
+    timeout_s: u32,
+    consent: Consent,
+) -> Result<Option<KBox<Superblock>>, ControlError> {
+    drive.spindle.request_start();
+    match drive.superblock(&BioPool::new()?, timeout_s) {
+        Ok(found) => Ok(Some(KBox::new(found, GFP_KERNEL)?)),
+        // A disk that cannot be read just now may be the old one, and must not pass for blank.
+        Err(ControlError::Disk(_, Error::NoSuperblock)) => Ok(None),
+        Err(ControlError::Disk(_, error))
+            if consent == Consent::Force && error != Error::NewerFormat =>
+        {
+            Ok(None)
+        }
+        Err(error) => Err(error),
+    }
 }

@@ -2,13 +2,12 @@
 
 //! A set's life in the kernel, from assembly to stop.
 
-use super::worker::{Core, Worker};
+use super::worker::Worker;
 use super::{
-    drive::Drive, member::Member, platform::Kernel, queues::MemberQueues, uevents::UeventNotifier,
+    drive::Drive, member::Member, platform::Kernel, queues::Queued, uevents::UeventNotifier,
 };
 use crate::driver::error::ControlError;
 use crate::engine::gears::layout::NATIVE_OFFSET;
-use crate::engine::gears::platform::BUFFER_BYTES;
 use crate::engine::gears::request::Consent;
 use crate::engine::gears::selection::select_with;
 use crate::engine::gears::set::Set;
@@ -43,16 +42,11 @@ impl Running {
         for device in devices {
             drives.push(Drive::claim(device)?, GFP_KERNEL)?;
         }
-        let event = Arc::new(Event::new()?, GFP_KERNEL)?;
-        let core = build_core(name, &drives, consent, &event)?;
-        let count = core.engine.geometry().disks();
-        let worker = Worker::new(event, core)?;
-        worker.with(match consent {
-            Consent::Force => Set::start_forced,
-            Consent::Strict | Consent::Degraded => Set::start,
-        })?;
+        let set = build_set(name, &drives, consent)?;
+        let count = set.geometry().disks();
+        let (worker, thread) = Worker::spawn(set)?;
+        worker.control(async |task| task.start(consent == Consent::Force).await)??;
 
-        let served = worker.clone();
         let mut disks = KVec::new();
         for _ in 0..count {
             disks.push(None, GFP_KERNEL)?;
@@ -61,7 +55,7 @@ impl Running {
             name,
             number,
             disks,
-            thread: Thread::spawn(move || served.turn())?,
+            thread,
             worker,
             _module: ModuleRef::get(),
         })
@@ -80,12 +74,11 @@ impl Running {
 
     fn add_disk(&self, slot: usize) -> Result<Disk<Member>> {
         let (member, size_bytes, limits) = self.worker.with(|engine| {
-            let members = &engine.platform().members;
-            let below = members.iter().filter_map(|member| member.bdev());
+            let below = engine.platform().drives.iter().flatten();
             (
-                members.get(slot).cloned(),
+                engine.platform().member(slot).cloned(),
                 engine.geometry().member_bytes(),
-                Limits::stacked(below, NATIVE_OFFSET),
+                Limits::stacked(below.map(|drive| &**drive.bdev()), NATIVE_OFFSET),
             )
         });
         Disk::add(
@@ -100,8 +93,8 @@ impl Running {
     pub(super) fn stop(self, released: impl FnOnce()) {
         drop(self.disks);
         released();
+        self.worker.stop();
         drop(self.thread);
-        self.worker.with(Set::stop);
     }
 }
 
@@ -120,7 +113,10 @@ pub(super) fn close(disks: &[Option<Disk<Member>>]) -> bool {
 /// Starts each disk, as a reset in a low gear can leave some stopped, and reads its superblock.
 /// The first superblock's settings say how many disks may start at once.
 #[inline(never)]
-fn wake_and_read(drives: &[Arc<Drive>], pool: &BioPool) -> Result<KVVec<Superblock>, ControlError> {
+fn wake_and_read(
+    drives: &[Arc<Drive>],
+    pool: &Arc<BioPool>,
+) -> Result<KVVec<Superblock>, ControlError> {
     let mut found = KVVec::<Superblock>::new();
     let mut unstarted = drives.iter().enumerate().peekable();
     for (at, drive) in drives.iter().enumerate() {
@@ -137,24 +133,34 @@ fn wake_and_read(drives: &[Arc<Drive>], pool: &BioPool) -> Result<KVVec<Superblo
     Ok(found)
 }
 
-/// Kept out of line, so that its large values leave the stack before the set starts.
+/// These are kept out of line, so that only the large values of one are on the stack at a time.
 #[inline(never)]
-fn build_core(
+fn select(
     name: Name,
-    drives: &[Arc<Drive>],
+    found: &[Superblock],
     consent: Consent,
-    event: &Arc<Event>,
-) -> Result<KBox<Core>, ControlError> {
-    let pool = BioPool::new()?;
-    let found = wake_and_read(drives, &pool)?;
-    let state = select_with(&found, consent)?;
+) -> Result<KBox<Superblock>, ControlError> {
+    let state = KBox::new(select_with(found, consent)?, GFP_KERNEL)?;
     if state.name != name {
         return Err(ControlError::Request(
             EINVAL,
             "these disks belong to a set of another name: pdadm examine shows it",
         ));
     }
-    let mut members = KVec::new();
+    Ok(state)
+}
+
+#[inline(never)]
+fn build_set(
+    name: Name,
+    drives: &[Arc<Drive>],
+    consent: Consent,
+) -> Result<KBox<Set<Kernel>>, ControlError> {
+    let pool = BioPool::new()?;
+    let found = wake_and_read(drives, &pool)?;
+    let state = select(name, &found, consent)?;
+    let event = Arc::new(Event::new()?, GFP_KERNEL)?;
+    let (mut by_slot, mut members) = (KVec::new(), KVec::new());
     for slot in 0..state.geometry.slots() {
         let claims = found
             .iter()
@@ -162,22 +168,30 @@ fn build_core(
             .filter(|(superblock, _)| superblock.slot == slot);
         let drive = claims.max_by_key(|(superblock, _)| superblock.generation);
         let drive = drive.map(|(_, drive)| drive.clone());
-        members.push(
-            Member::new(drive, &state.geometry, event.clone())?,
-            GFP_KERNEL,
-        )?;
+        if slot < state.geometry.disks() {
+            let member = Member::new(drive.clone(), &state.geometry, event.clone())?;
+            members.push(Queued::new(member), GFP_KERNEL)?;
+        }
+        by_slot.push(drive, GFP_KERNEL)?;
     }
-    let queues = MemberQueues::new(&members)?;
-    let buffer = KVVec::from_elem(0, BUFFER_BYTES, GFP_KERNEL)?;
-    let engine = Set::new(
-        Kernel {
-            name,
-            members,
-            pool,
-            uevents: UeventNotifier::new(name)?,
-        },
-        buffer,
-        state,
-    );
-    Ok(KBox::new(Core { engine, queues }, GFP_KERNEL)?)
+    let sectors = by_slot
+        .iter()
+        .flatten()
+        .map(|drive| drive.bdev().logical_block_bytes());
+    let platform = Kernel {
+        name,
+        sector_bytes: sectors.max().ok_or(EINVAL)?,
+        drives: by_slot,
+        members,
+        pool,
+        event,
+        uevents: UeventNotifier::new(name)?,
+    };
+    boxed_set(platform, &state)
+}
+
+#[inline(never)]
+fn boxed_set(platform: Kernel, state: &Superblock) -> Result<KBox<Set<Kernel>>, ControlError> {
+    let room = KBox::new_uninit(GFP_KERNEL)?;
+    Ok(room.write(Set::new(platform, state)?))
 }

@@ -1,25 +1,32 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Carries out one disk's power requests on a thread of its own. libata's start blocks until the
-//! disk spins, and disks must wake together.
+//! A disk's own thread. It carries out the power requests and submits the engine's bios, as either can
+//! block for as long as the disk likes.
 
 use crate::engine::gears::ledger::Method;
-use crate::sys::{self, Bdev, Event, Power, Probe};
+use crate::sys::{self, Bdev, Event, Outbox, Power, Probe};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
-use kernel::prelude::*;
+use kernel::{prelude::*, sync::Arc};
 
 const READY_POLL_MS: u32 = 100;
 /// How often a stopped disk is asked whether something else has woken it.
 const RECHECK_MS: u32 = 10_000;
 
+const RUNS: u32 = 0;
+const IS_STOPPED: u32 = 1;
+const UNKNOWN: u32 = 2;
+
 pub(super) struct Spindle {
-    pub(super) bdev: Bdev,
-    event: Event,
+    pub(super) bdev: Arc<Bdev>,
+    pub(super) outbox: Outbox,
+    event: Arc<Event>,
     /// Rises with each request. It is odd for a stop.
     requested: AtomicU32,
     /// The last value of `requested` that has been carried out.
     completed: AtomicU32,
     slow: AtomicBool,
+    /// Whether the disk is stopped, as it said when it was last asked.
+    test: AtomicU32,
     pub(super) method: AtomicUsize,
     /// The disk itself said that it had stopped.
     pub(super) confirmed: AtomicBool,
@@ -38,9 +45,12 @@ pub(super) struct PowerState {
 
 impl Spindle {
     pub(super) fn new(bdev: Bdev) -> Result<Self> {
+        let event = Arc::new(Event::new()?, GFP_KERNEL)?;
         Ok(Self {
-            bdev,
-            event: Event::new()?,
+            bdev: Arc::new(bdev, GFP_KERNEL)?,
+            test: AtomicU32::new(RUNS),
+            outbox: Outbox::new(event.clone()),
+            event,
             requested: AtomicU32::new(0),
             completed: AtomicU32::new(0),
             slow: AtomicBool::new(false),
@@ -70,6 +80,18 @@ impl Spindle {
         self.event.signal();
     }
 
+    /// One test at a time may be under way.
+    pub(super) fn request_test(&self) {
+        self.test.store(UNKNOWN, SeqCst);
+        self.event.signal();
+    }
+
+    pub(super) fn test_result(&self) -> Option<bool> {
+        Some(self.test.load(SeqCst))
+            .filter(|&test| test != UNKNOWN)
+            .map(|test| test == IS_STOPPED)
+    }
+
     pub(super) fn is_settled(&self) -> bool {
         self.completed.load(SeqCst) == self.requested.load(SeqCst)
     }
@@ -93,6 +115,12 @@ impl Spindle {
     }
 
     pub(super) fn turn(&self, state: &mut PowerState) {
+        self.outbox.submit_all();
+        if self.test_result().is_none() {
+            let is_stopped = self.power().is_some_and(|power| power.is_unready());
+            self.test
+                .store(if is_stopped { IS_STOPPED } else { RUNS }, SeqCst);
+        }
         let request = self.requested.load(SeqCst);
         if request != self.completed.load(SeqCst) {
             if request % 2 == 1 {

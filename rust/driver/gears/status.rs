@@ -14,12 +14,13 @@ use crate::engine::protocol::gears::status::{
 use core::fmt::{Error, Write};
 use core::sync::atomic::Ordering::SeqCst;
 
+#[inline(never)]
 pub(super) fn write(engine: &Set<Kernel>, number: usize, out: &mut dyn Write) -> Result<(), Error> {
     let status = engine.status();
-    let drives = engine.platform().members.iter().enumerate();
+    let drives = engine.platform().drives.iter().enumerate();
     let mut working = drives
         .filter(|(slot, _)| !has(status.state.failed, *slot))
-        .filter_map(|(_, member)| member.drive.as_ref());
+        .filter_map(|(_, drive)| drive.as_ref());
     let power_changing = working.any(|drive| !drive.spindle.is_settled());
     of_set(&status, power_changing)?.write_to(out)?;
     status.state.settings.write_to(out)?;
@@ -57,6 +58,7 @@ fn of_set(status: &Status<'_>, power_changing: bool) -> Result<SetStatus, Error>
         native_offset: NATIVE_OFFSET,
         stale_bytes: status.stale_bytes,
         replica_bytes: status.replica_bytes,
+        covered_bytes: Some(status.covered_bytes),
         replica_permille: geometry.hot_permille(),
         hot_bytes: geometry.hot_bytes(),
         hot_used_bytes: status.hot_used_bytes,

@@ -8,4 +8,5 @@ pub(crate) mod memory;
 pub mod name;
 pub mod scsi;
 pub mod slots;
+pub(crate) mod sort;
 pub mod task;

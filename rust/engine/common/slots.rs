@@ -16,6 +16,9 @@ impl Slots {
     /// The empty set.
     pub const NONE: Self = Self(0);
 
+    /// Every slot.
+    pub const ALL: Self = Self(u64::MAX);
+
     /// From the on-disk form, in which bit `n` stands for slot `n`.
     pub const fn from_bits(bits: u64) -> Self {
         Self(bits)

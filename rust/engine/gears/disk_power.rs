@@ -29,6 +29,8 @@ struct Spindle {
     ledger: Ledger,
     started_ms: u64,
     stopped_ms: u64,
+    /// When it last woke, or left the gear.
+    spare_since_ms: u64,
     /// A disk that woke for a read keeps spinning until then.
     linger_ms: u64,
     /// Each recent sleep that a read cut too short doubles the lingering.
@@ -55,6 +57,8 @@ pub(crate) struct DiskPower {
     wake_pending: Slots,
     /// Those of them that have been told to start.
     starting: Slots,
+    /// Being stopped or restarted: they are sent no request, and are not to be started yet.
+    fenced: Slots,
     /// To be stopped on the administrator's word, whatever the budget says.
     waived: Slots,
     parking: Parking,
@@ -74,6 +78,35 @@ impl DiskPower {
 
     pub(crate) fn spinning(&self) -> Slots {
         self.spinning
+    }
+
+    /// The disks that may be sent a request now.
+    pub(crate) fn ready(&self) -> Slots {
+        self.spinning & !self.fenced
+    }
+
+    pub(crate) fn fence(&mut self, disks: Slots) {
+        self.fenced |= disks;
+    }
+
+    pub(crate) fn unfence(&mut self, disks: Slots) {
+        self.fenced &= !disks;
+    }
+
+    /// The gear no longer needs these disks.
+    pub(crate) fn left_gear(&mut self, disks: Slots, now_ms: u64) {
+        for disk in each(disks) {
+            if let Some(spindle) = self.disks.get_mut(disk) {
+                spindle.spare_since_ms = now_ms;
+            }
+        }
+    }
+
+    /// Those of these disks that may still be kept spinning for copies alone.
+    pub(crate) fn may_fill(&self, disks: Slots, settings: &Settings, now_ms: u64) -> Slots {
+        let fill_ms = u64::from(settings.fill_s) * 1000;
+        let is_recent = |one: &Spindle| now_ms < one.spare_since_ms + fill_ms;
+        those(disks, |disk| self.disks.get(disk).is_some_and(is_recent))
     }
 
     pub(crate) fn wake_pending(&self) -> Slots {
@@ -141,8 +174,15 @@ impl DiskPower {
 
     pub(crate) fn became_ready(&mut self, disk: usize, now_ms: u64) {
         self.spinning |= only(disk);
+        self.left_gear(only(disk), now_ms);
         let taken_ms = self.starting_for_ms(disk, now_ms);
         self.spin_up_ms = taken_ms.max(self.spin_up_ms * 3 / 4);
+    }
+
+    /// Whether [`Self::take_due_starts`] has work.
+    pub(crate) fn has_due_start(&self, settings: &Settings) -> bool {
+        self.wake_pending & !self.starting & !self.fenced != Slots::NONE
+            && self.starting.count() < settings.max_spin_ups
     }
 
     /// Gives the disks that are to be told to start now, within the limit on spin-ups at once.
@@ -156,7 +196,7 @@ impl DiskPower {
         self.starting &= self.wake_pending;
         let before = self.starting;
         let room = settings.max_spin_ups.saturating_sub(before.count());
-        for disk in each(self.wake_pending & !before).take(room as usize) {
+        for disk in each(self.wake_pending & !before & !self.fenced).take(room as usize) {
             self.starting |= only(disk);
             if let Some(spindle) = self.disks.get_mut(disk) {
                 spindle.started_ms = now_ms;

@@ -2,9 +2,9 @@
 
 //! What a member's direct requests share with the engine. It takes no lock.
 
-use super::layout::{Geometry, PIECE};
-use super::queue::Op;
-use super::stale::{self, StaleMap};
+use super::layout::{Geometry, MAX_DISKS};
+use super::queue::{Op, Request};
+use super::stale::{region_bytes, StaleMap};
 use super::write_cache::WriteCache;
 use super::Error;
 use crate::engine::common::memory::{table, Table};
@@ -16,21 +16,34 @@ pub(crate) const INTENT_WORDS: usize = 63;
 
 /// 2 MiB for a member.
 const MAX_STALE_WORDS: u64 = 1 << 18;
-const HAS_LOST_RANGES: u32 = 1;
-const OWES_FLUSH_ERROR: u32 = 2;
+const CLOSED: u32 = 1;
+const HAS_LOST_RANGES: u32 = 2;
+const OWES_FLUSH_ERROR: u32 = 4;
 const LOG_LEN: usize = 256;
 /// An entry of the access log packs a flag, a sector number and a count of sectors.
 const COUNT_BITS: u32 = 16;
 const IS_READ: u64 = 1 << 63;
 
-/// One member's stale map, write-intent map, and access log.
+/// Counts a request as in flight, until it is given back to [`Gate::release`].
+#[derive(Debug)]
+pub struct Ticket(u8);
+
+/// The ticket of the direct route. The others are two for each disk, which take turns, so that the
+/// engine can wait for the requests so far without holding up new ones.
+const DIRECT: usize = 2 * MAX_DISKS;
+
+/// One member's route, requests in flight, stale map, write-intent map and access log.
 pub struct Gate {
     /// What the member's disk has yet to flush.
-    pub cache: WriteCache,
-    /// The reasons for which the engine checks each request.
+    pub(crate) cache: WriteCache,
+    /// The reasons for which the engine takes each request.
     diverted: AtomicU32,
+    /// By ticket.
+    in_flight: Table<AtomicU32>,
     stale: Table<AtomicU64>,
-    /// The regions that the disk itself says may differ from their replicas.
+    /// A write has ended since the engine last asked.
+    written: AtomicBool,
+    /// The regions that the disk itself says may have been written since its last checkpoint.
     intent: Table<AtomicU64>,
     /// What a bit of each map covers, worked out once and not for every write.
     stale_region_bytes: AtomicU64,
@@ -44,18 +57,11 @@ fn words(len: usize) -> Result<Table<AtomicU64>, Error> {
     table(len, || AtomicU64::new(0)).ok_or(Error::NoMemory)
 }
 
-fn map<'a>(words: &'a [AtomicU64], region_bytes: &AtomicU64) -> StaleMap<'a> {
-    StaleMap {
-        words,
-        region_bytes: region_bytes.load(Relaxed),
-    }
-}
-
 impl Gate {
-    /// A gate for one slot of a set.
+    /// A closed gate for one member of a set. Its stale map also suits any larger member on that disk.
     pub fn new(geometry: &Geometry) -> Result<Self, Error> {
-        let wanted = geometry.disk_bytes().div_ceil(64 * PIECE as u64);
-        let stale_words = wanted.clamp(stale::WORDS as u64, MAX_STALE_WORDS);
+        let words_for = |bytes: u64| bytes.div_ceil(64 * region_bytes(bytes, 64 * MAX_STALE_WORDS));
+        let stale_words = words_for(geometry.member_bytes()).max(words_for(geometry.disk_bytes()));
         Self::with_stale_words(geometry, stale_words as usize)
     }
 
@@ -63,8 +69,10 @@ impl Gate {
     pub fn with_stale_words(geometry: &Geometry, stale_words: usize) -> Result<Self, Error> {
         let gate = Self {
             cache: WriteCache::default(),
-            diverted: AtomicU32::new(0),
+            diverted: AtomicU32::new(CLOSED),
+            in_flight: table(DIRECT + 1, || AtomicU32::new(0)).ok_or(Error::NoMemory)?,
             stale: words(stale_words)?,
+            written: AtomicBool::new(false),
             intent: words(INTENT_WORDS)?,
             stale_region_bytes: AtomicU64::new(0),
             intent_region_bytes: AtomicU64::new(0),
@@ -76,15 +84,30 @@ impl Gate {
         Ok(gate)
     }
 
-    /// Whether a request on the direct route may go ahead. If not, it joins `Queue::Incoming`.
-    pub fn admits(&self, op: Op, offset: u64, len: u64) -> bool {
-        self.diverted.load(SeqCst) == 0 && (op == Op::Read || self.intent().all(offset, len))
+    /// Lets a request go straight to the member's own disk. Otherwise it joins `Queue::Incoming`.
+    #[inline]
+    pub fn admit(&self, request: &impl Request) -> Option<Ticket> {
+        // Count it before the checks: then the engine waits for it, or it sees the gate closed.
+        let (ticket, (offset, len)) = (self.count(DIRECT), request.range());
+        let is_declared = || request.op() == Op::Read || self.intent().all(offset, len);
+        if self.diverted.load(SeqCst) == 0 && is_declared() {
+            self.cache.sent(request);
+            return Some(ticket);
+        }
+        self.release(ticket);
+        None
     }
 
-    /// Notes the end of a direct or forwarded request, good or bad, before anyone is told.
-    pub fn completed(&self, op: Op, offset: u64, len: u64) {
-        if op != Op::Read {
-            map(&self.stale, &self.stale_region_bytes).mark(offset, len);
+    /// Notes that a disk has ended a request. A failed one joins `Queue::Retry` next, and only then
+    /// is its ticket released, so that whoever waits for the ticket finds it there.
+    #[inline]
+    pub fn completed(&self, request: &impl Request, ok: bool) {
+        let (op, (offset, len)) = (request.op(), request.range());
+        if op != Op::Read && len > 0 {
+            self.stale().mark(offset, len);
+            if !self.written.load(Relaxed) {
+                self.written.store(true, Relaxed);
+            }
         }
         if matches!(op, Op::Read | Op::Write) && len > 0 && self.logging.load(Relaxed) {
             let sectors = (len >> 9).min((1 << COUNT_BITS) - 1);
@@ -96,27 +119,86 @@ impl Gate {
                 entry.store(read | ((offset >> 9) << COUNT_BITS) | sectors, Relaxed);
             }
         }
+        if ok {
+            self.cache.completed(request);
+        }
     }
 
-    /// For `Platform::stale_words`.
-    pub fn stale_words(&self) -> &[AtomicU64] {
-        &self.stale
+    /// The request is no longer in flight.
+    #[inline]
+    pub fn release(&self, ticket: Ticket) {
+        if let Some(count) = self.in_flight.get(usize::from(ticket.0)) {
+            count.fetch_sub(1, SeqCst);
+        }
     }
 
+    /// Whether the member is on the direct route.
+    pub fn is_open(&self) -> bool {
+        self.diverted.load(SeqCst) & CLOSED == 0
+    }
+
+    #[inline]
+    fn count(&self, number: usize) -> Ticket {
+        if let Some(count) = self.in_flight.get(number) {
+            count.fetch_add(1, SeqCst);
+        }
+        Ticket(number as u8)
+    }
+
+    fn is_counted(&self, number: usize) -> bool {
+        let count = self.in_flight.get(number);
+        count.is_some_and(|count| count.load(SeqCst) != 0)
+    }
+
+    /// Counts a request that the engine sends to a disk.
+    pub(crate) fn forward(&self, request: &impl Request, disk: usize, phase: bool) -> Ticket {
+        self.cache.sent(request);
+        self.count(2 * disk + usize::from(phase))
+    }
+
+    pub(crate) fn has_forwarded(&self, disk: usize, phase: bool) -> bool {
+        self.is_counted(2 * disk + usize::from(phase))
+    }
+
+    pub(crate) fn has_direct(&self) -> bool {
+        self.is_counted(DIRECT)
+    }
+
+    /// The regions that may differ from their replicas.
+    #[inline]
+    pub(crate) fn stale(&self) -> StaleMap<'_> {
+        StaleMap {
+            words: &self.stale,
+            region_bytes: self.stale_region_bytes.load(Relaxed),
+        }
+    }
+
+    #[inline]
     pub(crate) fn intent(&self) -> StaleMap<'_> {
-        map(&self.intent, &self.intent_region_bytes)
+        StaleMap {
+            words: &self.intent,
+            region_bytes: self.intent_region_bytes.load(Relaxed),
+        }
+    }
+
+    pub(crate) fn take_written(&self) -> bool {
+        self.written.swap(false, Relaxed)
     }
 
     /// No request may be in flight.
     pub(crate) fn resize(&self, member_bytes: u64) {
         let finest = |words| StaleMap::over(words, member_bytes).region_bytes;
         self.stale_region_bytes.store(finest(&self.stale), SeqCst);
-        // Each new mark costs a flush, so small members get few regions.
+        // Each new mark costs a write, so small members get few regions.
         let least = (member_bytes / 64)
             .next_power_of_two()
             .clamp(4 << 20, 256 << 20);
         self.intent_region_bytes
             .store(finest(&self.intent).max(least), SeqCst);
+    }
+
+    pub(crate) fn set_open(&self, on: bool) {
+        self.divert(CLOSED, !on);
     }
 
     pub(crate) fn guard_lost_ranges(&self, on: bool) {

@@ -38,7 +38,11 @@ impl StreamDetector {
     /// Takes in a request, and tells whether the last one had already used its first extent.
     fn repeats_extent(&mut self, offset: u64, len: u64) -> bool {
         let streams = (self.end..=self.end + STREAM_GAP_BYTES).contains(&offset);
-        let repeats = streams && offset / EXTENT == self.end.saturating_sub(1) / EXTENT;
+        let repeats = streams
+            && self
+                .end
+                .checked_sub(1)
+                .is_some_and(|last| last / EXTENT == offset / EXTENT);
         self.bytes = len + if streams { self.bytes } else { 0 };
         self.end = offset + len;
         repeats
@@ -145,6 +149,34 @@ impl HotZone {
         )
     }
 
+    /// A range of a member's disk is being written. Gives its parts that have a replica, each with the
+    /// place that must be written too.
+    pub(crate) fn overwrite<'a>(
+        &'a self,
+        member: usize,
+        range: Range<u64>,
+        geometry: &'a Geometry,
+    ) -> impl Iterator<Item = (Place, Range<u64>)> + 'a {
+        let len = range.end - range.start;
+        self.zeroes(member)
+            .inspect(|zeroes| zeroes.unmark(range.start, len));
+        extents(range.start, len).filter_map(move |extent| {
+            let at = self
+                .map
+                .find((member, extent))
+                .filter(|&at| self.map.entry(at).is_fresh())?;
+            let part = range.start.max(extent * EXTENT)..range.end.min((extent + 1) * EXTENT);
+            let place = self.map.place(at, geometry);
+            Some((
+                Place {
+                    offset: place.offset + part.start % EXTENT,
+                    ..place
+                },
+                part,
+            ))
+        })
+    }
+
     /// Stops serving a range until it has been filled again.
     pub(crate) fn invalidate(&mut self, member: usize, offset: u64, len: u64) {
         for extent in extents(offset, len) {
@@ -237,15 +269,19 @@ impl HotZone {
         }
     }
 
-    /// The member, offset and length that a scan of one of these members is to read next.
-    pub(crate) fn next_zero_scan(&self, members: Slots) -> Option<(usize, u64, usize)> {
-        let scan = |member: usize| {
+    /// Those of these members that have a scan under way.
+    pub(crate) fn scanning(&self, members: Slots) -> Slots {
+        those(members, |member| {
             self.members
                 .get(member)
-                .map_or(0..0, |known| known.zero_scan.clone())
-        };
-        let member = each(those(members, |member| !scan(member).is_empty())).next()?;
-        let Range { start, end } = scan(member);
+                .is_some_and(|known| !known.zero_scan.is_empty())
+        })
+    }
+
+    /// The member, offset and length that a scan of one of these members is to read next.
+    pub(crate) fn next_zero_scan(&self, members: Slots) -> Option<(usize, u64, usize)> {
+        let member = each(self.scanning(members)).next()?;
+        let Range { start, end } = self.members.get(member)?.zero_scan;
         Some((member, start, piece_len(start, end - start)))
     }
 

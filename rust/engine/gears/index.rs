@@ -3,21 +3,29 @@
 //! The ranges of sleeping members whose newest data is in the journal.
 
 use super::address::JournalPosition;
+use super::record::{Record, MEMBER_SHIFT};
 use super::Error;
 
 /// A range of a member. Its key in the map is its end.
 #[derive(Clone, Copy, Debug)]
 pub struct Span {
-    pub(crate) len: u64,
-    /// Where its data lies in the journal; `None` for zeroes.
-    pub(crate) position: Option<JournalPosition>,
+    pub(crate) len: u32,
+    pub(crate) is_zeroes: bool,
+    /// Where its data lies in the journal. For zeroes, the position of their record.
+    pub(crate) position: JournalPosition,
 }
 
 impl Span {
     fn last(self, len: u64) -> Self {
+        let skip = if self.is_zeroes {
+            0
+        } else {
+            u64::from(self.len) - len
+        };
         Self {
-            len,
-            position: self.position.map(|position| position + (self.len - len)),
+            len: len as u32,
+            position: self.position + skip,
+            ..self
         }
     }
 }
@@ -50,22 +58,33 @@ pub(crate) struct Index<M> {
 }
 
 fn key(member: usize, offset: u64) -> u64 {
-    ((member as u64) << 56) | offset
+    ((member as u64) << MEMBER_SHIFT) | offset
 }
 
 impl<M: SpanMap> Index<M> {
-    /// Lays `span` over whatever it overlaps, adding at most two ranges.
-    pub(crate) fn record(&mut self, member: usize, offset: u64, span: Span) -> Result<(), Error> {
-        let outcome = self.overlay(member, offset, span);
+    /// Lays a record over whatever it overlaps.
+    pub(crate) fn record(&mut self, record: &Record) -> Result<(), Error> {
+        let zeroes = (record.stored, record.len - record.stored, true);
+        let parts = [(0, record.stored, false), zeroes].into_iter();
+        let outcome = parts
+            .filter(|part| part.1 > 0)
+            .try_for_each(|(skip, len, is_zeroes)| {
+                let span = Span {
+                    len: len as u32,
+                    is_zeroes,
+                    position: record.position,
+                };
+                self.overlay(record.member, record.offset + skip as u64, span)
+            });
         self.is_broken |= outcome.is_err();
         outcome
     }
 
     fn overlay(&mut self, member: usize, offset: u64, span: Span) -> Result<(), Error> {
         let start = key(member, offset);
-        let end = start + span.len;
+        let end = start + u64::from(span.len);
         while let Some((old_end, old)) = self.map.first_from(start + 1) {
-            let old_start = old_end - old.len;
+            let old_start = old_end - u64::from(old.len);
             if old_start >= end {
                 break;
             }
@@ -75,7 +94,7 @@ impl<M: SpanMap> Index<M> {
                 self.remove(old_end);
             }
             if old_start < start {
-                let len = start - old_start;
+                let len = (start - old_start) as u32;
                 self.add(start, Span { len, ..old })?;
             }
         }
@@ -96,13 +115,13 @@ impl<M: SpanMap> Index<M> {
     /// The first journalled range of `member` that ends after `offset`, with its start.
     pub(crate) fn next(&mut self, member: usize, offset: u64) -> Option<(u64, Span)> {
         let (end, span) = self.map.first_from(key(member, offset) + 1)?;
-        (end < key(member + 1, 0)).then(|| (end - span.len - key(member, 0), span))
+        (end < key(member + 1, 0)).then(|| (end - u64::from(span.len) - key(member, 0), span))
     }
 
     pub(crate) fn source(&mut self, member: usize, offset: u64) -> Source {
         match self.next(member, offset) {
             Some((start, span)) if start <= offset => {
-                Source::Journal(span.last(start + span.len - offset))
+                Source::Journal(span.last(start + u64::from(span.len) - offset))
             }
             Some((start, _)) => Source::Below {
                 len: start - offset,
@@ -111,15 +130,33 @@ impl<M: SpanMap> Index<M> {
         }
     }
 
+    /// Whether one range, of the frame at `later` or of one after it, covers a whole record.
+    pub(crate) fn covers(&mut self, record: &Record, later: JournalPosition) -> bool {
+        let source = self.source(record.member, record.offset);
+        matches!(source, Source::Journal(span) if span.len as usize >= record.len && span.position > later)
+    }
+
     /// Whether the journal may have a write for a member.
     pub(crate) fn may_hold(&mut self, member: usize) -> bool {
         self.is_broken || self.next(member, 0).is_some()
     }
 
-    /// Forgets a member.
-    pub(crate) fn release(&mut self, member: usize) {
-        while let Some((start, span)) = self.next(member, 0) {
-            self.remove(key(member, start + span.len));
+    /// Looks at up to `count` of a member's ranges from `offset` on, and forgets those of frames
+    /// before `position`. Gives the offset to go on from, if there may be more.
+    pub(crate) fn release(
+        &mut self,
+        member: usize,
+        mut offset: u64,
+        position: JournalPosition,
+        count: usize,
+    ) -> Option<u64> {
+        for _ in 0..count {
+            let (start, span) = self.next(member, offset)?;
+            offset = start + u64::from(span.len);
+            if span.position <= position {
+                self.remove(key(member, offset));
+            }
         }
+        Some(offset)
     }
 }

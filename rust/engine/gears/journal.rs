@@ -1,61 +1,95 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The journal in memory: how far it is staged, written and flushed, and what it holds. It does no I/O.
+//! The journal in memory: a ring of frames, and how far it is staged, written, flushed and released.
+//! It does no I/O.
 
 use super::address::JournalPosition;
 use super::codec::Crc;
-use super::index::{Index, Span, SpanMap};
-use super::layout::{BLOCK, PIECE};
+use super::frame::{encode_header, History, Stamp, Stretch, MAX_HEADER_BYTES, MAX_RECORDS};
+use super::index::{Index, SpanMap};
+use super::layout::{MAX_DISKS, PIECE};
 use super::reason::Reason;
-use super::record::{Record, HISTORY_BYTES};
+use super::record::Record;
+use super::slots::{only, Slots};
 use super::superblock::Superblock;
 use super::Error;
 use crate::engine::common::memory::{table, Table};
 use core::ops::Range;
 
+/// A record's data, its zeroes, and the far part of a range that it cuts in two.
+const RANGES_PER_RECORD: usize = 3;
+
+/// Why a piece of a write cannot be staged.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Refusal {
+    /// It must wait for the next frame.
+    FrameFull,
+    /// It must wait for a drain.
+    JournalFull,
+}
+
+/// What a flush that starts now will cover.
+#[derive(Clone, Copy)]
+pub(crate) struct FlushMark {
+    resets: u64,
+    tail: JournalPosition,
+}
+
 #[derive(Default)]
 pub(crate) struct Journal<M> {
     index: Index<M>,
     flushed: JournalPosition,
-    /// The end of what every mirror has been sent.
+    /// Where the frame after those that every mirror has starts.
     tail: JournalPosition,
-    /// The bytes of closed records at the start of the buffer.
-    staged: usize,
-    /// The record after those, which may still grow. Its checksum is not yet set.
-    open: Option<Record>,
+    /// Where the staged frame will start. It is past the tail while a frame is being written.
+    next: JournalPosition,
+    /// The records of the staged frame. Their positions count from the start of its data.
+    staged: Table<Record>,
+    staged_count: usize,
+    /// Whether the last of them may still grow.
+    is_open: bool,
+    /// How many records the frame that is being written has.
+    writing_count: usize,
+    /// The members of both of those frames.
+    staged_members: Slots,
+    writing_members: Slots,
+    /// For each member, the tail after its last record.
+    written: Table<JournalPosition>,
+    history: History,
     /// A write found no room.
     full: bool,
-    /// How many records have been closed.
-    records: usize,
-    /// The last of them, as the next header is to describe them.
-    history: Table<u8>,
-    /// Why nothing may be served from the journal until top gear.
+    /// Why it takes no write until top gear.
     blocked: Option<Reason>,
+    /// It serves no read either.
+    unreadable: bool,
+    resets: u64,
 }
 
 impl<M: SpanMap> Journal<M> {
     pub(crate) fn new() -> Result<Self, Error> {
         Ok(Self {
-            history: table(HISTORY_BYTES, || 0).ok_or(Error::NoMemory)?,
+            staged: table(MAX_RECORDS, Record::default).ok_or(Error::NoMemory)?,
+            written: table(MAX_DISKS, JournalPosition::default).ok_or(Error::NoMemory)?,
+            history: History::new()?,
             ..Self::default()
         })
     }
 
-    /// Empties it, once every working member has been drained.
+    /// Empties it, once every working member has been drained and no frame is under way.
     pub(crate) fn reset(&mut self) {
-        let mut history = core::mem::take(&mut self.history);
-        history.fill(0);
-        *self = Self {
-            history,
-            ..Self::default()
-        };
+        self.index = Index::default();
+        [self.flushed, self.tail, self.next] = [JournalPosition(0); 3];
+        self.written.fill(JournalPosition(0));
+        self.history.clear();
+        (self.full, self.blocked, self.unreadable) = (false, None, false);
+        self.resets += 1;
     }
 
     pub(crate) fn tail(&self) -> JournalPosition {
         self.tail
     }
 
-    /// The journalled ranges. A lookup moves the tree's cursor, so it needs `&mut`.
+    /// The ranges that have been written. A lookup moves the tree's cursor, so it needs `&mut`.
     pub(crate) fn index(&mut self) -> &mut Index<M> {
         &mut self.index
     }
@@ -64,117 +98,205 @@ impl<M: SpanMap> Journal<M> {
         self.index.len
     }
 
+    pub(crate) fn used_bytes(&self, set: &Superblock) -> u64 {
+        set.journal_head.bytes_to(self.tail)
+    }
+
     pub(crate) fn blocked(&self) -> Option<Reason> {
         self.blocked
+    }
+
+    /// Whether the index, and every working mirror, still have all that was written.
+    pub(crate) fn is_readable(&self) -> bool {
+        !self.unreadable
     }
 
     /// The first reason stays.
     pub(crate) fn block(&mut self, reason: Reason) {
         self.blocked.get_or_insert(reason);
+        self.unreadable |= matches!(reason, Reason::Restart | Reason::Memory);
     }
 
-    pub(crate) fn check_unblocked(&self) -> Result<(), Error> {
+    fn check_unblocked(&self) -> Result<(), Error> {
         self.blocked.map_or(Ok(()), |_| Err(Error::Degraded))
     }
 
     /// Whether the journal or its index is three quarters full.
     pub(crate) fn is_filling(&self, set: &Superblock) -> bool {
         self.full
-            || self.tail.0 > set.geometry.journal_bytes() / 4 * 3
+            || self.used_bytes(set) > set.geometry.journal_bytes() / 4 * 3
             || self.index.len > set.settings.journal_ranges / 4 * 3
     }
 
-    /// Where in the buffer the open record, or else the next one, starts.
-    pub(crate) fn staged_bytes(&self) -> usize {
-        self.staged
+    pub(crate) fn is_full(&self) -> bool {
+        self.full
     }
 
-    /// The open record's range, if data for this place can join it.
-    pub(crate) fn joinable(&self, member: usize, offset: u64) -> Option<Range<u64>> {
-        let open = self
-            .open
-            .filter(|open| open.member == member && open.data_crc.is_some());
-        let follows = |range: &Range<u64>| range.end == offset && offset % PIECE as u64 != 0;
-        open.map(|open| open.range()).filter(follows)
+    /// A drain has made room.
+    pub(crate) fn freed(&mut self) {
+        self.full = false;
     }
 
-    /// Makes this range the open record, and indexes it. Its data is already in the buffer.
-    pub(crate) fn open(
+    /// The members that have records which are not yet written.
+    pub(crate) fn unwritten(&self) -> Slots {
+        self.staged_members | self.writing_members
+    }
+
+    pub(crate) fn has_staged(&self) -> bool {
+        self.staged_count > 0
+    }
+
+    fn last_staged(&mut self) -> Option<&mut Record> {
+        self.staged.get_mut(self.staged_count.checked_sub(1)?)
+    }
+
+    fn staged_bytes(&mut self) -> usize {
+        self.last_staged()
+            .map_or(0, |last| last.position.0 as usize + last.stored)
+    }
+
+    /// Adds one piece of a write to the staged frame, whose data is `data`. Gives the room for the
+    /// piece's own, which zeroes do not need. md sends parity RAID's writes a page at a time, so a
+    /// piece extends the last record if it can.
+    pub(crate) fn stage<'a>(
         &mut self,
-        member: usize,
-        range: Range<u64>,
-        has_data: bool,
+        piece: Record,
+        data: &'a mut [u8],
+        sector_bytes: usize,
         set: &Superblock,
-    ) -> Result<(), Error> {
-        self.check_unblocked()?;
-        let record = Record {
-            member,
-            offset: range.start,
-            len: (range.end - range.start) as usize,
-            data_crc: has_data.then_some(0),
-            flushed: self.flushed.0 as u32,
-        };
-        let position = self.tail + self.staged as u64;
-        if position + record.stored_len() as u64 > set.geometry.journal_end()
-            || self.index.len + 2 > set.settings.journal_ranges
-        {
-            self.full = true;
-            return Err(Error::JournalFull);
+    ) -> Result<&'a mut [u8], Refusal> {
+        let follows =
+            |last: &Record| (last.member, last.range().end) == (piece.member, piece.offset);
+        let joins = self.is_open
+            && piece.stored > 0
+            && piece.offset % PIECE as u64 != 0
+            && self.last_staged().is_some_and(|last| follows(last));
+        if !joins {
+            self.close_record(data, sector_bytes);
         }
-        self.open = Some(record);
-        let span = Span {
-            len: record.len as u64,
-            position: has_data.then_some(position + BLOCK as u64),
-        };
-        let indexed = self.index.record(member, record.offset, span);
-        indexed.inspect_err(|_| self.block(Reason::Memory))
+        let (start, count) = (self.staged_bytes(), self.staged_count + usize::from(!joins));
+        let frame_len = MAX_HEADER_BYTES + start + piece.stored;
+        if count > MAX_RECORDS || frame_len > set.geometry.frame_bytes() {
+            return Err(Refusal::FrameFull);
+        }
+        let ranges = self.index.len as usize + (count + self.writing_count) * RANGES_PER_RECORD;
+        let used_bytes = set.journal_head.bytes_to(self.next + frame_len as u64);
+        if ranges > set.settings.journal_ranges as usize
+            || used_bytes > set.geometry.journal_bytes()
+        {
+            // Records under way may turn out to add fewer ranges than was allowed for.
+            let may_fit_later = self.unwritten() != Slots::NONE;
+            self.full |= !may_fit_later;
+            return Err(if may_fit_later {
+                Refusal::FrameFull
+            } else {
+                Refusal::JournalFull
+            });
+        }
+        let room = data.get_mut(start..start + piece.stored);
+        let room = room.ok_or(Refusal::FrameFull)?;
+        self.staged_count = count;
+        self.staged_members |= only(piece.member);
+        self.is_open = piece.stored > 0;
+        let position = JournalPosition(start as u64);
+        match self.last_staged() {
+            Some(last) if joins => {
+                (last.len, last.stored) = (last.len + piece.len, last.stored + piece.len)
+            }
+            Some(last) => *last = Record { position, ..piece },
+            None => {}
+        }
+        Ok(room)
     }
 
-    /// Gives the open record its header, if there is one.
-    pub(crate) fn close(
+    /// Stores no zeroes at the end of the last record. Small writes are mostly that.
+    fn close_record(&mut self, data: &[u8], sector_bytes: usize) {
+        let is_open = core::mem::take(&mut self.is_open);
+        let Some(last) = self.last_staged().filter(|_| is_open) else {
+            return;
+        };
+        let start = last.position.0 as usize;
+        let stored = data.get(start..start + last.stored).unwrap_or(&[]);
+        let used = stored
+            .iter()
+            .rposition(|&byte| byte != 0)
+            .map_or(0, |at| at + 1);
+        last.stored = last.stored.min(used.next_multiple_of(sector_bytes.max(1)));
+    }
+
+    /// Ends the staged frame. `buffer` has room for a header and then the frame's data. Gives the part
+    /// of it to write at the tail, and [`Self::written`] must follow.
+    pub(crate) fn seal(
         &mut self,
         buffer: &mut [u8],
+        sector_bytes: usize,
         set: &Superblock,
         crc: Crc,
-    ) -> Result<(), Error> {
-        let Some(mut record) = self.open.take() else {
-            return Ok(());
+    ) -> Result<Range<usize>, Error> {
+        let parts = buffer.split_at_mut_checked(MAX_HEADER_BYTES);
+        let (room, data) = parts.ok_or(Error::NoMemory)?;
+        self.close_record(data, sector_bytes);
+        let data_len = self.staged_bytes();
+        self.writing_count = core::mem::take(&mut self.staged_count);
+        self.writing_members = core::mem::take(&mut self.staged_members);
+        self.check_unblocked()?;
+        let records = self.staged.get_mut(..self.writing_count).unwrap_or(&mut []);
+        for record in records.iter_mut() {
+            let start = record.position.0 as usize;
+            record.crc = data.get(start..start + record.stored).map(crc);
+        }
+        let (position, flushed) = (self.tail, self.flushed);
+        let stamp = Stamp {
+            set,
+            position,
+            flushed,
         };
-        let stored = buffer.get_mut(self.staged..self.staged + record.stored_len());
-        let split = stored.and_then(|stored| stored.split_at_mut_checked(BLOCK));
-        let (header, data) = split.ok_or(Error::NoMemory)?;
-        record.data_crc = record.data_crc.and(data.get(..record.len)).map(crc);
-        let position = self.tail + self.staged as u64;
-        record.encode(header, set, position, &self.history, crc);
-        record.add_to_history(&mut self.history, self.records, position);
-        self.records += 1;
-        self.staged += record.stored_len();
-        Ok(())
+        let len =
+            encode_header(room, stamp, records, &mut self.history, crc).ok_or(Error::NoMemory)?;
+        self.next = set.geometry.frame_start(position + (len + data_len) as u64);
+        Ok(MAX_HEADER_BYTES - len..MAX_HEADER_BYTES + data_len)
     }
 
-    /// Hands over the closed records, to be written at the tail, and gives their length.
-    pub(crate) fn take_staged(&mut self) -> Result<usize, Error> {
-        let len = core::mem::take(&mut self.staged);
-        self.check_unblocked().map(|()| len)
+    /// Indexes the frame. It counts only if nothing blocked the journal while it was written.
+    pub(crate) fn written(&mut self) -> Result<(), Error> {
+        (self.writing_count, self.writing_members) = (0, Slots::NONE);
+        self.check_unblocked()?;
+        self.tail = self.next;
+        let mut outcome = Ok(());
+        for record in self.history.last_frame() {
+            outcome = outcome.and(self.index.record(&record));
+            if let Some(written) = self.written.get_mut(record.member) {
+                *written = self.tail;
+            }
+        }
+        outcome.inspect_err(|_| self.block(Reason::Memory))
     }
 
-    /// They count only if nothing blocked the journal while they were written.
-    pub(crate) fn written(&mut self, len: usize) -> Result<(), Error> {
+    pub(crate) fn has_unflushed(&self, member: usize) -> bool {
+        self.written
+            .get(member)
+            .is_some_and(|&end| end > self.flushed)
+    }
+
+    /// Gives `None` if there is nothing to flush.
+    pub(crate) fn begin_flush(&self) -> Result<Option<FlushMark>, Error> {
+        let (resets, tail) = (self.resets, self.tail);
         self.check_unblocked()
-            .map(|()| self.tail = self.tail + len as u64)
-    }
-
-    pub(crate) fn needs_flush(&self) -> bool {
-        self.flushed < self.tail
+            .map(|()| (self.flushed < tail).then_some(FlushMark { resets, tail }))
     }
 
     /// As [`Self::written`].
-    pub(crate) fn flushed(&mut self) -> Result<(), Error> {
-        self.check_unblocked().map(|()| self.flushed = self.tail)
+    pub(crate) fn flushed(&mut self, mark: FlushMark) -> Result<(), Error> {
+        self.check_unblocked()?;
+        if mark.resets == self.resets {
+            self.flushed = self.flushed.max(mark.tail);
+        }
+        Ok(())
     }
 
-    /// A recent record, without its checksum.
-    pub(crate) fn recall(&self, set: &Superblock, position: JournalPosition) -> Option<Record> {
-        Record::recall(&self.history, set, position).filter(|_| position < self.tail)
+    /// The records from a recent frame on.
+    pub(crate) fn recall(&self, set: &Superblock, from: JournalPosition) -> Option<Stretch<'_>> {
+        let recalled = self.history.recall(&set.geometry, from..self.tail);
+        recalled.filter(|_| from < self.tail)
     }
 }

@@ -19,7 +19,7 @@ pub const PIECE: usize = 256 << 10;
 pub(crate) const LEDGER_OFFSET: DiskOffset = DiskOffset(4 << 10);
 /// Where a member's disk keeps its write-intent map.
 pub(crate) const INTENT_OFFSET: DiskOffset = DiskOffset(8 << 10);
-/// Where the stale map is saved at a clean stop.
+/// Where a member's disk keeps the checkpoint of its stale map.
 pub(crate) const STALE_MAP_OFFSET: DiskOffset = DiskOffset(64 << 10);
 /// Where a member's disk keeps the two copies of its list of lost ranges.
 pub(crate) const LOST_OFFSETS: [DiskOffset; 2] = [DiskOffset(256 << 10), DiskOffset(512 << 10)];
@@ -38,7 +38,14 @@ pub(crate) const HOT_PAGE_ENTRIES: usize = 1353;
 /// How many times larger than the hot zone the members may be, for their tags to fit.
 pub(crate) const MAX_HOT_RATIO: u64 = 2048;
 const MAX_HOT_PERMILLE: u16 = 500;
-const MAX_JOURNAL_MIB: u64 = 1024;
+/// Up to this size a journal takes a large share of its device, and format 1 had none larger.
+const SMALL_JOURNAL_MIB: u64 = 1024;
+/// The largest journal that is not asked for. A day's writes seldom fill it, and it drains in minutes.
+const LARGE_JOURNAL_MIB: u64 = 64 << 10;
+const MAX_JOURNAL_MIB: u64 = 1 << 20;
+/// The largest frame of a journal, and the least that holds a piece and any header.
+pub(crate) const MAX_FRAME_BYTES: u64 = MIB;
+const MIN_FRAME_BYTES: u64 = (PIECE + 3 * BLOCK) as u64;
 /// The journal index keeps the slot in the top byte of an offset.
 const MAX_DISK_BYTES: u64 = 1 << 56;
 
@@ -69,6 +76,38 @@ impl Place {
     }
 }
 
+/// How large a set's journal is to be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JournalSize {
+    /// It follows the size of its device.
+    Auto,
+    /// The same, up to 1 GiB, as in format 1.
+    Small,
+    /// As the administrator asked.
+    Mib(u32),
+}
+
+impl JournalSize {
+    /// 0 stands for [`Self::Auto`].
+    pub fn from_mib(mib: u32) -> Self {
+        match mib {
+            0 => Self::Auto,
+            mib => Self::Mib(mib),
+        }
+    }
+
+    /// `small_mib` and `large_mib` are the shares of the device that each kind of journal would take.
+    fn mib(self, least_mib: u64, small_mib: u64, large_mib: u64) -> Result<u64, Error> {
+        let small_mib = small_mib.clamp(least_mib, SMALL_JOURNAL_MIB);
+        match self {
+            Self::Auto => Ok(large_mib.clamp(small_mib, LARGE_JOURNAL_MIB)),
+            Self::Small => Ok(small_mib),
+            Self::Mib(mib) if (least_mib..=MAX_JOURNAL_MIB).contains(&mib.into()) => Ok(mib.into()),
+            Self::Mib(_) => Err(Error::JournalSize),
+        }
+    }
+}
+
 /// The shape of a set. Only its own methods make one, so it is always consistent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
@@ -79,6 +118,8 @@ pub struct Geometry {
     disk_bytes: u64,
     member_bytes: u64,
     journal_bytes: u64,
+    /// How that size was chosen.
+    journal_size: JournalSize,
     /// The share of each disk that is given up for a hot zone, or 0.
     hot_permille: u16,
     /// The space that the set uses on each replica device, or 0.
@@ -126,21 +167,37 @@ impl Geometry {
         if disk_mib < needed_mib {
             return Err(Error::DiskTooSmall { needed_mib });
         }
-        let journal_mib = (disk_mib / 8).clamp(MIN_JOURNAL_MIB, MAX_JOURNAL_MIB);
-        let share_mib = (disk_mib - ENDS_MIB - journal_mib) / disks.max(1) as u64;
-        Ok(Self {
+        let undivided = Self {
             disks,
             gear_mask: gears.iter().fold(0, |mask, gear| mask | (1 << (gear - 1))),
             tolerance,
             disk_bytes: disk_mib * MIB,
-            member_bytes: share_mib * hosts as u64 * MIB,
-            journal_bytes: journal_mib * MIB,
+            member_bytes: 0,
+            journal_bytes: 0,
+            journal_size: JournalSize::Auto,
             hot_permille: 0,
             replica_device_bytes: 0,
             replica_devices: 0,
             hot_share_bytes: 0,
             rotation: 0,
-        })
+        };
+        undivided.divide()
+    }
+
+    /// Chooses all that [`Self::plan`] leaves open: the count and least size of any replica devices, or
+    /// else a hot zone's share if it is not 0; and the journal's size.
+    pub fn with_replicas(
+        mut self,
+        permille: u16,
+        (devices, device_bytes): (usize, u64),
+        journal: JournalSize,
+    ) -> Result<Self, Error> {
+        self.journal_size = journal;
+        match (devices, permille) {
+            (0, 0) => self.divide(),
+            (0, _) => self.with_hot_zone(permille),
+            _ => self.with_replica_devices(devices, device_bytes),
+        }
     }
 
     /// As [`Self::plan`], with the gears as a mask.
@@ -164,10 +221,8 @@ impl Geometry {
         if !(1..=MAX_HOT_PERMILLE).contains(&permille) || self.replica_devices > 0 {
             return Err(Error::ReplicaSize);
         }
-        let spare_mib = self.disk_bytes / MIB * u64::from(permille) / 1000;
         self.hot_permille = permille;
-        self.member_bytes = self.disk_bytes - spare_mib.max(ENDS_MIB) * MIB;
-        self.divide_spare(spare_mib)
+        self.divide()
     }
 
     /// Keeps the hot zone and the journal on devices that carry no member, and adds gear 0.
@@ -187,14 +242,40 @@ impl Geometry {
         self.hot_permille = 0;
         self.replica_devices = count;
         self.replica_device_bytes = smallest_bytes / MIB * MIB;
-        self.member_bytes = self.disk_bytes - ENDS_MIB * MIB;
-        self.divide_spare(smallest_bytes / MIB)
+        self.divide()
+    }
+
+    /// Works out the sizes of the members, the journal and the hot zone.
+    fn divide(mut self) -> Result<Self, Error> {
+        let disk_mib = self.disk_bytes / MIB;
+        if self.replica_devices > 0 {
+            self.member_bytes = self.disk_bytes - ENDS_MIB * MIB;
+            return self.divide_spare(self.replica_device_bytes / MIB);
+        }
+        if self.hot_permille > 0 {
+            let spare_mib = disk_mib * u64::from(self.hot_permille) / 1000;
+            self.member_bytes = self.disk_bytes - spare_mib.max(ENDS_MIB) * MIB;
+            return self.divide_spare(spare_mib);
+        }
+        let journal_mib =
+            (self.journal_size).mib(MIN_JOURNAL_MIB, disk_mib / 8, disk_mib / 1024)?;
+        let share_mib =
+            (disk_mib - ENDS_MIB).saturating_sub(journal_mib) / self.disks.max(1) as u64;
+        self.journal_bytes = journal_mib * MIB;
+        self.member_bytes = share_mib * self.hosts() as u64 * MIB;
+        (journal_mib <= disk_mib / 2)
+            .then_some(self)
+            .ok_or(Error::JournalSize)
     }
 
     /// Divides what each host has to spare between the journal, the hot zone and its map.
     fn divide_spare(mut self, spare_mib: u64) -> Result<Self, Error> {
         let hosts = u64::from(self.host_slots().count());
-        let journal_mib = (spare_mib / 4).clamp(MIN_HOT_JOURNAL_MIB, MAX_JOURNAL_MIB);
+        let journal_mib =
+            (self.journal_size).mib(MIN_HOT_JOURNAL_MIB, spare_mib / 4, spare_mib / 32)?;
+        if matches!(self.journal_size, JournalSize::Mib(_)) && journal_mib > spare_mib / 2 {
+            return Err(Error::JournalSize);
+        }
         let rest_mib = spare_mib
             .saturating_sub(ENDS_MIB + journal_mib)
             .min(MAX_HOT_MIB / hosts.max(1));
@@ -335,6 +416,11 @@ impl Geometry {
         self.journal_bytes
     }
 
+    /// How that size was chosen.
+    pub fn journal_size(&self) -> JournalSize {
+        self.journal_size
+    }
+
     /// The space that the set uses on each disk.
     pub fn disk_bytes(&self) -> u64 {
         self.disk_bytes
@@ -349,14 +435,36 @@ impl Geometry {
         host_bytes - TAIL_BYTES - self.journal_bytes
     }
 
-    /// Where each mirror keeps a position of the journal.
+    /// Where each mirror keeps a position of the journal, which is a ring.
     pub(crate) fn journal_place(&self, position: JournalPosition) -> DiskOffset {
-        DiskOffset(self.journal_offset() + position.0)
+        DiskOffset(self.journal_offset() + self.journal_bytes - self.journal_run(position))
     }
 
-    /// The position at which the journal's space ends.
-    pub(crate) fn journal_end(&self) -> JournalPosition {
-        JournalPosition(self.journal_bytes)
+    /// How many bytes there are from a position to the end of its lap.
+    pub(crate) fn journal_run(&self, position: JournalPosition) -> u64 {
+        self.journal_bytes - position.0 % self.journal_bytes.max(1)
+    }
+
+    /// The most that a frame of the journal takes.
+    pub(crate) fn frame_bytes(&self) -> usize {
+        (self.journal_bytes / 16)
+            .next_multiple_of(BLOCK as u64)
+            .clamp(MIN_FRAME_BYTES, MAX_FRAME_BYTES) as usize
+    }
+
+    /// How far past a frame the next header is sought. That allows for the end of a lap.
+    pub(crate) fn look_ahead_bytes(&self) -> usize {
+        (3 * self.frame_bytes()).max(MAX_FRAME_BYTES as usize)
+    }
+
+    /// Where the frame after one that ends at `end` starts. No frame lies in two laps.
+    pub(crate) fn frame_start(&self, end: JournalPosition) -> JournalPosition {
+        let run = self.journal_run(end);
+        end + if run < self.frame_bytes() as u64 {
+            run
+        } else {
+            0
+        }
     }
 
     /// The full replicas of one byte of `member`, from the lowest gear up.

@@ -13,18 +13,19 @@
 use super::address::JournalPosition;
 use super::codec::Crc;
 use super::hint::Window;
-use super::layout::{Geometry, BLOCK, MAX_DISKS};
+use super::layout::{Geometry, BLOCK};
 use super::md::Report;
 use super::selection::Standing;
 use super::settings::Settings;
 use super::slots::{each, only, Slots};
-use super::superblock::Superblock;
+use super::superblock::{Superblock, VERSION};
 use super::Error;
+use crate::engine::common::memory::{pinned, Pinned};
 use core::ops::Deref;
 
 /// Anyone may read the superblock through it.
 pub(crate) struct Membership {
-    state: Superblock,
+    state: Pinned<Superblock>,
     /// A disk has failed since the last commit that reached every disk.
     has_unrecorded_failure: bool,
 }
@@ -38,11 +39,11 @@ impl Deref for Membership {
 }
 
 impl Membership {
-    pub(crate) fn new(state: Superblock) -> Self {
-        Self {
-            state,
+    pub(crate) fn new(state: &Superblock) -> Result<Self, Error> {
+        Ok(Self {
+            state: pinned(state.clone()).ok_or(Error::NoMemory)?,
             has_unrecorded_failure: false,
-        }
+        })
     }
 
     pub(crate) fn fail(&mut self, slot: usize) {
@@ -56,7 +57,7 @@ impl Membership {
 
     /// Fills a failed slot: with a disk of its own that has `returned`, or else with a blank one.
     pub(crate) fn fill(&mut self, slot: usize, returned: Option<(&Superblock, Standing)>) {
-        let state = &mut self.state;
+        let state = &mut *self.state;
         match returned {
             Some((disk, standing)) => state.take_word_of(disk, standing),
             None => {
@@ -71,30 +72,50 @@ impl Membership {
 
     /// Gives up the old journal, for an empty one on these slots. No slot may have failed.
     pub(crate) fn begin_epoch(&mut self, mirrors: Slots) {
-        let state = &mut self.state;
+        let state = &mut *self.state;
         // Unlike a count, this cannot repeat an epoch that only a missing disk has seen.
         state.epoch = state.epoch.max(state.generation) + 1;
-        state.released = [0; MAX_DISKS];
+        state.journal_head = JournalPosition(0);
+        state.released.fill(JournalPosition(0));
         (state.mirrors, state.journalled) = (mirrors, Slots::NONE);
     }
 
-    pub(crate) fn begin_journalling(&mut self, members: Slots) {
+    /// Their records will start with the frame at `tail`.
+    pub(crate) fn begin_journalling(&mut self, members: Slots, tail: JournalPosition) {
+        self.release(members, tail);
         self.state.journalled |= members;
     }
 
     /// These members lack nothing. Those that have failed stay as they are.
     pub(crate) fn end_journalling(&mut self, members: Slots) {
-        self.state.journalled &= !members | self.state.failed;
+        let failed = self.state.failed;
+        self.state.journalled &= !members | failed;
     }
 
-    /// The same after a drain, whose records up to `tail` must never be replayed again.
-    pub(crate) fn release(&mut self, members: Slots, tail: JournalPosition) {
+    /// These members' records before the frame at `position` must never be replayed again.
+    pub(crate) fn release(&mut self, members: Slots, position: JournalPosition) {
         for member in each(members & !self.state.failed) {
             if let Some(released) = self.state.released.get_mut(member) {
-                *released = tail.0 as u32;
+                *released = position.max(*released);
             }
         }
-        self.end_journalling(members);
+    }
+
+    /// The first frame that any of these members still needs.
+    pub(crate) fn first_needed(&self, members: Slots) -> Option<JournalPosition> {
+        each(members & self.state.journalled)
+            .map(|member| self.state.released(member))
+            .min()
+    }
+
+    /// Lets the ring be written over up to what its members need. Their disks must know of that.
+    /// A disk that has failed or lost ranges may need any of it.
+    pub(crate) fn advance_head(&mut self) {
+        let needed = self.first_needed(self.state.journalled);
+        if let Some(head) = needed.filter(|_| self.state.failed | self.state.damaged == Slots::NONE)
+        {
+            self.state.journal_head = head;
+        }
     }
 
     pub(crate) fn set_damaged(&mut self, member: usize, on: bool) {
@@ -107,7 +128,7 @@ impl Membership {
 
     /// Whether the saved stale maps hold.
     pub(crate) fn set_clean(&mut self, on: bool) {
-        self.state.clean = on;
+        (self.state.clean, self.state.blank) = (on, false);
     }
 
     /// Whether the write-intent maps do.
@@ -117,7 +138,7 @@ impl Membership {
 
     /// Every replica moves or is lost. A held gear that is gone gives way to the next.
     pub(crate) fn relayout(&mut self, geometry: Geometry) {
-        let state = &mut self.state;
+        let state = &mut *self.state;
         state.held = state
             .held
             .and_then(|held| geometry.gears().find(|&gear| gear >= held));
@@ -128,7 +149,7 @@ impl Membership {
 
     /// Tells whether the report changes anything.
     pub(crate) fn follow_md(&mut self, report: Report) -> bool {
-        let state = &mut self.state;
+        let state = &mut *self.state;
         let before = (state.md, state.level);
         (state.md, state.level) = (state.md.after(report, state.level), report.level);
         before != (state.md, state.level)
@@ -155,6 +176,7 @@ impl Membership {
     /// Begins a round of a commit, and puts these disks' superblocks in `blocks`, in slot order.
     pub(crate) fn next_generation(&mut self, disks: Slots, blocks: &mut [u8], crc: Crc) {
         self.state.generation += 1;
+        self.state.version = VERSION;
         for (disk, block) in each(disks).zip(blocks.chunks_exact_mut(BLOCK)) {
             if let Some(block) = block.first_chunk_mut() {
                 self.state.slot = disk;

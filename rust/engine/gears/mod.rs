@@ -4,8 +4,11 @@
 
 pub mod address;
 pub mod averages;
+mod batch;
 mod disk_power;
 mod error;
+pub mod frame;
+mod frame_v1;
 pub mod gate;
 pub mod hint;
 mod hot_zone;
@@ -25,13 +28,15 @@ mod reason;
 mod record;
 mod replicas;
 pub mod request;
+mod schedule;
 pub mod selection;
 pub mod set;
 pub mod settings;
 mod shift;
 pub mod stale;
 pub mod superblock;
-pub mod write_cache;
+mod tail_cache;
+mod write_cache;
 pub mod zone;
 
 use super::common::codec;

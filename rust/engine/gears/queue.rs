@@ -2,7 +2,7 @@
 
 //! The members' requests, as the engine takes and ends them.
 
-use super::layout::Place;
+use super::{gate::Ticket, layout::Place};
 
 /// What a request asks for. A flush is an empty, durable write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,14 +43,22 @@ pub enum Queue {
     Incoming,
     /// Requests that a disk failed, whether they were direct or forwarded.
     Retry,
-    /// Writes whose journal records are not yet on the disks.
-    Staged,
-    /// Requests that wait for a disk or for a shift.
+    /// Requests that need I/O of the engine's own, which the member's task does.
+    Slow,
+    /// Requests that wait for a disk, a shift, a write-intent map or room in the journal.
     Waiting,
+    /// Writes in the staged frame.
+    Staged,
+    /// Writes in the frame that is being written.
+    Writing,
+    /// Durable writes that the journal's next flush will cover.
+    Unflushed,
+    /// Those that the flush in flight covers.
+    Flushing,
 }
 
 /// How many queues a member has.
-pub const QUEUES: usize = 4;
+pub const QUEUES: usize = 8;
 
 /// Every member's queues. None of this may allocate.
 pub trait Queues {
@@ -63,9 +71,10 @@ pub trait Queues {
     fn push(&mut self, member: usize, queue: Queue, request: Self::Request);
     /// Ends a request.
     fn complete(&mut self, member: usize, request: Self::Request, ok: bool);
-    /// Sends a request to `place` without waiting. It is then treated as a direct request is:
-    /// the gate is told of it, and it ends or goes to [`Queue::Retry`].
-    fn forward(&mut self, member: usize, request: Self::Request, place: Place);
+    /// Whether a queue has no request.
+    fn is_empty(&mut self, member: usize, queue: Queue) -> bool;
+    /// Sends a request to `place` without waiting. It then ends as a direct request does.
+    fn forward(&mut self, member: usize, request: Self::Request, place: Place, ticket: Ticket);
     /// Takes the first `len` bytes off a read, as a request of their own. It may decline.
     fn split(
         &mut self,

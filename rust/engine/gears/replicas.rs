@@ -2,44 +2,95 @@
 
 //! What is to be copied to the replicas next, and how fast. It does no I/O.
 
-use super::layout::piece_len;
+use super::gate::INTENT_WORDS;
 use super::settings::Settings;
 use super::slots::{each, only, Slots};
 use super::stale::StaleMap;
+use super::Error;
+use crate::engine::common::memory::{table, Table};
+use core::sync::atomic::AtomicU64;
 
 /// Copies may run this far ahead of the rate limit, as timers are coarser than one copy.
 const BURST_US: u64 = 20_000;
 
-/// One pass over the stale regions of some members.
+/// The maps that the engine keeps of a member, each as coarse as its write-intent map.
 #[derive(Clone, Copy)]
-struct Sweep {
-    members: Slots,
-    /// Those that the pass has yet to finish. The first of them has got to `offset`.
-    left: Slots,
-    offset: u64,
+pub(crate) enum Coarse {
+    /// What writes are waiting for the write-intent map to cover.
+    Wanted,
+    /// What has been copied since the last checkpoint, and is stale again if a disk loses its cache.
+    Copied,
+    /// What was copied while a disk of a middle gear slept, so that only its lowest replica counts.
+    Partial,
 }
 
-/// Part of a member, to be copied in one go.
-#[derive(Clone, Copy)]
-pub(crate) struct Piece {
-    pub(crate) member: usize,
-    pub(crate) offset: u64,
-    pub(crate) len: usize,
+struct Member {
+    maps: [[AtomicU64; INTENT_WORDS]; 3],
+    /// Where the pass over its stale map goes on, and how many bytes it has yet to look at.
+    cursor: u64,
+    unswept: u64,
+    /// When it last had a direct write or a checkpoint.
+    changed_ms: u64,
+}
+
+/// The administrator's request for whole replicas in a low gear.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Fill {
+    #[default]
+    Off,
+    /// It begins when the gear is in.
+    Requested,
+    /// These members keep spinning until their passes end.
+    Running(Slots),
 }
 
 #[derive(Default)]
 pub(crate) struct Replicas {
-    sweep: Option<Sweep>,
-    /// Off the direct route, with replicas that are not yet up to date.
+    members: Table<Member>,
+    /// Those that have a pass under way.
+    sweeping: Slots,
+    /// Those whose pass goes on while they are direct too, as after a crash.
+    building: Slots,
+    /// Those whose marks are cleared for a copy that has not yet ended.
+    copying: Slots,
+    /// They have left the direct route, and have not yet been allowed to stop.
     unsettled: Slots,
     /// Every replica is to be refreshed, in top gear.
     syncing: bool,
-    /// Until then a bad sector is in the way of a copy, and the set stays in top gear.
+    /// The pass of that sync has begun.
+    has_sync_pass: bool,
+    /// The member after the one that was last copied, so that each gets its turn.
+    turn: usize,
+    fill: Fill,
+    /// How many regions are to be copied one by one, to find which of them failed.
+    singles: usize,
+    /// Until then the administrator is told that a bad sector is in the way of a copy.
     stalled_ms: u64,
     due_us: u64,
 }
 
 impl Replicas {
+    pub(crate) fn new(members: usize) -> Result<Self, Error> {
+        let member = || Member {
+            maps: [const { [const { AtomicU64::new(0) }; INTENT_WORDS] }; 3],
+            cursor: 0,
+            unswept: 0,
+            changed_ms: 0,
+        };
+        Ok(Self {
+            members: table(members, member).ok_or(Error::NoMemory)?,
+            ..Self::default()
+        })
+    }
+
+    pub(crate) fn words(&self, member: usize, map: Coarse) -> &[AtomicU64] {
+        let words = self
+            .members
+            .get(member)
+            .and_then(|it| it.maps.get(map as usize));
+        words.map_or(&[], |words| words)
+    }
+
     pub(crate) fn unsettled(&self) -> Slots {
         self.unsettled
     }
@@ -48,7 +99,7 @@ impl Replicas {
         self.unsettled |= members;
     }
 
-    /// These members' replicas are up to date, or are no longer read.
+    /// These members' disks may stop, or are in gear again.
     pub(crate) fn settle(&mut self, members: Slots) {
         self.unsettled &= !members;
     }
@@ -61,6 +112,44 @@ impl Replicas {
         self.syncing = on;
     }
 
+    /// Tells whether the sync is yet to begin a pass.
+    pub(crate) fn begin_sync_pass(&mut self) -> bool {
+        !core::mem::replace(&mut self.has_sync_pass, true)
+    }
+
+    pub(crate) fn end_sync_pass(&mut self) {
+        self.has_sync_pass = false;
+    }
+
+    pub(crate) fn turn(&self) -> usize {
+        self.turn
+    }
+
+    /// Adds members to those that keep spinning until they have nothing left to copy.
+    pub(crate) fn keep_filling(&mut self, members: Slots) {
+        self.fill = match self.fill {
+            Fill::Off => Fill::Running(members),
+            Fill::Requested => Fill::Requested,
+            Fill::Running(others) => Fill::Running(others | members),
+        };
+    }
+
+    pub(crate) fn fill(&self) -> Fill {
+        self.fill
+    }
+
+    pub(crate) fn set_fill(&mut self, fill: Fill) {
+        self.fill = fill;
+    }
+
+    pub(crate) fn copying(&self) -> Slots {
+        self.copying
+    }
+
+    pub(crate) fn end_copy(&mut self) {
+        self.copying = Slots::NONE;
+    }
+
     pub(crate) fn is_stalled(&self, now_ms: u64) -> bool {
         now_ms < self.stalled_ms
     }
@@ -68,6 +157,17 @@ impl Replicas {
     /// 0 ends a stall.
     pub(crate) fn stall_until(&mut self, ms: u64) {
         self.stalled_ms = ms;
+    }
+
+    pub(crate) fn note_change(&mut self, member: usize, now_ms: u64) {
+        if let Some(member) = self.members.get_mut(member) {
+            member.changed_ms = now_ms;
+        }
+    }
+
+    pub(crate) fn quiet_ms(&self, member: usize, now_ms: u64) -> u64 {
+        let changed_ms = self.members.get(member).map_or(now_ms, |it| it.changed_ms);
+        now_ms.saturating_sub(changed_ms)
     }
 
     /// How long the rate limit holds the next copy back, if it does.
@@ -83,64 +183,86 @@ impl Replicas {
         self.due_us = self.due_us.max(began_ms * 1000) + cost_us;
     }
 
-    /// The next piece of a pass over these members, or `None` at its end. A region's mark is cleared
-    /// before its first piece is read, so that a write meanwhile sets it again.
-    pub(crate) fn next_piece<'a>(
+    pub(crate) fn sweeping(&self) -> Slots {
+        self.sweeping
+    }
+
+    pub(crate) fn building(&self) -> Slots {
+        self.building & self.sweeping
+    }
+
+    /// Begins a pass over each of these members, from where the last one stopped.
+    pub(crate) fn begin_pass(&mut self, members: Slots, member_bytes: u64) {
+        self.building &= self.sweeping;
+        self.sweeping |= members;
+        for member in each(members) {
+            if let Some(member) = self.members.get_mut(member) {
+                member.unswept = member_bytes;
+            }
+        }
+    }
+
+    /// The same, for a pass that does not wait for them to leave the direct route.
+    pub(crate) fn begin_building(&mut self, members: Slots, member_bytes: u64) {
+        self.begin_pass(members, member_bytes);
+        self.building |= members;
+    }
+
+    /// Makes a member's pass go on from the region that starts at `offset`.
+    pub(crate) fn seek(&mut self, member: usize, offset: u64) {
+        if let Some(member) = self.members.get_mut(member) {
+            member.cursor = offset;
+        }
+    }
+
+    pub(crate) fn end_passes(&mut self) {
+        (self.sweeping, self.syncing, self.fill) = (Slots::NONE, false, Fill::Off);
+    }
+
+    /// How many regions the next copy may take, if not more than `most`.
+    pub(crate) fn regions_at_once(&mut self, most: usize) -> usize {
+        let singles = self.singles;
+        self.singles = singles.saturating_sub(1);
+        if singles > 0 {
+            1
+        } else {
+            most.max(1)
+        }
+    }
+
+    /// A copy of several regions has failed.
+    pub(crate) fn copy_singly(&mut self, count: usize) {
+        self.singles = count;
+    }
+
+    /// The start of a member's next stale region, or `None` at the end of its pass. The mark is
+    /// cleared before the region is read, so that a write meanwhile sets it again.
+    pub(crate) fn take_region(
         &mut self,
-        members: Slots,
+        member: usize,
         member_bytes: u64,
-        stale: impl Fn(usize) -> StaleMap<'a>,
-    ) -> Option<Piece> {
-        if self.sweep.is_some_and(|sweep| sweep.members != members) {
-            self.abandon_sweep(&stale);
-        }
-        let fresh = Sweep {
-            members,
-            left: members,
-            offset: 0,
-        };
-        let mut sweep = self.sweep.take().unwrap_or(fresh);
-        loop {
-            let member = each(sweep.left).next()?;
-            let stale = stale(member);
-            let mid_region = !stale.is_boundary(sweep.offset);
-            let next = mid_region.then_some(sweep.offset);
-            match next.or_else(|| stale.take_from(sweep.offset)) {
-                Some(offset) if offset < member_bytes => {
-                    self.sweep = Some(Sweep { offset, ..sweep });
-                    let len = piece_len(offset, member_bytes - offset);
-                    return Some(Piece {
-                        member,
-                        offset,
-                        len,
-                    });
-                }
-                _ => (sweep.left, sweep.offset) = (sweep.left & !only(member), 0),
+        stale: &StaleMap<'_>,
+    ) -> Option<u64> {
+        let pass = self.members.get_mut(member)?;
+        while pass.unswept > 0 {
+            let from = if pass.cursor < member_bytes {
+                pass.cursor
+            } else {
+                0
+            };
+            let end = member_bytes.min(from + pass.unswept);
+            let found = stale.first_from(from).filter(|&start| start < end);
+            pass.cursor = found.map_or(end, |start| member_bytes.min(start + stale.region_bytes));
+            pass.unswept = pass.unswept.saturating_sub((pass.cursor - from).max(1));
+            pass.cursor = pass.cursor.next_multiple_of(stale.region_bytes);
+            if let Some(start) = found {
+                stale.unmark(start, 1);
+                self.copying |= only(member);
+                self.turn = member + 1;
+                return found;
             }
         }
-    }
-
-    /// A piece that was not copied ends the pass, and leaves its region stale.
-    pub(crate) fn end_piece(&mut self, piece: Piece, is_copied: bool, stale: &StaleMap<'_>) {
-        match &mut self.sweep {
-            Some(sweep) if is_copied => sweep.offset += piece.len as u64,
-            _ => {
-                stale.mark(piece.offset, 1);
-                self.sweep = None;
-            }
-        }
-    }
-
-    /// Ends a pass early. The region that it was half-way through is still stale.
-    pub(crate) fn abandon_sweep<'a>(&mut self, stale: impl Fn(usize) -> StaleMap<'a>) {
-        let Some(Sweep { left, offset, .. }) = self.sweep.take() else {
-            return;
-        };
-        if let Some(stale) = each(left).next().map(stale) {
-            stale.mark(
-                offset.saturating_sub(1),
-                u64::from(!stale.is_boundary(offset)),
-            );
-        }
+        self.sweeping &= !only(member);
+        None
     }
 }

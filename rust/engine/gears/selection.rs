@@ -68,7 +68,7 @@ impl Standing {
             && !has(set.incomplete, disk.slot);
         if !has(disk.journalled, disk.slot) || missed_nothing {
             Self::Whole
-        } else if disk.epoch == set.epoch {
+        } else if disk.epoch == set.epoch && disk.released(disk.slot) >= set.journal_head {
             Self::Behind
         } else {
             Self::Outdated
@@ -84,11 +84,8 @@ impl Superblock {
         self.mirrors
             .set(slot, has(disk.mirrors, slot) && disk.epoch == self.epoch);
         self.damaged.set(slot, has(disk.damaged, slot));
-        if let (Some(to), Some(from)) = (
-            self.released.get_mut(disk.slot),
-            disk.released.get(disk.slot),
-        ) {
-            *to = *from;
+        if let Some(released) = self.released.get_mut(slot) {
+            *released = disk.released(slot);
         }
     }
 
@@ -98,7 +95,7 @@ impl Superblock {
             self.failed &= !slots;
             self.incomplete &= !slots;
             self.replace_generation = self.generation + 1;
-            (self.clean, self.tracked) = (false, false);
+            (self.clean, self.blank, self.tracked) = (false, false, false);
         }
     }
 }

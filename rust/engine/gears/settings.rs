@@ -3,7 +3,7 @@
 //! The tunables of a set.
 
 /// How many settings there are.
-pub const COUNT: usize = 21;
+pub const COUNT: usize = 22;
 /// How many of them lie in the superblock's first sector.
 pub(crate) const FIRST_SECTOR_COUNT: usize = 9;
 
@@ -65,6 +65,7 @@ settings! {
     idle_mw = 8000 in 0..=100000,
     standby_mw = 1200 in 0..=100000,
     journal_ranges = 262144 in 64..=1048576,
+    fill_s = 180 in 0..=86400,
 }
 
 impl Settings {

@@ -19,8 +19,8 @@ pub(crate) struct Upshift {
     pub(crate) position: JournalPosition,
     /// The members that have sent writes straight to their woken disks.
     pub(crate) opened: Slots,
-    /// Those of them that have since journalled a write, which such a one may overlap.
-    pub(crate) racing: Slots,
+    /// The last records are being drained, and the journal takes no more for the waking members.
+    pub(crate) closing: bool,
     /// The count of lost caches when this attempt at the drain began.
     pub(crate) cache_losses: u64,
     pub(crate) attempt: u32,
@@ -33,6 +33,8 @@ pub(crate) struct ShiftState {
     /// The members that are awake in this gear take direct requests.
     gear: usize,
     upshift: Option<Upshift>,
+    /// An upshift has opened its members, and is yet to tell the other disks.
+    is_finishing: bool,
     /// The gear that the policy asks for.
     wanted: usize,
     /// The gear that the system was last told of.
@@ -49,6 +51,10 @@ pub(crate) struct ShiftState {
     /// After a read error, every disk is to prove that it still takes a superblock.
     needs_check: bool,
     read_error_ms: u64,
+    /// Until then a bad sector keeps the journal out of use.
+    unwritable_ms: u64,
+    /// The policy has asked for the set to park.
+    should_park: bool,
 }
 
 impl ShiftState {
@@ -78,9 +84,21 @@ impl ShiftState {
         self.upshift
     }
 
-    /// Begins an upshift, or stores its progress.
+    /// Begins an upshift.
     pub(crate) fn set_upshift(&mut self, upshift: Upshift) {
         self.upshift = Some(upshift);
+    }
+
+    pub(crate) fn change_upshift(&mut self, change: impl FnOnce(&mut Upshift)) {
+        self.upshift.as_mut().map(change);
+    }
+
+    pub(crate) fn set_finishing(&mut self, on: bool) {
+        self.is_finishing = on;
+    }
+
+    pub(crate) fn is_shifting_up(&self) -> bool {
+        self.upshift.is_some() || self.is_finishing
     }
 
     /// The gear that the set is in, or is shifting up to.
@@ -143,6 +161,23 @@ impl ShiftState {
 
     pub(crate) fn is_top_requested(&self, now_ms: u64) -> bool {
         now_ms < self.requested_ms
+    }
+
+    /// 0 lets the journal be tried again at once.
+    pub(crate) fn avoid_journal_until(&mut self, ms: u64) {
+        self.unwritable_ms = ms;
+    }
+
+    pub(crate) fn avoids_journal(&self, now_ms: u64) -> bool {
+        now_ms < self.unwritable_ms
+    }
+
+    pub(crate) fn request_parking(&mut self, on: bool) {
+        self.should_park = on;
+    }
+
+    pub(crate) fn take_parking(&mut self) -> bool {
+        core::mem::take(&mut self.should_park)
     }
 
     /// Errors in quick succession share one check of the disks.

@@ -7,10 +7,6 @@
 use super::layout::PIECE;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-/// The fewest words in one member's map, and the number that is saved at a stop.
-pub const WORDS: usize = 1024;
-pub(crate) const REGIONS: u64 = WORDS as u64 * 64;
-
 /// One member's map.
 pub struct StaleMap<'a> {
     /// One bit for each region.
@@ -20,6 +16,12 @@ pub struct StaleMap<'a> {
 }
 
 impl<'a> StaleMap<'a> {
+    /// For a slot that has no member.
+    pub(crate) const EMPTY: Self = Self {
+        words: &[],
+        region_bytes: PIECE as u64,
+    };
+
     /// Spreads `words` over a member as finely as is useful.
     pub fn over(words: &'a [AtomicU64], member_bytes: u64) -> Self {
         Self {
@@ -106,19 +108,38 @@ impl<'a> StaleMap<'a> {
         }
     }
 
-    /// Clears the first mark at or after `offset`, and gives its region's start.
-    pub(crate) fn take_from(&self, offset: u64) -> Option<u64> {
+    /// Clears the marks that a range touches.
+    pub(crate) fn unmark(&self, offset: u64, len: u64) {
+        for (word, bits) in self.spread(offset, len) {
+            word.fetch_and(!bits, SeqCst);
+        }
+    }
+
+    /// The start of the first marked region that starts at or after `offset`.
+    pub(crate) fn first_from(&self, offset: u64) -> Option<u64> {
         let first = (offset >> self.shift()) + u64::from(!self.is_boundary(offset));
         let mut wanted = u64::MAX << (first % 64);
-        for (at, word) in self.words.iter().enumerate().skip((first / 64) as usize) {
+        let mut words = self.words.iter().enumerate().skip((first / 64) as usize);
+        words.find_map(|(at, word)| {
             let marks = word.load(SeqCst) & core::mem::replace(&mut wanted, u64::MAX);
-            if marks != 0 {
-                let bit = u64::from(marks.trailing_zeros());
-                word.fetch_and(!(1 << bit), SeqCst);
-                return Some((at as u64 * 64 + bit) * self.region_bytes);
-            }
+            let bit = at as u64 * 64 + u64::from(marks.trailing_zeros());
+            (marks != 0).then(|| bit * self.region_bytes)
+        })
+    }
+
+    pub(crate) fn word(&self, at: usize) -> u64 {
+        self.words.get(at).map_or(0, |word| word.load(SeqCst))
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.first_from(0).is_none()
+    }
+
+    /// Marks all that a map of any other fineness marks.
+    pub(crate) fn mark_all(&self, other: &StaleMap<'_>, member_bytes: u64) {
+        for (at, word) in other.words.iter().enumerate() {
+            self.mark_coarse(at, word.load(SeqCst), other.region_bytes, member_bytes);
         }
-        None
     }
 
     pub(crate) fn bytes(&self) -> u64 {

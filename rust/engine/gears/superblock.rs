@@ -2,9 +2,10 @@
 
 //! The block that makes a disk describe itself and its set.
 
+use super::address::JournalPosition;
 use super::codec::{seal, unseal, Crc, Reader, SECTOR};
 use super::hint::{Window, WINDOWS};
-use super::layout::{Geometry, BLOCK, MAX_DISKS};
+use super::layout::{Geometry, JournalSize, BLOCK, MAX_DISKS};
 use super::md;
 use super::settings::{self, Settings};
 use super::slots::Slots;
@@ -13,7 +14,7 @@ use crate::engine::common::name;
 
 const MAGIC: [u8; 8] = *b"PARAIDSB";
 /// The newest format that this code reads, and the one that it writes.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 /// Compatible: `incomplete` is kept.
 const KNOWS_INCOMPLETE: u32 = 1 << 1;
 /// Compatible: the write-intent maps are kept.
@@ -22,10 +23,16 @@ const TRACKED: u32 = 1 << 2;
 const DRAINED: u32 = 1 << 3;
 /// Compatible: the masks `journalled`, `mirrors` and `damaged`, and md's needs, are kept.
 const KNOWS_JOURNALLED: u32 = 1 << 4;
+/// Compatible: the disks of a new set are blank, so their replicas match.
+const BLANK: u32 = 1 << 5;
 /// Incompatible: a hot zone, replica devices or rotated roles.
 const NEW_LAYOUT: u32 = 1 << 1;
 /// Incompatible: a member has lost ranges, which must not be read.
 const DAMAGED_MEMBERS: u32 = 1 << 2;
+/// Stands for [`JournalSize::Small`], as 0 stands for [`JournalSize::Auto`].
+const SMALL_JOURNAL: u32 = u32::MAX;
+/// The space from `released` to the settings, which format 1 filled with a position for each slot.
+const POSITIONS_BYTES: usize = 4 * MAX_DISKS;
 /// Stands for gear 0, as 0 stands for no held gear.
 const HELD_AT_ZERO: u32 = u32::MAX;
 
@@ -51,6 +58,8 @@ impl name::Rules for SetName {
 /// true of that disk however long it has been away.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Superblock {
+    /// The format that it was read in.
+    pub version: u32,
     /// Identifies the set.
     pub uuid: [u8; 16],
     /// The set's name.
@@ -69,6 +78,8 @@ pub struct Superblock {
     pub min_generation: u64,
     /// The set was stopped, so the saved stale maps hold.
     pub clean: bool,
+    /// The set is new, and its replicas match without a copy.
+    pub blank: bool,
     /// One bit for each failed slot.
     pub failed: Slots,
     /// The failed slots whose disks lack writes that md was told had completed.
@@ -77,7 +88,7 @@ pub struct Superblock {
     pub replace_generation: u64,
     /// The generation at which the replicas last moved or were lost.
     pub layout_generation: u64,
-    /// The write-intent maps cover every difference between a member and its replicas.
+    /// The write-intent maps and the checkpoints cover every difference between a member and its replicas.
     pub tracked: bool,
     /// The members for which the journal of this epoch may hold writes that their disks lack.
     pub journalled: Slots,
@@ -93,8 +104,11 @@ pub struct Superblock {
     pub held: Option<usize>,
     /// Only journal records of this epoch count.
     pub epoch: u64,
-    /// For each member, the journal position below which its records are drained.
-    pub released: [u32; MAX_DISKS],
+    /// For each journalled member, the frame from which on its disk lacks its records. A disk stores
+    /// only its own.
+    pub released: [JournalPosition; MAX_DISKS],
+    /// The frames before this one may have been written over.
+    pub journal_head: JournalPosition,
     /// The tunables.
     pub settings: Settings,
     /// The recurring hints.
@@ -105,6 +119,7 @@ impl Superblock {
     /// The superblock of a new set, whose replicas are yet to be built.
     pub fn new(uuid: [u8; 16], name: Name, level: u8, geometry: Geometry, slot: usize) -> Self {
         Self {
+            version: VERSION,
             uuid,
             name,
             level,
@@ -114,6 +129,7 @@ impl Superblock {
             generation: 1,
             min_generation: 1,
             clean: false,
+            blank: false,
             failed: Slots::NONE,
             incomplete: Slots::NONE,
             replace_generation: 0,
@@ -126,7 +142,8 @@ impl Superblock {
             unknown_loss: Slots::NONE,
             held: None,
             epoch: 1,
-            released: [0; MAX_DISKS],
+            released: [JournalPosition(0); MAX_DISKS],
+            journal_head: JournalPosition(0),
             settings: Settings::default(),
             windows: Default::default(),
         }
@@ -154,6 +171,11 @@ impl Superblock {
         self.geometry.count_members(gone) > self.max_losses()
     }
 
+    /// A member's entry of `released`.
+    pub fn released(&self, member: usize) -> JournalPosition {
+        self.released.get(member).copied().unwrap_or_default()
+    }
+
     /// Writes the on-disk form.
     pub fn encode(&self, block: &mut [u8; BLOCK], crc: Crc) {
         let geometry = &self.geometry;
@@ -168,6 +190,7 @@ impl Superblock {
                 flag(KNOWS_INCOMPLETE, self.failed != Slots::NONE)
                     | flag(TRACKED, self.tracked)
                     | flag(DRAINED, self.journalled & !self.failed == Slots::NONE)
+                    | flag(BLANK, self.blank)
                     | KNOWS_JOURNALLED,
             );
             out.u32(
@@ -193,7 +216,14 @@ impl Superblock {
             out.u64(self.min_generation);
             out.u64(self.failed.bits());
             out.u64(self.epoch);
-            self.released.iter().for_each(|&position| out.u32(position));
+            out.u64(self.released(self.slot).0);
+            out.u64(self.journal_head.0);
+            out.u32(match geometry.journal_size() {
+                JournalSize::Auto => 0,
+                JournalSize::Small => SMALL_JOURNAL,
+                JournalSize::Mib(mib) => mib,
+            });
+            out.bytes(&[0; POSITIONS_BYTES - 20]);
             first_settings.iter().for_each(|&word| out.u32(word));
             out.u16(geometry.hot_permille());
             out.bytes(&[
@@ -248,12 +278,15 @@ impl Superblock {
         let (gear_mask, disk_bytes) = (input.u64(), input.u64());
         let (generation, min_generation, failed, epoch) =
             (input.u64(), input.u64(), input.u64(), input.u64());
-        let released = core::array::from_fn(|_| input.u32());
+        let (own_released, journal_head, journal_size) =
+            read_positions(&input.bytes::<POSITIONS_BYTES>(), version, slot);
+        let released =
+            core::array::from_fn(|at| JournalPosition(if at == slot { own_released } else { 0 }));
         let mut words = Settings::default().to_words();
         let (first_settings, later_settings) = words.split_at_mut(settings::FIRST_SECTOR_COUNT);
         first_settings.fill_with(|| input.u32());
         let geometry = Geometry::plan_masked(disks.into(), gear_mask, tolerance.into(), disk_bytes)
-            .and_then(|plain| read_layout(plain, &mut input))
+            .and_then(|plain| read_layout(plain, journal_size, &mut input))
             .or(Err(DAMAGED))?;
         let (incomplete, replace_generation, layout_generation) =
             (input.u64(), input.u64(), input.u64());
@@ -283,7 +316,8 @@ impl Superblock {
         stored.for_each(|word| *word = input.u32());
         let settings = Settings::from_words(words).or(Err(DAMAGED))?;
 
-        let sound = version == VERSION
+        let sound = version > 0
+            && (own_released | journal_head) % BLOCK as u64 == 0
             && slot < geometry.slots()
             && held.is_none_or(|held| geometry.gears().any(|gear| gear == held))
             && (failed | mirrors) & !super::slots::first(geometry.slots()) == Slots::NONE
@@ -291,11 +325,12 @@ impl Superblock {
             && min_generation.max(replace_generation).max(layout_generation) <= generation
             && windows.iter().all(Window::is_sound)
             // Leaves the counters room to rise without overflow.
-            && generation.max(epoch) < u64::MAX / 2;
+            && generation.max(epoch).max(own_released).max(journal_head) < u64::MAX / 2;
         if !sound {
             return Err(DAMAGED);
         }
         Ok(Self {
+            version,
             uuid,
             name,
             level,
@@ -309,6 +344,7 @@ impl Superblock {
             generation,
             min_generation,
             clean: clean == 1,
+            blank: compatible & BLANK != 0,
             failed,
             incomplete: if compatible & KNOWS_INCOMPLETE != 0 {
                 incomplete
@@ -326,19 +362,35 @@ impl Superblock {
             held,
             epoch,
             released,
+            journal_head: JournalPosition(journal_head),
             settings,
             windows,
         })
     }
 }
 
-fn read_layout(plain: Geometry, input: &mut Reader<'_>) -> Result<Geometry, Error> {
-    let (permille, [devices, rotation], device_bytes) = (input.u16(), input.bytes(), input.u64());
-    let mut geometry = match (permille, devices) {
-        (0, 0) => plain,
-        (_, 0) => plain.with_hot_zone(permille)?,
-        _ => plain.with_replica_devices(devices.into(), device_bytes)?,
+/// Gives a slot's released position, the journal's head, and the journal's size.
+fn read_positions(bytes: &[u8], version: u32, slot: usize) -> (u64, u64, JournalSize) {
+    if version == 1 {
+        let released = Reader::at(bytes, slot.saturating_mul(4)).u32();
+        return (released.into(), 0, JournalSize::Small);
+    }
+    let mut input = Reader(bytes);
+    let (released, head) = (input.u64(), input.u64());
+    let size = match input.u32() {
+        SMALL_JOURNAL => JournalSize::Small,
+        mib => JournalSize::from_mib(mib),
     };
+    (released, head, size)
+}
+
+fn read_layout(
+    plain: Geometry,
+    journal: JournalSize,
+    input: &mut Reader<'_>,
+) -> Result<Geometry, Error> {
+    let (permille, [devices, rotation], device_bytes) = (input.u16(), input.bytes(), input.u64());
+    let mut geometry = plain.with_replicas(permille, (devices.into(), device_bytes), journal)?;
     geometry.rotation = rotation.into();
     (geometry.rotation < geometry.disks())
         .then_some(geometry)

@@ -16,18 +16,20 @@ const ONE_FLUSH: usize = 4;
 
 /// One disk's state.
 #[derive(Default)]
-pub struct WriteCache(AtomicUsize);
+pub(crate) struct WriteCache(AtomicUsize);
 
 impl WriteCache {
     /// Call it before a request goes to the disk.
-    pub fn sent(&self, request: &impl Request) {
+    #[inline]
+    pub(crate) fn sent(&self, request: &impl Request) {
         if request.is_durable() {
             self.flush_sent(request.has_preflush());
         }
     }
 
     /// Call it when the disk has done a request. The engine accounts for those that fail.
-    pub fn completed(&self, request: &impl Request) {
+    #[inline]
+    pub(crate) fn completed(&self, request: &impl Request) {
         if request.op() != Op::Read && request.range().1 > 0 && !request.has_fua() {
             self.wrote();
         }

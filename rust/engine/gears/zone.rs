@@ -83,6 +83,7 @@ pub struct Zone {
     unfilled_in: Table<Slots>,
     /// For each member, how many of its entries are not fresh.
     unfilled: Table<u32>,
+    fill_page: usize,
     sets: usize,
     ways: usize,
     members: usize,
@@ -107,6 +108,7 @@ impl Zone {
             dirty_pages: table(pages, || false).ok_or(Error::NoMemory)?,
             unfilled_in: table(pages, Slots::default).ok_or(Error::NoMemory)?,
             unfilled: table(MAX_DISKS, || 0).ok_or(Error::NoMemory)?,
+            fill_page: 0,
             sets,
             ways,
             members: geometry.disks(),
@@ -176,23 +178,39 @@ impl Zone {
         homes.find_map(|(mut home, tag)| home.find(|&at| self.entry(at).tag() == tag))
     }
 
-    /// An entry of these members that is not fresh. Taking the lowest way first keeps copies in order.
-    pub(crate) fn next_unfilled(&mut self, members: Slots) -> Option<(usize, Extent)> {
-        for page in 0..self.pages() {
-            if *self.unfilled_in.get(page)? & members == Slots::NONE {
+    /// Gives entries of these members that are not fresh, and their number. It goes on from the page
+    /// where it last stopped.
+    pub(crate) fn take_unfilled(&mut self, members: Slots, into: &mut [(usize, Extent)]) -> usize {
+        let mut count = 0;
+        for page in (self.fill_page..self.pages()).chain(0..self.fill_page) {
+            if self
+                .unfilled_in
+                .get(page)
+                .is_none_or(|&some| some & members == Slots::NONE)
+            {
                 continue;
             }
             let entries = page * PAGE_ENTRIES..(page + 1) * PAGE_ENTRIES;
-            let unfilled = entries
-                .filter(|&at| !self.entry(at).is_fresh())
-                .filter_map(|at| Some((at, self.extent(at)?)));
-            let own = unfilled.filter(|(_, extent)| has(members, extent.0));
-            match own.min_by_key(|(at, _)| at % self.ways.max(1)) {
-                None => *self.unfilled_in.get_mut(page)? &= !members,
-                found => return found,
+            let unfilled =
+                entries.filter(|&at| self.entry(at).tag() != 0 && !self.entry(at).is_fresh());
+            let own = unfilled
+                .filter_map(|at| Some((at, self.extent(at)?)))
+                .filter(|(_, extent)| has(members, extent.0));
+            let found = into
+                .iter_mut()
+                .skip(count)
+                .zip(own)
+                .map(|(to, from)| *to = from)
+                .count();
+            (count, self.fill_page) = (count + found, page);
+            if count == into.len() {
+                break;
+            }
+            if let Some(some) = self.unfilled_in.get_mut(page).filter(|_| found == 0) {
+                *some &= !members;
             }
         }
-        None
+        count
     }
 
     /// Neighbouring extents that share a way are neighbours on the hosts too.

@@ -2,13 +2,17 @@
 
 //! Sparse disks in memory, as the engine's platform.
 
-use paraid_engine::address::DiskOffset;
+use paraid_engine::common::io::{self, Action, Command, Progress};
+use paraid_engine::gate::{Gate, Ticket};
 use paraid_engine::index::Span;
-use paraid_engine::platform::{Platform, Route};
-use paraid_engine::{stale, Error};
+use paraid_engine::layout::{Geometry, Place};
+use paraid_engine::platform::Platform;
+use paraid_engine::queue::{Op, Queue, Queues, Request, QUEUES};
+use paraid_engine::{slots::Slots, Error};
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
-use std::{fmt, sync::atomic::AtomicU64};
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt;
+use std::ops::{Deref, DerefMut};
 
 pub const DISK_BYTES: u64 = 24 << 20;
 pub const SECTOR: usize = 512;
@@ -21,34 +25,162 @@ pub fn crc(_: &[u8]) -> u32 {
     0
 }
 
+pub fn read(image: &Image, disk: usize, offset: u64, into: &mut [u8]) {
+    into.fill(0);
+    for (&(_, at), sector) in image.range((disk, offset)..(disk, offset + into.len() as u64)) {
+        into[(at - offset) as usize..][..SECTOR].copy_from_slice(sector);
+    }
+}
+
+pub fn write(image: &mut Image, disk: usize, offset: u64, from: &[u8]) {
+    for (at, sector) in (offset..).step_by(SECTOR).zip(from.as_chunks().0) {
+        if *sector == [0; SECTOR] {
+            image.remove(&(disk, at));
+        } else {
+            image.insert((disk, at), *sector);
+        }
+    }
+}
+
+/// A durable write of sevens, or of zeroes.
+pub struct Write {
+    pub op: Op,
+    pub offset: u64,
+    pub len: u64,
+}
+
+impl Request for Write {
+    fn op(&self) -> Op {
+        self.op
+    }
+
+    fn range(&self) -> (u64, u64) {
+        (self.offset, self.len)
+    }
+
+    fn is_durable(&self) -> bool {
+        true
+    }
+
+    fn copy_out(&self, _: usize, into: &mut [u8]) {
+        into.fill(7);
+    }
+
+    fn copy_in(&mut self, _: usize, _: &[u8]) {}
+}
+
+/// Its commands have ended by the time that they are submitted.
+pub struct Transfer {
+    bytes: Vec<u8>,
+    failed: Slots,
+}
+
+impl io::Transfer for Transfer {
+    fn progress(&mut self) -> Progress {
+        Progress {
+            pending: Slots::NONE,
+            failed: self.failed,
+        }
+    }
+}
+
+impl Deref for Transfer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl DerefMut for Transfer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes
+    }
+}
+
 pub struct Disks {
     pub image: RefCell<Image>,
     count: usize,
-    stale: Vec<Vec<AtomicU64>>,
-    now_ms: Cell<u64>,
+    gates: Vec<Gate>,
+    pub queues: RefCell<Vec<[VecDeque<Write>; QUEUES]>>,
+    pub now_ms: Cell<u64>,
 }
 
 impl Disks {
-    pub fn new(image: Image, count: usize) -> Self {
-        let map = |_| (0..stale::WORDS).map(|_| AtomicU64::new(0)).collect();
-        Self {
+    pub fn new(image: Image, count: usize, geometry: &Geometry) -> Result<Self, Error> {
+        let members = 0..geometry.disks();
+        Ok(Self {
             image: image.into(),
             count,
-            stale: (0..count).map(map).collect(),
+            gates: members
+                .clone()
+                .map(|_| Gate::new(geometry))
+                .collect::<Result<_, _>>()?,
+            queues: RefCell::new(members.map(|_| Default::default()).collect()),
             now_ms: 0.into(),
-        }
+        })
+    }
+}
+
+impl io::Disks for Disks {
+    type Transfer = Transfer;
+
+    fn transfer(&self, len: usize) -> Option<Transfer> {
+        Some(Transfer {
+            bytes: vec![0; len],
+            failed: Slots::NONE,
+        })
     }
 
-    fn check(&self, disk: usize, offset: u64, len: usize) -> Result<(), Error> {
-        assert!((offset | len as u64).is_multiple_of(SECTOR as u64));
-        assert!(offset + len as u64 <= DISK_BYTES, "I/O past a disk's end");
-        self.size_bytes(disk).map(drop).ok_or(Error::Io)
+    fn submit(&self, transfer: &mut Transfer, commands: impl Iterator<Item = Command>) {
+        let image = &mut *self.image.borrow_mut();
+        transfer.failed = Slots::NONE;
+        for Command {
+            action,
+            disk,
+            offset,
+            start,
+            len,
+        } in commands
+        {
+            assert!((offset | len as u64).is_multiple_of(SECTOR as u64));
+            assert!(offset + len as u64 <= DISK_BYTES, "I/O past a disk's end");
+            let data = &mut transfer.bytes[start..start + len];
+            match action {
+                _ if disk >= self.count => transfer.failed.set(disk, true),
+                Action::Read => read(image, disk, offset, data),
+                _ => write(image, disk, offset, data),
+            }
+        }
+    }
+}
+
+impl Queues for Disks {
+    type Request = Write;
+
+    fn pop(&mut self, member: usize, queue: Queue) -> Option<Write> {
+        self.queues.get_mut()[member][queue as usize].pop_front()
+    }
+
+    fn push(&mut self, member: usize, queue: Queue, request: Write) {
+        self.queues.get_mut()[member][queue as usize].push_back(request);
+    }
+
+    fn is_empty(&mut self, member: usize, queue: Queue) -> bool {
+        self.queues.get_mut()[member][queue as usize].is_empty()
+    }
+
+    fn complete(&mut self, _: usize, _: Write, ok: bool) {
+        assert!(ok);
+    }
+
+    fn forward(&mut self, _: usize, _: Write, _: Place, _: Ticket) {
+        unreachable!("only sleeping members are written");
     }
 }
 
 impl Platform for Disks {
     type Map = BTreeMap<u64, Span>;
-    type Buffer = Vec<u8>;
 
     fn crc32c(bytes: &[u8]) -> u32 {
         crc(bytes)
@@ -58,36 +190,8 @@ impl Platform for Disks {
         (disk < self.count).then_some(DISK_BYTES)
     }
 
-    fn read(
-        &self,
-        disk: usize,
-        DiskOffset(offset): DiskOffset,
-        into: &mut [u8],
-    ) -> Result<(), Error> {
-        self.check(disk, offset, into.len())?;
-        into.fill(0);
-        let range = (disk, offset)..(disk, offset + into.len() as u64);
-        for (&(_, at), sector) in self.image.borrow().range(range) {
-            into[(at - offset) as usize..][..SECTOR].copy_from_slice(sector);
-        }
-        Ok(())
-    }
-
-    fn write(&self, disk: usize, DiskOffset(offset): DiskOffset, from: &[u8]) -> Result<(), Error> {
-        self.check(disk, offset, from.len())?;
-        let mut image = self.image.borrow_mut();
-        for (at, sector) in (offset..).step_by(SECTOR).zip(from.as_chunks().0) {
-            if *sector == [0; SECTOR] {
-                image.remove(&(disk, at));
-            } else {
-                image.insert((disk, at), *sector);
-            }
-        }
-        Ok(())
-    }
-
-    fn flush(&self, disk: usize) -> Result<(), Error> {
-        self.check(disk, 0, 0)
+    fn gate(&self, member: usize) -> Option<&Gate> {
+        self.gates.get(member)
     }
 
     fn stop(&self, _: usize) {}
@@ -102,18 +206,8 @@ impl Platform for Disks {
         0
     }
 
-    fn route(&self, _: usize, _: Route) {}
-
-    fn stale_words(&self, member: usize) -> &[AtomicU64] {
-        self.stale.get(member).map_or(&[], Vec::as_slice)
-    }
-
     fn now_ms(&self) -> u64 {
         self.now_ms.get()
-    }
-
-    fn sleep_ms(&self, ms: u32) {
-        self.now_ms.set(self.now_ms() + u64::from(ms));
     }
 
     fn log(&self, _: fmt::Arguments<'_>) {}

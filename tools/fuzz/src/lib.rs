@@ -6,13 +6,13 @@ mod disks;
 
 pub use disks::{crc, Disks, Image, SECTOR};
 
-use disks::DISK_BYTES;
-use paraid_engine::address::DiskOffset;
+use disks::{Write, DISK_BYTES};
+use paraid_engine::common::task::Lock;
 use paraid_engine::layout::{Geometry, BLOCK};
-use paraid_engine::platform::{Platform, BUFFER_BYTES};
+use paraid_engine::queue::{Op, Queue};
 use paraid_engine::request::{Consent, MemberRange};
 use paraid_engine::selection::{read_superblock, select, select_with};
-use paraid_engine::set::Set;
+use paraid_engine::set::{control, Set, Task, Tasks};
 use paraid_engine::superblock::{Name, Superblock};
 use paraid_engine::Error;
 use std::sync::LazyLock;
@@ -37,54 +37,104 @@ pub static SAMPLES: LazyLock<Vec<Sample>> = LazyLock::new(|| {
 });
 
 fn crash_and_stop(geometry: Geometry) -> [Sample; 2] {
-    let slots = geometry.slots();
-    let blank = Disks::new(Image::new(), slots);
+    let (slots, mut image) = (geometry.slots(), Image::new());
     for slot in 0..slots {
         let mut block = [0; BLOCK];
         Superblock::new([1; 16], Name::new("nas").unwrap(), 5, geometry, slot)
             .encode(&mut block, crc);
-        blank.write(slot, DiskOffset(0), &block).unwrap();
+        disks::write(&mut image, slot, 0, &block);
     }
-    let mut set = assemble(blank.image.into_inner(), slots).unwrap();
-    let (member, offset, len) = (MEMBERS - 1, 0, 1 << 19);
-    if geometry.is_hot() {
-        set.pin(
-            [MemberRange {
-                member,
+    let samples = assemble(image, slots, |set| {
+        let (member, offset, len) = (MEMBERS - 1, 0, 1 << 19);
+        let lowest = geometry.gears().next();
+        set.control(async |task| {
+            if geometry.is_hot() {
+                task.pin(
+                    [MemberRange {
+                        member,
+                        offset,
+                        len,
+                    }]
+                    .into_iter(),
+                )
+                .await
+                .unwrap();
+            }
+            task.hold(lowest).await.unwrap();
+        });
+        set.run(500);
+        assert_eq!(Some(set.engine.lock().status().gear), lowest);
+        // Two frames, of which the first has two records.
+        for writes in [
+            &[(0, Op::Write), (8192, Op::Write)][..],
+            &[(512, Op::WriteZeroes)],
+        ] {
+            let writes = writes.iter().map(|&(offset, op)| Write {
+                op,
                 offset,
-                len,
-            }]
-            .into_iter(),
-        )
-        .unwrap();
-    }
-    let lowest = geometry.gears().next();
-    set.hold(lowest).unwrap();
-    run(&mut set, 500);
-    assert_eq!(Some(set.status().gear), lowest);
-    for (offset, is_data) in [(0, true), (512, true), (4096, false)] {
-        let fill = |_, part: &mut [u8]| {
-            part.fill(7);
-            is_data
+                len: 1024,
+            });
+            set.engine.lock().platform().queues.borrow_mut()[member][Queue::Incoming as usize]
+                .extend(writes);
+            set.run(4);
+        }
+        assert!(set.engine.lock().status().journal_ranges > 0);
+        let sample = |set: &Running| Sample {
+            image: set.engine.lock().platform().image.borrow().clone(),
+            slots,
         };
-        set.write(member, offset, 1024, fill).unwrap();
-    }
-    set.flush().unwrap();
+        let crashed = sample(set);
+        set.stop();
+        [crashed, sample(set)]
+    });
+    samples.unwrap()
+}
 
-    let sample = |set: &Set<Disks>| Sample {
-        image: set.platform().image.borrow().clone(),
-        slots,
-    };
-    let crashed = sample(&set);
-    set.stop();
-    [crashed, sample(&set)]
+/// A set that has started.
+pub struct Running<'a> {
+    pub engine: &'a Lock<Set<Disks>>,
+    tasks: &'a mut dyn Tasks,
+}
+
+impl<'a> Running<'a> {
+    fn turn(&mut self) {
+        let wait_ms = self.tasks.turn();
+        let engine = self.engine.lock();
+        engine
+            .platform()
+            .now_ms
+            .update(|now_ms| now_ms + u64::from(wait_ms));
+    }
+
+    /// Lets it do some of its background work, and asks how it is.
+    pub fn run(&mut self, turns: usize) {
+        (0..turns).for_each(|_| self.turn());
+        let engine = self.engine.lock();
+        for disk in 0..engine.status().state.geometry.slots() {
+            assert!(engine.disk_status(disk).is_some());
+        }
+    }
+
+    pub fn control<T>(&mut self, command: impl AsyncFnOnce(&mut Task<'a, Disks>) -> T) -> T {
+        control(self.engine, command, || self.turn())
+    }
+
+    pub fn stop(&mut self) {
+        self.control(async |task| task.stop().await);
+    }
 }
 
 /// Starts a set as the driver does, from whichever disks have a superblock, and by force if need be.
-pub fn assemble(image: Image, slots: usize) -> Result<Set<Disks>, Error> {
-    let disks = Disks::new(image, slots);
+pub fn assemble<T>(
+    image: Image,
+    slots: usize,
+    work: impl FnOnce(&mut Running) -> T,
+) -> Result<T, Error> {
     let superblock = |disk| {
-        let read = |offset, into: &mut [u8]| disks.read(disk, DiskOffset(offset), into);
+        let read = |offset, into: &mut [u8]| {
+            disks::read(&image, disk, offset, into);
+            Ok(())
+        };
         let found = read_superblock(DISK_BYTES, &mut [0; BLOCK], crc, read);
         found.ok().filter(|found| found.slot == disk)
     };
@@ -92,22 +142,14 @@ pub fn assemble(image: Image, slots: usize) -> Result<Set<Disks>, Error> {
     let selected = select(&found, true);
     let forced = selected.is_err();
     let state = selected.or_else(|_| select_with(&found, Consent::Force))?;
-    let mut set = Set::new(disks, vec![0; BUFFER_BYTES], state);
-    if forced {
-        set.start_forced()?;
-    } else {
-        set.start()?;
-    }
-    Ok(set)
-}
-
-/// Lets a set do some of its background work, and asks how it is.
-pub fn run(set: &mut Set<Disks>, steps: usize) {
-    for _ in 0..steps {
-        let wait_ms = set.step();
-        set.platform().sleep_ms(wait_ms);
-    }
-    for disk in 0..set.status().state.geometry.slots() {
-        assert!(set.disk_status(disk).is_some());
-    }
+    let engine = &Lock::new(Set::new(
+        Disks::new(image, slots, &state.geometry)?,
+        &state,
+    )?);
+    let mut set = Running {
+        engine,
+        tasks: &mut Set::tasks(engine)?,
+    };
+    set.control(async |task| task.start(forced).await)?;
+    Ok(work(&mut set))
 }

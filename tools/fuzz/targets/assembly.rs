@@ -4,7 +4,7 @@
 
 #![no_main]
 
-use paraid_fuzz::{assemble, run, SAMPLES, SECTOR};
+use paraid_fuzz::{assemble, SAMPLES, SECTOR};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&choice, patches)) = input.split_first() else {
@@ -22,8 +22,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             image.entry((other, offset)).or_insert([0; SECTOR])[at] = value;
         }
     }
-    if let Ok(mut set) = assemble(image, sample.slots) {
-        run(&mut set, 4);
+    // A refusal is a right answer.
+    let _ = assemble(image, sample.slots, |set| {
+        set.run(4);
         set.stop();
-    }
+    });
 });

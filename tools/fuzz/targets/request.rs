@@ -6,29 +6,31 @@
 
 use paraid_engine::hint::Hint;
 use paraid_engine::protocol::gears::request::{Order, Request, TOP};
-use paraid_engine::{set::Set, Error};
-use paraid_fuzz::{assemble, run, Disks, SAMPLES};
+use paraid_engine::{layout::JournalSize, set::Task, Error};
+use paraid_fuzz::{assemble, Disks, SAMPLES};
 
-fn obey(set: &mut Set<Disks>, order: Order<'_>) -> Result<(), Error> {
+async fn obey(set: &mut Task<'_, Disks>, order: Order<'_>) -> Result<(), Error> {
     let top = set.geometry().disks();
     let gear = |gear| if gear == TOP { top } else { gear };
     match order {
         Order::Status | Order::Stop => {}
-        Order::Shift(held) => set.hold(held.map(gear))?,
+        Order::Shift(held) => set.hold(held.map(gear)).await?,
         Order::Set(words) => {
             let settings = set.status().state.settings.updated(words);
-            set.configure(settings.or(Err(Error::Malformed))?);
+            set.configure(settings.or(Err(Error::Malformed))?).await;
         }
         Order::Sync => set.sync(),
+        Order::Fill => set.fill(),
         Order::Scrub => set.scrub()?,
-        Order::Fail(slot) => set.retire(slot)?,
-        Order::FollowMd(report) => set.follow_md(report),
+        Order::Fail(slot) => set.retire(slot).await?,
+        Order::FollowMd(report) => set.follow_md(report).await,
         Order::Lost { member, .. } => assert!(set.lost_ranges(member).is_empty()),
         Order::Replace { slot, consent, .. } => {
-            set.prepare_replacement(slot, set.geometry().disk_bytes())?;
-            set.replace(slot, None, consent, |_| {})?;
+            set.prepare_replacement(slot, set.geometry().disk_bytes())
+                .await?;
+            set.replace(slot, None, consent, |_| {}).await?;
         }
-        Order::Power(slot, method) => set.choose_method(slot, method)?,
+        Order::Power(slot, method) => set.choose_method(slot, method).await?,
         Order::Lease {
             hint: Hint::Gear(wanted),
             in_s,
@@ -36,15 +38,19 @@ fn obey(set: &mut Set<Disks>, order: Order<'_>) -> Result<(), Error> {
         } => set.lease(1, Hint::Gear(gear(wanted)), in_s, for_s)?,
         Order::Lease { hint, in_s, for_s } => set.lease(1, hint, in_s, for_s)?,
         Order::Release => set.release(1),
-        Order::Window(index, window) => set.schedule(index, window)?,
+        Order::Window(index, window) => set.schedule(index, window).await?,
         Order::Regear {
             gear_mask,
             permille,
-        } => set.regear(gear_mask, permille)?,
-        Order::Rotate => set.rotate()?,
-        Order::Pin(ranges) => set.pin(ranges)?,
-        Order::Unpin(ranges) => set.unpin(ranges)?,
-        Order::UnpinAll => set.unpin_all()?,
+            journal_mib,
+        } => {
+            set.regear(gear_mask, permille, journal_mib.map(JournalSize::from_mib))
+                .await?
+        }
+        Order::Rotate => set.rotate().await?,
+        Order::Pin(ranges) => set.pin(ranges).await?,
+        Order::Unpin(ranges) => set.unpin(ranges).await?,
+        Order::UnpinAll => set.unpin_all().await?,
         Order::Resident(mut ranges) => {
             ranges.try_for_each(|range| set.is_resident(range).map(drop))?
         }
@@ -65,11 +71,13 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
         return;
     }
     let sample = &SAMPLES[text.len() % SAMPLES.len()];
-    let mut set = assemble(sample.image.clone(), sample.slots).unwrap();
-    for order in orders {
-        // A refusal is a right answer.
-        let _ = obey(&mut set, order);
-        run(&mut set, 2);
-    }
-    set.stop();
+    let obeyed = assemble(sample.image.clone(), sample.slots, |set| {
+        for order in orders {
+            // A refusal is a right answer.
+            let _ = set.control(async |task| obey(task, order).await);
+            set.run(2);
+        }
+        set.stop();
+    });
+    obeyed.unwrap();
 });

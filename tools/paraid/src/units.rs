@@ -19,6 +19,18 @@ pub fn replica_size(text: &str) -> Result<u16> {
     Ok(permille.context("give a share from 0.1% to 50%, such as 10%, or `full`")? as u16)
 }
 
+/// A journal's size in MiB, or 0 for `auto`.
+pub fn journal_mib(text: &str) -> Result<u32> {
+    if text.eq_ignore_ascii_case("auto") {
+        return Ok(0);
+    }
+    let mib = size(text)
+        .ok()
+        .filter(|bytes| *bytes > 0 && bytes % (1 << 20) == 0)
+        .and_then(|bytes| u32::try_from(bytes >> 20).ok());
+    mib.context("give a whole number of MiB with its unit, such as 512M or 16G, or `auto`")
+}
+
 /// A number of bytes, such as `4096`, `512K` or `4 TiB`.
 pub fn size(text: &str) -> Result<u64> {
     let text = text.trim().to_ascii_lowercase();

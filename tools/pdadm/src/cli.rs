@@ -173,11 +173,14 @@ pub enum Command {
         #[command(flatten)]
         set: Named,
         /// How many disks spin in each gear, ascending
-        #[arg(long, value_delimiter = ',', required_unless_present = "replica_size")]
+        #[arg(long, value_delimiter = ',', required_unless_present_any = ["replica_size", "journal_size"])]
         gears: Vec<usize>,
         /// The share of the raw space for replicas and journals, such as 10%, or `full`
         #[arg(long, value_name = "SHARE", value_parser = units::replica_size)]
         replica_size: Option<u16>,
+        /// The size of each copy of the journal, such as 16G, or `auto`
+        #[arg(long, value_name = "SIZE", value_parser = units::journal_mib)]
+        journal_size: Option<u32>,
     },
     /// Let other disks stay awake, so that wear evens out
     Rotate(Named),

@@ -125,11 +125,11 @@ fn a_write_costs_parity_superblocks_and_journal() {
         written("always-on"),
         [1024.0, 1024.0, 1024.0, 5120.0, 5120.0]
     );
-    // Each host journals those two pages and six superblocks, at two blocks apiece. The shift down
-    // wrote both copies of its own superblock twice.
+    // Each host journals those two pages in a frame of three blocks, and the sleepers' superblocks in two
+    // frames of one. The shift down wrote both copies of its own superblock twice.
     assert_eq!(
         written("paraid")[..2],
-        [1024.0 + 8.0 * 8192.0 + 4.0 * 4096.0; 2]
+        [1024.0 + 5.0 * 4096.0 + 4.0 * 4096.0; 2]
     );
 }
 

@@ -4,7 +4,7 @@
 
 use super::super::hint::{Hint, Window};
 use super::super::slots::{each, has, Slots};
-use super::{Error, Platform, Reason, Set};
+use super::{Error, Platform, Reason, Set, Task};
 
 /// Added to the spin-up time, for the drain and for the sampling interval.
 const LEAD_MARGIN_MS: u64 = 3000;
@@ -32,17 +32,6 @@ impl<P: Platform> Set<P> {
         self.review_hints();
     }
 
-    /// Stores a recurring window.
-    pub fn schedule(&mut self, index: usize, window: Window) -> Result<(), Error> {
-        if window.minutes > 0 {
-            self.check_gear(window.gear.into())?;
-        }
-        self.state.schedule(index, window)?;
-        self.commit(self.awake());
-        self.review_hints();
-        Ok(())
-    }
-
     pub(super) fn review_hints(&mut self) {
         let (now_ms, unix_s) = (self.platform.now_ms(), self.platform.unix_s());
         let lead_ms = self.power.spin_up_ms() + LEAD_MARGIN_MS;
@@ -51,8 +40,8 @@ impl<P: Platform> Set<P> {
             self.unpark(Reason::Hint);
         }
         self.request_wake(self.hints.disks_up(), Reason::Hint);
-        each(due.slow & self.working(self.power.spinning()))
-            .for_each(|disk| self.platform.slow(disk));
+        self.agenda.call_maintenance();
+        each(due.slow & self.working(self.power.ready())).for_each(|disk| self.platform.slow(disk));
         each(due.down).for_each(|disk| self.let_stop(disk));
     }
 
@@ -67,5 +56,18 @@ impl<P: Platform> Set<P> {
         if let Some(gear) = without.last().filter(affordable) {
             self.shift.want(self.shift.wanted().min(gear));
         }
+    }
+}
+
+impl<P: Platform> Task<'_, P> {
+    /// Stores a recurring window.
+    pub async fn schedule(&mut self, index: usize, window: Window) -> Result<(), Error> {
+        if window.minutes > 0 {
+            self.check_gear(window.gear.into())?;
+        }
+        self.state.schedule(index, window)?;
+        self.commit(self.awake()).await;
+        self.review_hints();
+        Ok(())
     }
 }

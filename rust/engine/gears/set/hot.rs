@@ -7,22 +7,30 @@
 
 use super::super::hot_zone::Hit;
 use super::super::layout::Place;
+use super::super::schedule::{command, Schedule};
 use super::super::slots::{each, has, Slots};
-use super::super::zone::EXTENT;
+use super::super::zone::{Extent, EXTENT};
+use super::io::all_done;
 use super::locate::Location;
-use super::{part, stale_maps, Error, Platform, Set};
+use super::{part, stale_map, Error, Platform, Set, Task, WINDOW};
+use crate::engine::common::io::Action;
+
+const MAX_FILLS: usize = 32;
 
 impl<P: Platform> Set<P> {
     pub(super) fn locate_hot(&self, member: usize, offset: u64, len: u64) -> (Location, u64) {
         // A disk that is being drained changes under its replicas.
-        if has(self.upshifting() & self.power.spinning(), member) {
+        if has(
+            (self.upshifting() & self.power.spinning()) | self.opened(),
+            member,
+        ) {
             return (self.own_disk(member, offset), len);
         }
         let (hit, run) = self.hot.look_up(member, offset, len, self.geometry());
         let location = match hit {
             Hit::Zeroes => Location::Zeroes,
-            Hit::Replica(place) => Location::Replica(place),
-            Hit::Miss => self.own_disk(member, offset),
+            Hit::Replica(place) if has(self.power.ready(), place.disk) => Location::Replica(place),
+            Hit::Replica(_) | Hit::Miss => self.own_disk(member, offset),
         };
         (location, run)
     }
@@ -41,15 +49,7 @@ impl<P: Platform> Set<P> {
         }
     }
 
-    /// A read went to a sleeper's own disk: keep that spinning for a while, and read ahead.
-    pub(super) fn missed(&mut self, member: usize, offset: u64, len: u64) {
-        if !self.geometry().is_hot() || has(self.replicas.unsettled() | self.upshifting(), member) {
-            return;
-        }
-        self.power
-            .linger(member, &self.state.settings, self.platform.now_ms());
-        let start = self.stale(member).region_start(offset);
-        self.hot.begin_zero_scan(member, start);
+    pub(super) fn read_ahead(&mut self, member: usize, offset: u64, len: u64) {
         if self.admits(member) {
             self.hot.read_ahead(member, offset, len);
         }
@@ -75,61 +75,88 @@ impl<P: Platform> Set<P> {
     /// Forgets what these members' disks have overwritten. None may have a write in flight.
     pub(super) fn outdate_hot(&mut self, members: Slots) {
         if self.geometry().is_hot() {
-            self.read_access_logs(self.platform.now_ms());
-            let stale = stale_maps(&self.platform, &self.state.geometry);
-            self.hot.invalidate_stale(members, stale);
+            self.read_access_logs(self.now_ms());
+            self.hot
+                .invalidate_stale(members, |member| stale_map(&self.platform, member));
         }
     }
+}
 
-    /// The members whose disks spin although their gear is not in.
-    fn woken_sleepers(&self) -> Slots {
-        if self.power.holds_all() {
-            Slots::NONE
-        } else {
-            self.power.spinning() & !self.awake()
-        }
-    }
-
-    pub(super) fn hot_work_is_due(&self) -> bool {
-        let members = self.woken_sleepers();
-        self.hot.unfilled_bytes(members) > 0 || self.hot.next_zero_scan(members).is_some()
-    }
-
-    /// Gives the bytes read. Zeroes come first, as they cost no room to remember.
-    pub(super) fn advance_hot_work(&mut self) -> Result<usize, Error> {
-        let members = self.woken_sleepers();
+impl<P: Platform> Task<'_, P> {
+    /// Gives the bytes read.
+    pub(super) async fn scan_for_zeroes(&mut self, members: Slots) -> usize {
         let Some((member, start, len)) = self.hot.next_zero_scan(members) else {
-            return Ok(self.fill_hot(members)?.unwrap_or(0));
+            return 0;
         };
-        let is_read = self.read_own(Place::native(member, start), 0, len).is_ok();
-        let bytes = part(&mut self.buffer, 0, len)?.iter();
-        let blank = is_read && bytes.fold(0, |bits, byte| bits | byte) == 0;
+        let is_read = self
+            .read_into(Place::native(member, start), WINDOW, len)
+            .await
+            .is_ok();
+        let bytes = part(&mut self.buffer, WINDOW, len).ok().filter(|_| is_read);
+        let blank = bytes.is_some_and(|bytes| bytes.iter().all(|&byte| byte == 0));
         self.hot.scanned(member, start, len, blank);
-        Ok(len)
+        len
     }
 
-    /// Fills an entry of these members. Gives the bytes copied, or `None` when all are fresh.
-    pub(super) fn fill_hot(&mut self, members: Slots) -> Result<Option<usize>, Error> {
-        if self.hot.unfilled_bytes(members) == 0 {
-            return Ok(None);
+    /// Fills about `bytes` of these members' entries, and gives how much that was.
+    pub(super) async fn fill_hot(&mut self, members: Slots, bytes: usize) -> usize {
+        let most = self
+            .replicas
+            .regions_at_once(MAX_FILLS.min(bytes / EXTENT as usize));
+        let mut fills = [(0, (0, 0)); MAX_FILLS];
+        let count = self
+            .hot
+            .map_mut()
+            .take_unfilled(members, fills.get_mut(..most).unwrap_or(&mut []));
+        let (fills, losses) = (fills.get(..count).unwrap_or(&[]), self.caches.losses);
+        let mut schedule = core::mem::take(&mut self.schedule);
+        let outcome = self.copy_extents(&mut schedule, fills).await;
+        self.schedule = schedule;
+        for &(at, extent) in fills {
+            // A request may have given the entry to another extent meanwhile.
+            let is_current =
+                self.hot.map().extent(at) == Some(extent) && self.caches.losses == losses;
+            match outcome {
+                Ok(()) if is_current => self.hot.map_mut().set_fresh(at, true),
+                // The next read of it goes to its own disk, where md repairs a bad sector.
+                Err(_) if is_current && count == 1 => self.hot.map_mut().evict(at),
+                _ => {}
+            }
         }
-        let Some((at, (member, extent))) = self.hot.map_mut().next_unfilled(members) else {
-            return Ok(None);
-        };
+        if outcome.is_err() && count > 1 {
+            self.replicas.copy_singly(count);
+        }
+        count * EXTENT as usize
+    }
+
+    async fn copy_extents(
+        &mut self,
+        schedule: &mut Schedule,
+        fills: &[(usize, Extent)],
+    ) -> Result<(), Error> {
         let len = EXTENT as usize;
-        if self
-            .read_own(Place::native(member, extent * EXTENT), 0, len)
-            .is_err()
-        {
-            // The next read of it goes to the bad sector, and md repairs that.
-            self.hot.map_mut().evict(at);
-            return Ok(Some(0));
+        let starts = (WINDOW..).step_by(len);
+        for (start, &(_, (member, extent))) in starts.clone().zip(fills) {
+            schedule.push(command(
+                Action::Read,
+                Place::native(member, extent * EXTENT),
+                start,
+                len,
+            ));
         }
-        // A forwarded read may still want what this place held before.
-        self.quiesce(self.all() & !self.awake());
-        let place = self.hot.map().place(at, self.geometry());
-        self.write_own(core::iter::once(place), 0, len)?;
-        self.hot.map_mut().set_fresh(at, true);
-        Ok(Some(len))
+        all_done(self.run_schedule(schedule).await)?;
+        // A read may still want what these places held before.
+        self.barrier(self.geometry().host_slots()).await;
+        for (start, &(at, _)) in starts.zip(fills) {
+            schedule.push(command(
+                Action::Write,
+                self.hot.map().place(at, self.geometry()),
+                start,
+                len,
+            ));
+        }
+        let refused = self.run_schedule(schedule).await;
+        self.probe(refused).await;
+        all_done(refused)
     }
 }

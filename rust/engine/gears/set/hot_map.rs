@@ -9,52 +9,9 @@ use super::super::request::MemberRange;
 use super::super::slots::{each, has, only, Slots};
 use super::super::zone::Stamp;
 use super::locate::Location;
-use super::{on_each, part, Error, Platform, Reason, Set, WINDOW_BYTES};
-
-const PAGES_PER_IO: usize = WINDOW_BYTES / BLOCK;
+use super::{on_each, part, Error, Platform, Reason, Set, Task, WINDOW};
 
 impl<P: Platform> Set<P> {
-    /// Keeps ranges in the hot zone, all of them or none. Their disks wake to fill it.
-    pub fn pin(&mut self, ranges: impl Iterator<Item = MemberRange> + Clone) -> Result<(), Error> {
-        self.check_hot(ranges.clone())?;
-        let sleepers = self.sleepers();
-        let wanted = ranges
-            .filter(move |range| has(sleepers, range.member))
-            .flat_map(|range| {
-                extents(range.offset, range.len).map(move |extent| (range.member, extent))
-            });
-        self.hot.map_mut().pin_all(wanted.clone())?;
-        let members = wanted.map(|(member, _)| member).collect::<Slots>();
-        self.unpark(Reason::Pin);
-        for member in each(members) {
-            if self.hot.map().unfilled(member) > 0 {
-                self.request_wake(only(member), Reason::Pin);
-            }
-        }
-        self.save_hot_map()
-    }
-
-    /// Lets ranges leave the hot zone again.
-    pub fn unpin(
-        &mut self,
-        ranges: impl Iterator<Item = MemberRange> + Clone,
-    ) -> Result<(), Error> {
-        self.check_hot(ranges.clone())?;
-        ranges.for_each(|range| {
-            self.hot
-                .map_mut()
-                .unpin(range.member, extents(range.offset, range.len))
-        });
-        self.save_hot_map()
-    }
-
-    /// Undoes every pin.
-    pub fn unpin_all(&mut self) -> Result<(), Error> {
-        self.check_hot(core::iter::empty())?;
-        (0..self.hot.map().len()).for_each(|at| self.hot.map_mut().set_pinned(at, false));
-        self.save_hot_map()
-    }
-
     /// Whether a read of this range in the lowest gear would wake no disk.
     pub fn is_resident(&mut self, range: MemberRange) -> Result<bool, Error> {
         self.check_range(range)?;
@@ -110,33 +67,82 @@ impl<P: Platform> Set<P> {
     fn page_offset(&self, page: usize) -> DiskOffset {
         self.geometry().hot_map_offset() + (page * BLOCK) as u64
     }
+}
 
-    pub(super) fn save_hot_map_hourly(&mut self) -> Result<(), Error> {
+impl<P: Platform> Task<'_, P> {
+    /// Keeps ranges in the hot zone, all of them or none. Their disks wake to fill it.
+    pub async fn pin(
+        &mut self,
+        ranges: impl Iterator<Item = MemberRange> + Clone,
+    ) -> Result<(), Error> {
+        self.check_hot(ranges.clone())?;
+        let sleepers = self.sleepers();
+        let wanted = ranges
+            .filter(move |range| has(sleepers, range.member))
+            .flat_map(|range| {
+                extents(range.offset, range.len).map(move |extent| (range.member, extent))
+            });
+        self.hot.map_mut().pin_all(wanted.clone())?;
+        let members = wanted.map(|(member, _)| member).collect::<Slots>();
+        self.unpark(Reason::Pin);
+        for member in each(members) {
+            if self.hot.map().unfilled(member) > 0 {
+                self.request_wake(only(member), Reason::Pin);
+            }
+        }
+        self.replicas.keep_filling(members);
+        self.save_hot_map().await
+    }
+
+    /// Lets ranges leave the hot zone again.
+    pub async fn unpin(
+        &mut self,
+        ranges: impl Iterator<Item = MemberRange> + Clone,
+    ) -> Result<(), Error> {
+        self.check_hot(ranges.clone())?;
+        ranges.for_each(|range| {
+            self.hot
+                .map_mut()
+                .unpin(range.member, extents(range.offset, range.len))
+        });
+        self.save_hot_map().await
+    }
+
+    /// Undoes every pin.
+    pub async fn unpin_all(&mut self) -> Result<(), Error> {
+        self.check_hot(core::iter::empty())?;
+        (0..self.hot.map().len()).for_each(|at| self.hot.map_mut().set_pinned(at, false));
+        self.save_hot_map().await
+    }
+
+    pub(super) async fn save_hot_map_hourly(&mut self) -> Result<(), Error> {
         if self.hot.is_save_due(self.platform.now_ms()) && !self.power.holds_all() {
-            self.save_hot_map()?;
+            self.save_hot_map().await?;
         }
         Ok(())
     }
 
-    pub(super) fn save_hot_map(&mut self) -> Result<(), Error> {
+    pub(super) async fn save_hot_map(&mut self) -> Result<(), Error> {
         if !self.geometry().is_hot() {
             return Ok(());
         }
-        self.wake_now(self.map_copies());
-        self.hot.saved(self.platform.now_ms());
+        self.wake_now(self.map_copies()).await;
+        let (now_ms, pages_per_io) = (self.now_ms(), self.window_bytes() / BLOCK);
+        self.hot.saved(now_ms);
         let (stamp, mut page, mut outcome) = (self.stamp(), 0, Ok(()));
         while page < self.hot.map().pages() {
             let mut run = 0;
-            while run < PAGES_PER_IO && self.hot.map_mut().take_dirty_page(page + run) {
-                let block = part(&mut self.buffer, run * BLOCK, BLOCK)?;
-                self.hot
+            while run < pages_per_io && self.hot.map_mut().take_dirty_page(page + run) {
+                let block = part(&mut self.buffer, WINDOW + run * BLOCK, BLOCK)?;
+                self.set
+                    .hot
                     .map()
                     .encode_page(page + run, block, &stamp, P::crc32c);
                 run += 1;
             }
             if run > 0 {
                 let places = on_each(self.map_copies(), self.page_offset(page));
-                if self.write_own(places, 0, run * BLOCK).is_err() {
+                if self.write_from(places, WINDOW, run * BLOCK).await.is_err() {
                     // The other pages are still needed, and the next save must not pass for whole.
                     (page..page + run).for_each(|page| self.hot.map_mut().dirty_page(page));
                     outcome = Err(Error::Io);
@@ -144,23 +150,28 @@ impl<P: Platform> Set<P> {
             }
             page += run.max(1);
         }
-        self.flush_disks(self.map_copies()).and(outcome)
+        self.flush_disks(self.map_copies()).await.and(outcome)
     }
 
     /// Takes each run of pages from the first mirror that can read it.
-    pub(super) fn load_hot_map(&mut self) -> Result<(), Error> {
-        let stamp = self.stamp();
-        for first in (0..self.hot.map().pages()).step_by(PAGES_PER_IO) {
-            let run = PAGES_PER_IO.min(self.hot.map().pages() - first);
+    pub(super) async fn load_hot_map(&mut self) -> Result<(), Error> {
+        let (stamp, pages_per_io) = (self.stamp(), self.window_bytes() / BLOCK);
+        for first in (0..self.hot.map().pages()).step_by(pages_per_io) {
+            let run = pages_per_io.min(self.hot.map().pages() - first);
             let offset = self.page_offset(first);
-            let read = each(self.map_copies()).any(|disk| {
-                self.read_into(Place { disk, offset }, 0, run * BLOCK)
-                    .is_ok()
-            });
+            let mut read = false;
+            for disk in each(self.map_copies()) {
+                read = read
+                    || self
+                        .read_into(Place { disk, offset }, WINDOW, run * BLOCK)
+                        .await
+                        .is_ok();
+            }
             for page in first..first + run {
-                let block = part(&mut self.buffer, (page - first) * BLOCK, BLOCK)?;
+                let block = part(&mut self.buffer, WINDOW + (page - first) * BLOCK, BLOCK)?;
                 let loaded = read
                     && self
+                        .set
                         .hot
                         .map_mut()
                         .decode_page(page, block, &stamp, P::crc32c);

@@ -3,105 +3,202 @@
 //! The set's own reads and writes. One that a disk refuses costs its sectors: the disk has failed
 //! only if it is gone, or takes neither superblock.
 
-use super::super::layout::{Place, BLOCK, LEDGER_OFFSET};
-use super::super::slots::{each, has, only, those, Slots};
-use super::cache::ATTEMPTS;
-use super::{part, Error, Platform, Set, SUPERBLOCKS};
+use super::super::layout::{Place, MAX_DISKS};
+use super::super::schedule::{command, Schedule};
+use super::super::slots::{each, has, Slots};
+use super::{Error, Platform, Reason, Set, Task};
+use crate::engine::common::io::{Action, Command, Transfer};
+use core::iter::once;
 
-impl<P: Platform> Set<P> {
-    /// Reads into the buffer at `start`.
-    pub(super) fn read_into(&mut self, from: Place, start: usize, len: usize) -> Result<(), Error> {
-        if self.is_failed(from.disk) {
-            return Err(Error::Io);
+/// How many seeks background work gives a disk at a time, when users need it and when they do not.
+const SEEKS_IF_BUSY: usize = 4;
+const SEEKS_IF_IDLE: usize = 128;
+
+/// How many tasks have I/O in flight on each disk, and how many of them a write that may be cached.
+pub(super) struct OwnIo([(u8, u8); MAX_DISKS]);
+
+impl Default for OwnIo {
+    fn default() -> Self {
+        Self([(0, 0); MAX_DISKS])
+    }
+}
+
+impl OwnIo {
+    pub(super) fn is_using(&self, disk: usize) -> bool {
+        self.0.get(disk).is_some_and(|counts| counts.0 > 0)
+    }
+
+    pub(super) fn is_writing(&self, disk: usize) -> bool {
+        self.0.get(disk).is_some_and(|counts| counts.1 > 0)
+    }
+
+    fn count(&mut self, disks: Slots, cached: Slots, change: i8) {
+        for disk in each(disks) {
+            if let Some((all, writes)) = self.0.get_mut(disk) {
+                *all = all.saturating_add_signed(change);
+                *writes = writes.saturating_add_signed(change * i8::from(has(cached, disk)));
+            }
         }
-        let read = |set: &mut Self| {
-            let into = part(&mut set.buffer, start, len)?;
-            set.platform.read(from.disk, from.offset, into)
-        };
-        read(self).or_else(|error| match self.restart(from.disk) {
-            true => read(self),
-            false => Err(error),
-        })
     }
+}
 
-    /// Writes from the buffer to each place. A disk that refuses must prove that it still works.
-    pub(super) fn write_from(
+impl<P: Platform> Task<'_, P> {
+    /// Does commands, and gives the disks that failed one. `ended` is told of each disk as it ends.
+    pub(super) async fn transfer(
         &mut self,
-        places: impl Iterator<Item = Place> + Clone,
-        start: usize,
-        len: usize,
-    ) -> Result<(), Error> {
-        let refused = self.try_write(places.map(|place| (place, start, len)));
-        self.probe(refused);
-        (refused == Slots::NONE).then_some(()).ok_or(Error::Io)
-    }
-
-    /// Writes parts of the buffer, each given by its start and length, and gives the disks that refused.
-    pub(super) fn try_write(
-        &mut self,
-        writes: impl Iterator<Item = (Place, usize, usize)> + Clone,
+        commands: impl Iterator<Item = Command> + Clone,
+        mut ended: impl FnMut(&mut Set<P>, usize, bool),
     ) -> Slots {
-        let write = |set: &Self, disks: Slots| {
-            let (buffer, through): (&[u8], _) = (&set.buffer, set.caches.write_through);
-            let data = |(place, start, len)| Some((place, buffer.get(start..start + len)?));
-            let on = |disks| {
-                let all = writes.clone().filter_map(data);
-                all.filter(move |(place, _): &(Place, _)| has(disks, place.disk))
-            };
-            let refused = on(disks & through)
-                .filter(|&(to, from)| set.platform.write_fua(to.disk, to.offset, from).is_err());
-            let refused = refused.map(|(to, _)| to.disk).collect::<Slots>();
-            refused | set.platform.write_all(on(disks & !through))
-        };
-        let disks = writes
+        let wanted = commands
             .clone()
-            .map(|(place, ..)| place.disk)
+            .map(|command| command.disk)
             .collect::<Slots>();
+        self.wait_until_spinning(wanted, Reason::Request).await;
         // A failed disk may have been left stopped.
-        let mut refused = (disks & self.state.failed) | write(self, self.working(disks));
-        let restarted = those(refused, |disk| self.restart(disk));
-        if restarted != Slots::NONE {
-            refused = (refused & !restarted) | write(self, restarted);
+        let (disks, through) = (self.working(wanted), self.caches.write_through);
+        let commands = commands
+            .filter(|command| has(disks, command.disk))
+            .map(
+                |command| match command.action == Action::Write && has(through, command.disk) {
+                    true => Command {
+                        action: Action::WriteFua,
+                        ..command
+                    },
+                    false => command,
+                },
+            );
+        let writes = commands
+            .clone()
+            .filter(|command| command.action == Action::Write);
+        let cached = writes.map(|command| command.disk).collect::<Slots>();
+        let (set, buffer, is_background) = (&mut *self.set, &mut self.buffer, self.is_background);
+        if is_background {
+            let now_ms = set.now_ms();
+            (commands.clone())
+                .for_each(|command| set.meter.own_command_began(command.disk, now_ms));
         }
-        self.caches.unflushed |= disks & !self.caches.write_through;
+        self.restarts = set.caches.restarts;
+        set.io.count(disks, cached, 1);
+        set.caches.wrote(cached);
+        // One instance of the platform's code serves every kind of iterator.
+        set.platform.submit(buffer, &mut { commands }
+            as &mut dyn Iterator<Item = Command>);
+        let mut pending = disks;
+        let watch = |set: &mut Set<P>| {
+            let progress = buffer.progress();
+            let done = core::mem::replace(&mut pending, progress.pending) & !progress.pending;
+            set.io.count(done, cached, -1);
+            set.caches.wrote(done & cached);
+            for disk in each(done) {
+                if is_background {
+                    set.meter.own_commands_ended(disk, set.platform.now_ms());
+                }
+                ended(set, disk, !has(progress.failed, disk));
+                set.agenda.progress();
+            }
+            (pending == Slots::NONE).then_some(progress.failed)
+        };
+        self.set.until(watch).await | (wanted & !disks)
+    }
+
+    /// Does reads or writes, again on any disk that needed a restart. Gives the disks that refused.
+    pub(super) async fn try_all(
+        &mut self,
+        commands: impl Iterator<Item = Command> + Clone,
+    ) -> Slots {
+        let (mut refused, mut disks) = (Slots::NONE, Slots::ALL);
+        for is_last in [false, true] {
+            let chosen = commands
+                .clone()
+                .filter(move |command| has(disks, command.disk));
+            let failed = self.transfer(chosen, |_, _, _| {}).await;
+            disks = if is_last {
+                Slots::NONE
+            } else {
+                self.restart(failed).await
+            };
+            refused |= failed & !disks;
+            if disks == Slots::NONE {
+                break;
+            }
+        }
         refused
     }
 
-    /// Makes a write durable, again if the disk's cache is lost on the way.
-    pub(super) fn write_durably(
+    /// The same for a schedule, a round at a time.
+    pub(super) async fn run_schedule(&mut self, schedule: &mut Schedule) -> Slots {
+        let mut refused = Slots::NONE;
+        schedule.sort();
+        while schedule.next_round(if self.should_yield() {
+            SEEKS_IF_BUSY
+        } else {
+            SEEKS_IF_IDLE
+        }) {
+            refused |= self.try_all(schedule.round()).await;
+        }
+        schedule.clear();
+        refused
+    }
+
+    /// Reads into the buffer at `start`.
+    pub(super) async fn read_into(
+        &mut self,
+        from: Place,
+        start: usize,
+        len: usize,
+    ) -> Result<(), Error> {
+        all_done(
+            self.try_all(once(command(Action::Read, from, start, len)))
+                .await,
+        )
+    }
+
+    /// Writes from the buffer, and leaves it to the caller to probe a disk that refuses.
+    pub(super) async fn try_write(
         &mut self,
         to: Place,
         start: usize,
         len: usize,
     ) -> Result<(), Error> {
-        for _ in 0..ATTEMPTS {
-            self.write_from(core::iter::once(to), start, len)?;
-            if self.flush_disks(only(to.disk)).is_ok() {
-                return Ok(());
-            }
-        }
-        self.fail(to.disk);
-        Err(Error::Io)
+        all_done(
+            self.try_all(once(command(Action::Write, to, start, len)))
+                .await,
+        )
     }
 
-    /// Fails those of these disks that take no write any more.
-    pub(super) fn probe(&mut self, disks: Slots) {
-        let gone = those(disks, |disk| !self.platform.is_present(disk));
-        each(gone).for_each(|disk| self.fail(disk));
-        let doubtful = those(self.working(disks), |disk| {
-            self.rewrite_ledger(disk).is_err()
-        });
-        if doubtful != Slots::NONE {
-            // A disk whose generation ran ahead alone could later win over the others.
-            self.commit_once(doubtful | (self.awake() & self.power.spinning()));
-        }
+    /// Writes from the buffer to each place. A disk that refuses must prove that it still works.
+    pub(super) async fn write_from(
+        &mut self,
+        places: impl Iterator<Item = Place> + Clone,
+        start: usize,
+        len: usize,
+    ) -> Result<(), Error> {
+        let writes = places.map(move |place| command(Action::Write, place, start, len));
+        let refused = self.try_all(writes).await;
+        self.probe(refused).await;
+        all_done(refused)
     }
 
-    /// A write that harms nothing, and proves that the disk works.
-    fn rewrite_ledger(&mut self, disk: usize) -> Result<(), Error> {
-        let block = part(&mut self.buffer, SUPERBLOCKS, BLOCK)?;
-        let ledger = self.power.ledger(disk).ok_or(Error::NoSuchSlot)?;
-        ledger.encode(block, P::crc32c);
-        self.platform.write_fua(disk, LEDGER_OFFSET, block)
+    /// Makes one write durable, and leaves the rest of the disk's cache alone if it can.
+    pub(super) async fn write_durably(
+        &mut self,
+        to: Place,
+        start: usize,
+        len: usize,
+    ) -> Result<(), Error> {
+        let write = once(command(Action::WriteFua, to, start, len));
+        if self.try_all(write.clone()).await == Slots::NONE {
+            return Ok(());
+        }
+        self.write_from(once(to), start, len).await?;
+        // The sector is good, so what failed was the flush with which the block layer stands in for FUA.
+        self.note_refused_flush(to.disk).await;
+        let refused = self.try_all(write).await;
+        self.probe(refused).await;
+        all_done(refused)
     }
+}
+
+pub(super) fn all_done(refused: Slots) -> Result<(), Error> {
+    (refused == Slots::NONE).then_some(()).ok_or(Error::Io)
 }

@@ -2,151 +2,179 @@
 
 //! Assembly, crash recovery, suspend and the clean stop.
 
+use super::super::layout::MAX_FRAME_BYTES;
 use super::super::slots::{each, Slots};
+use super::super::superblock::VERSION;
 use super::super::zone::Zone;
-use super::replay::MAX_REPLAYED;
-use super::{DiskPower, HotZone, Journal, Leases, Membership, Meter, ShiftState};
-use super::{Error, Platform, Reason, Set, Superblock};
-use crate::engine::common::memory::table;
+use super::{append::Appends, cache::Caches, fetch::record_list};
+use super::{
+    Batch, DiskPower, HotZone, Journal, Leases, Membership, Meter, Replicas, Schedule, ShiftState,
+    TailCache,
+};
+use super::{Error, Platform, Reason, Set, Superblock, Task, WINDOW};
+use crate::engine::common::memory::{pinned, table};
+
+/// The bounds of the window. The least holds a whole stale map, and all the frames of one look ahead.
+const WINDOW_BYTES: (u64, u64) = (3 << 20, 8 << 20);
+/// A batch has room for a record, and a schedule for two commands, for each this much of the window.
+const BYTES_PER_RECORD: usize = 1024;
 
 impl<P: Platform> Set<P> {
-    /// Prepares a set from the result of `select`, without I/O. Call [`Set::start`] next.
-    pub fn new(platform: P, buffer: P::Buffer, state: Superblock) -> Self {
-        Self {
-            platform,
-            buffer,
-            shift: ShiftState::new(state.geometry.disks()),
-            state: Membership::new(state),
-            journal: Default::default(),
-            replicas: Default::default(),
-            hot: Default::default(),
-            power: Default::default(),
-            hints: Default::default(),
-            meter: Default::default(),
-            policy: Default::default(),
-            caches: Default::default(),
-            lost: Default::default(),
+    /// Prepares a set from the result of `select`, without I/O. Its [`Set::tasks`] and [`Task::start`]
+    /// come next.
+    pub fn new(platform: P, state: &Superblock) -> Result<Self, Error> {
+        let geometry = &state.geometry;
+        let (slots, buffer) = (geometry.slots(), |len| {
+            platform.transfer(len).ok_or(Error::NoMemory)
+        });
+        let window_bytes =
+            (geometry.journal_bytes() / 2).clamp(WINDOW_BYTES.0, WINDOW_BYTES.1) as usize;
+        let window_bytes = window_bytes.next_multiple_of(1 << 20);
+        Ok(Self {
+            journal: Journal::new()?,
+            recent: TailCache::new(geometry)?,
+            appends: Appends::new(buffer(MAX_FRAME_BYTES as usize)?),
+            replicas: Replicas::new(geometry.disks())?,
+            hot: HotZone::new(geometry)?,
+            power: DiskPower::new(slots)?,
+            shift: ShiftState::new(geometry.disks()),
+            hints: Leases::new()?,
+            meter: Meter::new(slots)?,
+            policy: pinned(Default::default()).ok_or(Error::NoMemory)?,
+            routes: Default::default(),
+            io: Default::default(),
+            caches: Caches::new(slots)?,
+            lost: table(slots, Default::default).ok_or(Error::NoMemory)?,
             scrub: Default::default(),
-            replayed: Default::default(),
-            has_waiters: false,
-            changed: false,
-        }
+            agenda: Default::default(),
+            window: Some(buffer(WINDOW + window_bytes)?),
+            commits: Default::default(),
+            batch: Batch::new(window_bytes / BYTES_PER_RECORD)?,
+            schedule: Schedule::new(2 * window_bytes / BYTES_PER_RECORD)?,
+            listed: record_list()?,
+            state: Membership::new(state)?,
+            platform,
+        })
     }
 
-    /// Replays the journal and opens the members in top gear. Every disk must be spinning.
-    pub fn start(&mut self) -> Result<(), Error> {
-        self.start_with(false)
-    }
-
-    /// As [`Set::start`], after an selection by force. Members open with whatever the journal still gives.
-    pub fn start_forced(&mut self) -> Result<(), Error> {
-        self.start_with(true)
-    }
-
-    fn start_with(&mut self, forced: bool) -> Result<(), Error> {
-        self.allocate()?;
-        self.replicas.set_syncing(!self.state.clean);
-        for disk in each(self.working(self.all())) {
-            self.load_ledger(disk);
-        }
-        each(self.sleepers()).for_each(|member| self.recall_stale(member));
-        self.load_hot_map()?;
-        // The write-intent maps are about to change, and count for nothing after a clean stop.
-        self.state
-            .set_tracked(self.state.tracked && !self.state.clean);
-        self.state.set_clean(false);
-        self.reset_intents();
-        if self.working(self.state.journalled) != Slots::NONE {
-            // A disk of the first release may have seen this epoch end. Were it to return and win, a
-            // replay that was cut short would leave older records over newer ones for good.
-            self.commit(self.all());
-        }
-        let recovered = self.recover(self.all(), forced);
-        self.salvage_lost();
-        let is_unusable = |set: &Self| match forced {
-            true => set.working(set.geometry().members()) == Slots::NONE,
-            false => set.state.is_too_many(set.state.failed),
-        };
-        if !is_unusable(self) {
-            self.commit(self.all());
-        }
-        if is_unusable(self) {
-            let tolerance = self.state.tolerance();
-            return recovered.and(Err(Error::TooManyFailures { tolerance }));
-        }
-        self.start_clocks();
-        self.reroute(self.all());
-        Ok(())
-    }
-
-    fn allocate(&mut self) -> Result<(), Error> {
-        let slots = self.geometry().slots();
-        self.journal = Journal::new()?;
-        self.hot = HotZone::new(self.geometry())?;
-        self.power = DiskPower::new(slots)?;
-        self.hints = Leases::new()?;
-        self.meter = Meter::new(slots)?;
-        self.lost = table(slots, Default::default).ok_or(Error::NoMemory)?;
-        self.replayed = table(MAX_REPLAYED, Default::default).ok_or(Error::NoMemory)?;
-        self.restart_hot_zone(Zone::new(self.geometry())?);
-        Ok(())
+    /// Undoes [`Task::pause`].
+    pub fn resume(&mut self) {
+        self.shift.resume(self.platform.now_ms());
     }
 
     fn start_clocks(&mut self) {
-        let now_ms = self.platform.now_ms();
+        let now_ms = self.now_ms();
         for disk in each(self.all()) {
             self.take_load(disk);
+            self.replicas.note_change(disk, now_ms);
         }
         self.shift.resume(now_ms);
         self.meter.start_clock(now_ms);
         self.hot.start_clock(now_ms);
     }
+}
+
+impl<P: Platform> Task<'_, P> {
+    /// Replays the journal and opens the members in top gear. Every disk must be spinning. After a
+    /// selection by force, members open with whatever the journal still gives.
+    pub async fn start(&mut self, forced: bool) -> Result<(), Error> {
+        let zone = Zone::new(self.geometry())?;
+        self.restart_hot_zone(zone);
+        for disk in each(self.working(self.all())) {
+            self.load_ledger(disk).await;
+        }
+        for member in each(self.sleepers()) {
+            self.recall_stale(member).await;
+        }
+        self.load_hot_map().await?;
+        let was_whole = self.state.clean || self.state.blank;
+        // The write-intent maps count for nothing after a clean stop.
+        let is_tracked = self.state.tracked && !self.state.clean;
+        self.state.set_tracked(is_tracked);
+        self.state.set_clean(false);
+        // A disk of the first release may have seen this epoch end. Were it to return and win, a replay
+        // that was cut short would leave older records over newer ones for good. And that release
+        // must not take these disks' maps for its own.
+        if self.working(self.state.journalled) != Slots::NONE || self.state.version < VERSION {
+            self.commit(self.all()).await;
+        }
+        self.reset_tracking().await;
+        if is_tracked && !self.state.tracked {
+            self.commit(self.all()).await;
+        }
+        let recovered = self.recover(self.all(), forced).await;
+        self.salvage_lost().await;
+        let is_unusable = |set: &Set<P>| match forced {
+            true => set.working(set.geometry().members()) == Slots::NONE,
+            false => set.state.is_too_many(set.state.failed),
+        };
+        if !is_unusable(self) {
+            self.commit(self.all()).await;
+        }
+        if is_unusable(self) {
+            let tolerance = self.state.tolerance();
+            return recovered.and(Err(Error::TooManyFailures { tolerance }));
+        }
+        self.checkpoint(self.all()).await;
+        if !was_whole {
+            self.begin_building();
+        }
+        self.start_clocks();
+        self.agenda.is_running = true;
+        self.reroute(Slots::ALL);
+        Ok(())
+    }
 
     /// Where nothing says what is stale, everything is.
-    fn recall_stale(&mut self, member: usize) {
-        let recalled = match (self.state.clean, self.state.tracked) {
-            _ if self.is_failed(member) => Err(Error::Io),
-            (true, _) => self.load_stale_map(member),
-            (false, true) => self.load_intent(member),
-            (false, false) => Err(Error::Io),
+    async fn recall_stale(&mut self, member: usize) {
+        let is_recalled = match (self.state.blank, self.state.clean, self.state.tracked) {
+            _ if self.is_failed(member) => false,
+            (true, ..) => true,
+            (_, true, _) => self.load_checkpoint(member).await.is_ok(),
+            (_, _, true) => {
+                self.load_checkpoint(member).await.is_ok() && self.load_intent(member).await.is_ok()
+            }
+            _ => false,
         };
-        if recalled.is_err() {
+        if !is_recalled {
             self.stale(member).mark(0, self.geometry().member_bytes());
         }
     }
 
     /// Before the system sleeps or goes down: leaves every disk spinning and every native area
     /// whole, and does no more background work. Requests are still served.
-    pub fn pause(&mut self) {
+    pub async fn pause(&mut self) {
         self.shift.pause();
-        self.upshift_now(Reason::Suspend);
-        self.abandon_sweep();
+        self.upshift_now(Reason::Suspend).await;
         // A disk that refuses a flush has failed, and the next step records that.
-        let _ = self.save_ledgers(self.all());
-        let _ = self.flush_disks(self.all());
-    }
-
-    /// Undoes [`Set::pause`].
-    pub fn resume(&mut self) {
-        self.shift.resume(self.platform.now_ms());
+        let _ = self.save_ledgers(self.all()).await;
+        let _ = self.flush_disks(self.all()).await;
+        self.checkpoint(self.all()).await;
     }
 
     /// Leaves every disk spinning and every native area whole. No request may follow.
-    pub fn stop(&mut self) {
-        self.upshift_now(Reason::Stop);
-        self.abandon_sweep();
-        self.quiesce(self.all());
+    pub async fn stop(&mut self) {
+        self.shift.pause();
+        self.upshift_now(Reason::Stop).await;
+        self.pause_members(self.all()).await;
         let losses = self.caches.losses;
-        let mut saved = self.save_hot_map();
-        for member in each(self.working(self.sleepers())) {
-            saved = saved.and(self.save_stale_map(member));
+        // A checkpoint must not say that a copy was made before that is durable.
+        let mut saved = self.flush_paused(self.all()).await;
+        let sleepers = self.sleepers();
+        self.outdate_hot(sleepers);
+        saved = saved.and(self.save_hot_map().await);
+        if saved.is_ok() {
+            for member in each(self.working(sleepers)) {
+                saved = saved.and(self.store_final_checkpoint(member).await);
+            }
         }
         // A disk that fails in any of these is recorded by the commit.
-        let _ = self.save_ledgers(self.all());
-        saved = saved.and(self.flush_quiesced(self.all()));
+        let _ = self.save_ledgers(self.all()).await;
+        saved = saved.and(self.flush_paused(self.all()).await);
         // Otherwise the next assembly might take an older map for this one.
-        self.state
-            .set_clean(saved.is_ok() && self.caches.losses == losses);
-        self.commit(self.all());
+        let is_clean = saved.is_ok() && self.caches.losses == losses;
+        self.state.set_clean(is_clean);
+        self.commit(self.all()).await;
+        self.agenda.is_running = false;
     }
 }

@@ -2,51 +2,22 @@
 
 //! Measures what users ask of the disks, and puts it to the policy.
 
-use super::super::layout::Place;
 use super::super::policy::{Load, Outlook};
 use super::super::slots::{each, only, Slots};
-use super::{Error, Platform, Reason, Set};
-use core::mem::take;
+use super::{stale_map, Platform, Reason, Set};
 
 impl<P: Platform> Set<P> {
-    /// Takes the time since `began_ms` out of these disks' load.
-    pub(super) fn count_own_io(&mut self, disks: Slots, began_ms: u64) {
-        let taken_ms = self.platform.now_ms().saturating_sub(began_ms);
-        self.meter.count_own_io(disks, taken_ms);
-    }
-
-    /// As [`Self::read_into`], for background work.
-    pub(super) fn read_own(&mut self, from: Place, start: usize, len: usize) -> Result<(), Error> {
-        let began_ms = self.platform.now_ms();
-        let outcome = self.read_into(from, start, len);
-        self.count_own_io(only(from.disk), began_ms);
-        outcome
-    }
-
-    /// As [`Self::write_from`], for background work.
-    pub(super) fn write_own(
-        &mut self,
-        places: impl Iterator<Item = Place> + Clone,
-        start: usize,
-        len: usize,
-    ) -> Result<(), Error> {
-        let began_ms = self.platform.now_ms();
-        let disks = places.clone().map(|place| place.disk).collect::<Slots>();
-        let outcome = self.write_from(places, start, len);
-        self.count_own_io(disks, began_ms);
-        outcome
-    }
-
     /// A disk's load since the last call.
     pub(super) fn take_load(&mut self, disk: usize) -> Load {
         let totals = Load {
             busy_ms: self.platform.busy_ms(disk),
             waited_ms: self.platform.waited_ms(disk),
         };
-        self.meter.take_load(disk, totals)
+        self.meter.take_load(disk, totals, self.platform.now_ms())
     }
 
-    pub(super) fn sample(&mut self, now_ms: u64) {
+    pub(super) fn sample(&mut self) {
+        let now_ms = self.now_ms();
         let Some(elapsed_ms) = self.meter.begin_sample(now_ms) else {
             return;
         };
@@ -54,6 +25,9 @@ impl<P: Platform> Set<P> {
             let load = self.take_load(disk);
             if load.busy_ms > 0 {
                 self.meter.note_use(now_ms);
+            }
+            if self.gates(only(disk)).any(|gate| gate.take_written()) {
+                self.replicas.note_change(disk, now_ms);
             }
             self.policy
                 .sample(disk, load, elapsed_ms, &self.state.settings);
@@ -66,24 +40,32 @@ impl<P: Platform> Set<P> {
         {
             self.consult_policy(now_ms);
         }
+        let (goal, reason) = self.goal(now_ms);
+        self.wake_for(goal, reason);
     }
 
     fn consult_policy(&mut self, now_ms: u64) {
-        let mut policy = take(&mut self.policy);
-        let geometry = self.geometry();
-        let lowest = geometry.hosts();
+        let (geometry, awake, unix_s) =
+            (&self.state.geometry, self.awake(), self.platform.unix_s());
+        let (lowest, sleepers) = (geometry.hosts(), self.sleepers());
+        let least = self.least_gear().max(self.hints.gear().unwrap_or(0));
+        let may_rest = self.shift.gear() == lowest
+            && lowest > 0
+            && self.settings().park_after_s > 0
+            && self.goal(now_ms) == (lowest, Reason::Load)
+            && self.shift.upshift().is_none()
+            && self.power.spinning() | self.power.wake_pending() == awake;
         let leaving = |gear| {
-            let staying = if gear < lowest {
-                Slots::NONE
+            if gear < lowest {
+                awake
             } else {
-                geometry.awake(gear)
-            };
-            self.awake() & !staying
+                awake & !geometry.awake(gear)
+            }
         };
         let stale_bytes = |gear| match geometry.is_hot() {
             true => self.hot.unfilled_bytes(leaving(gear)),
-            false => each(leaving(gear) & self.sleepers())
-                .map(|member| self.stale(member).bytes())
+            false => each(leaving(gear) & sleepers)
+                .map(|member| stale_map(&self.platform, member).bytes())
                 .sum(),
         };
         let outlook = Outlook {
@@ -95,23 +77,16 @@ impl<P: Platform> Set<P> {
             in_gear_ms: self.shift.in_gear_ms(now_ms),
             idle_ms: self.meter.idle_ms(now_ms),
             spin_up_ms: self.power.spin_up_ms(),
-            cycles_left: &|gear| self.cycles_left(leaving(gear)),
+            cycles_left: &|gear| {
+                self.power
+                    .cycles_left(leaving(gear), &self.state.settings, unix_s)
+            },
             stale_bytes: &stale_bytes,
         };
-        let least = self.least_gear().max(self.hints.gear().unwrap_or(0));
-        let chosen = policy.choose(&outlook).max(least);
-        let rests = self.shift.gear() == lowest
-            && lowest > 0
-            && self.goal(now_ms) == (lowest, Reason::Load)
-            && chosen == lowest
-            && self.shift.upshift().is_none()
-            && self.power.spinning() | self.power.wake_pending() == self.awake();
-        let parks = rests && policy.parks(&outlook);
+        let chosen = self.policy.choose(&outlook).max(least);
+        let parks = may_rest && chosen == lowest && self.policy.parks(&outlook);
         let wanted = geometry.gears().find(|&gear| gear >= chosen);
-        self.shift.want(wanted.unwrap_or(self.top()));
-        self.policy = policy;
-        if parks {
-            self.park();
-        }
+        self.shift.want(wanted.unwrap_or(geometry.disks()));
+        self.shift.request_parking(parks);
     }
 }

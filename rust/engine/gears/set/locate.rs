@@ -3,10 +3,11 @@
 //! Reads for members that are not on the direct route.
 
 use super::super::address::{DiskOffset, JournalPosition};
-use super::super::index::{Source, Span};
+use super::super::index::Source;
 use super::super::layout::{piece_len, Place, PIECE};
+use super::super::queue::Request;
 use super::super::slots::{each, has, only, Slots};
-use super::{on_each, part, Platform, Reason, Set, SPARE};
+use super::{on_each, part, Coarse, Platform, Reason, Route, Set, Task, SPARE};
 
 /// Replicas are contiguous for this long.
 const STRIPE_BYTES: u64 = 4 * PIECE as u64;
@@ -19,7 +20,7 @@ pub(super) enum Location {
     /// On every mirror.
     Journal(JournalPosition),
     Zeroes,
-    /// Only on a disk that is not spinning.
+    /// Only on a disk that is not ready.
     Asleep,
 }
 
@@ -27,6 +28,8 @@ pub(super) enum Location {
 pub(super) enum Miss {
     /// It can be served once a disk has woken.
     Wait,
+    /// It must be served anew.
+    Changed,
     /// md must repair it.
     Unreadable,
 }
@@ -35,9 +38,11 @@ impl<P: Platform> Set<P> {
     /// Says where the start of a range lies, and how much of the range lies with it.
     pub(super) fn locate(&mut self, member: usize, offset: u64, len: u64) -> (Location, u64) {
         match self.journal.index().source(member, offset) {
-            Source::Journal(Span { len: run, position }) => {
-                let location = position.map_or(Location::Zeroes, Location::Journal);
-                (location, run.min(len))
+            Source::Journal(span) if span.is_zeroes => (Location::Zeroes, len.min(span.len.into())),
+            Source::Journal(span) => (Location::Journal(span.position), len.min(span.len.into())),
+            // After a failure the replicas are no longer kept up.
+            Source::Below { len: run } if self.is_blocked() => {
+                (self.own_disk(member, offset), run.min(len))
             }
             Source::Below { len: run } if self.geometry().is_hot() => {
                 self.locate_hot(member, offset, run.min(len))
@@ -47,93 +52,63 @@ impl<P: Platform> Set<P> {
     }
 
     fn locate_full(&self, member: usize, offset: u64, len: u64) -> (Location, u64) {
-        let outdated = has(self.replicas.unsettled() | self.opened(), member);
+        let changes = has(self.replicas.copying() | self.opened(), member);
         let on_demand = self.state.settings.on_demand_sync != 0;
-        if outdated || (on_demand && has(self.power.spinning(), member)) {
+        if changes || (on_demand && has(self.power.ready(), member)) {
             return (self.own_disk(member, offset), len);
         }
-        let awake = self.awake();
-        let replicas = self.geometry().replicas(member, offset);
-        let place = replicas.filter(|place| has(awake, place.disk)).last();
         let run = len.min(STRIPE_BYTES - offset % STRIPE_BYTES);
+        if self.stale(member).any(offset, run) {
+            return (self.own_disk(member, offset), run);
+        }
+        let is_partial = self.coarse(member, Coarse::Partial).any(offset, 1);
+        let hosts = if is_partial {
+            self.geometry().host_slots()
+        } else {
+            self.awake()
+        };
+        let replicas = self.geometry().replicas(member, offset);
+        let place = replicas
+            .filter(|place| has(hosts & self.power.ready(), place.disk))
+            .last();
         (place.map_or(Location::Asleep, Location::Replica), run)
     }
 
+    /// The mirror that a member reads the journal from.
+    pub(super) fn journal_source(&self, member: usize, position: JournalPosition) -> Option<Place> {
+        let mirrors = self.mirrors() & self.power.ready();
+        let turn = member.checked_rem(mirrors.count() as usize)?;
+        on_each(mirrors, self.geometry().journal_place(position)).nth(turn)
+    }
+
     pub(super) fn own_disk(&self, member: usize, offset: u64) -> Location {
-        if has(self.power.spinning(), member) {
+        if has(self.power.ready(), member) {
             Location::Native(Place::native(member, offset))
         } else {
             Location::Asleep
         }
     }
 
-    /// The one place that holds a whole range, if there is one.
-    pub(super) fn sole_place(&mut self, member: usize, offset: u64, len: u64) -> Option<Place> {
-        match self.locate(member, offset, len) {
-            (_, run) if run < len => None,
-            (Location::Native(place), _) => {
-                self.missed(member, offset, len);
-                Some(place)
-            }
-            (Location::Replica(place), _) => Some(place),
-            (Location::Journal(position), _) => {
-                if position + len > self.journal.tail() {
-                    self.write_staged().ok()?;
-                }
-                let mirrors = self.mirrors();
-                let turn = member.checked_rem(mirrors.count() as usize)?;
-                on_each(mirrors, self.geometry().journal_place(position)).nth(turn)
-            }
-            (Location::Zeroes | Location::Asleep, _) => None,
+    /// A read has gone to a sleeper's own disk. If no replica could have served it, that disk keeps
+    /// spinning for a while, and its replicas are made from there on.
+    pub(super) fn missed(&mut self, member: usize, offset: u64, len: u64) {
+        let is_hot = self.geometry().is_hot();
+        if has(self.replicas.unsettled() | self.upshifting(), member)
+            || !(is_hot || self.stale(member).any(offset, len))
+        {
+            return;
         }
-    }
-
-    /// Reads through the buffer, and works around bad copies. `deliver` gets each part, with its
-    /// distance from `offset`.
-    pub(super) fn gather(
-        &mut self,
-        member: usize,
-        offset: u64,
-        len: u64,
-        mut deliver: impl FnMut(usize, &[u8]),
-    ) -> Result<(), Miss> {
-        let mut done = 0;
-        while done < len {
-            self.write_staged().or(Err(Miss::Wait))?;
-            let at = offset + done;
-            let (location, run) = self.locate(member, at, piece_len(at, len - done) as u64);
-            let piece = run as usize;
-            match location {
-                Location::Native(place) => {
-                    self.missed(member, at, run);
-                    self.read_into(place, SPARE, piece)
-                        .or(Err(Miss::Unreadable))?;
-                }
-                Location::Replica(place) => {
-                    if self.read_into(place, SPARE, piece).is_err() {
-                        self.distrust_replica(member, at, run, place);
-                        continue;
-                    }
-                }
-                Location::Journal(position) => self.read_journal(position, piece)?,
-                Location::Zeroes => self.spare(piece)?.fill(0),
-                Location::Asleep => {
-                    self.request_wake(only(member), Reason::Read);
-                    return Err(Miss::Wait);
-                }
-            }
-            if self.is_blocked() {
-                // The disk was restarted for this read, and may have lost what it was asked for.
-                return Err(Miss::Wait);
-            }
-            deliver(done as usize, self.spare(piece)?);
-            done += run;
+        self.power
+            .linger(member, &self.state.settings, self.platform.now_ms());
+        let start = self.stale(member).region_start(offset);
+        if is_hot {
+            self.hot.begin_zero_scan(member, start);
+            self.read_ahead(member, offset, len);
+        } else {
+            self.replicas.seek(member, start);
+            self.replicas
+                .begin_pass(only(member), self.state.geometry.member_bytes());
         }
-        Ok(())
-    }
-
-    fn spare(&mut self, len: usize) -> Result<&mut [u8], Miss> {
-        part(&mut self.buffer, SPARE, len).or(Err(Miss::Unreadable))
     }
 
     /// The member's own disk serves the range from now on, and is copied over the bad sector.
@@ -146,34 +121,102 @@ impl<P: Platform> Set<P> {
             self.hot.invalidate(member, offset, len);
         } else {
             self.stale(member).mark(offset, len);
-            self.replicas.unsettle(only(member));
-            self.sync();
         }
+    }
+}
+
+impl<P: Platform> Task<'_, P> {
+    /// Reads through the buffer, and works around bad copies.
+    pub(super) async fn gather(
+        &mut self,
+        member: usize,
+        request: &mut impl Request,
+    ) -> Result<(), Miss> {
+        let ((offset, len), mut done) = (request.range(), 0);
+        while done < len {
+            let (at, losses) = (offset + done, self.caches.losses);
+            let (location, run) = self.locate(member, at, piece_len(at, len - done) as u64);
+            self.routes.set_reading(member, true);
+            let read = self.read_piece(member, at, location, run as usize).await;
+            self.routes.set_reading(member, false);
+            // A disk that was restarted for this read may have lost what it was asked for.
+            if self.caches.losses != losses
+                || !self.journal.is_readable()
+                || self.route(member) != Route::Held
+            {
+                return Err(Miss::Changed);
+            }
+            if read? {
+                request.copy_in(done as usize, self.spare(run as usize)?);
+                done += run;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives false if the piece is to be looked up again.
+    async fn read_piece(
+        &mut self,
+        member: usize,
+        offset: u64,
+        location: Location,
+        len: usize,
+    ) -> Result<bool, Miss> {
+        match location {
+            Location::Native(place) => {
+                self.missed(member, offset, len as u64);
+                self.read_into(place, SPARE, len)
+                    .await
+                    .or(Err(Miss::Unreadable))?;
+            }
+            Location::Replica(place) => {
+                if self.read_into(place, SPARE, len).await.is_err() {
+                    self.distrust_replica(member, offset, len as u64, place);
+                    return Ok(false);
+                }
+            }
+            Location::Journal(position) => self.read_journal(position, len).await?,
+            Location::Zeroes => self.spare(len)?.fill(0),
+            Location::Asleep => {
+                self.request_wake(only(member), Reason::Read);
+                return Err(Miss::Wait);
+            }
+        }
+        Ok(true)
+    }
+
+    fn spare(&mut self, len: usize) -> Result<&mut [u8], Miss> {
+        part(&mut self.buffer, SPARE, len).or(Err(Miss::Unreadable))
     }
 
     /// Takes the first mirror that answers, and rewrites those that did not.
-    fn read_journal(&mut self, position: JournalPosition, len: usize) -> Result<(), Miss> {
+    async fn read_journal(&mut self, position: JournalPosition, len: usize) -> Result<(), Miss> {
         let offset = self.geometry().journal_place(position);
         let mut bad = Slots::NONE;
         for disk in each(self.mirrors()) {
-            if self.read_into(Place { disk, offset }, SPARE, len).is_ok() {
-                if !self.is_blocked() {
-                    self.mend_journal(bad, offset, SPARE, len);
+            if self
+                .read_into(Place { disk, offset }, SPARE, len)
+                .await
+                .is_ok()
+            {
+                if self.journal.is_readable() {
+                    self.mend_journal(bad, offset, SPARE, len).await;
                 }
                 return Ok(());
             }
             bad |= only(disk);
         }
         // Dead mirrors are no bad sector, and the drain decides what becomes of the member.
-        self.probe(bad);
-        Err(self
-            .journal
-            .blocked()
-            .map_or(Miss::Unreadable, |_| Miss::Wait))
+        self.probe(bad).await;
+        Err(if self.is_blocked() {
+            Miss::Wait
+        } else {
+            Miss::Unreadable
+        })
     }
 
     /// Writes part of the buffer over what these mirrors have.
-    pub(super) fn mend_journal(
+    pub(super) async fn mend_journal(
         &mut self,
         bad: Slots,
         offset: DiskOffset,
@@ -186,6 +229,8 @@ impl<P: Platform> Set<P> {
             ));
         }
         // If a mirror refuses, the record is still good on another.
-        let _ = self.write_from(on_each(self.working(bad), offset), start, len);
+        let _ = self
+            .write_from(on_each(self.working(bad), offset), start, len)
+            .await;
     }
 }

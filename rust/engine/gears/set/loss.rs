@@ -7,7 +7,7 @@ use super::super::layout::{Place, BLOCK, LOST_OFFSETS};
 use super::super::lost::{Header, LostRanges};
 use super::super::md;
 use super::super::slots::{each, has, only, Slots};
-use super::{part, Error, Platform, Set, SPARE, SUPERBLOCKS};
+use super::{part, Error, Platform, Set, Task, SCRATCH, SPARE};
 use core::ops::Range;
 
 /// One member's lost ranges.
@@ -66,37 +66,48 @@ impl<P: Platform> Set<P> {
         }
     }
 
-    /// Lists the range of a record that has no good copy.
-    pub(super) fn lose_record(&mut self, member: usize, range: Range<u64>) {
-        for part in outside(range, &self.md_metadata(member)) {
-            self.lose(member, part);
-        }
-    }
-
     /// Takes a range that has been written off the list, in memory.
     pub(super) fn regain(&mut self, member: usize, range: Range<u64>) -> Result<(), Error> {
         self.lost_mut(member)?.remove(range)
     }
 
+    pub(super) fn forget_lost(&mut self, member: usize) {
+        if let Some(list) = self.lost.get_mut(member) {
+            (list.ranges, list.last_read) = (LostRanges::default(), None);
+        }
+    }
+}
+
+impl<P: Platform> Task<'_, P> {
+    /// Lists the range of a record that has no good copy.
+    pub(super) async fn lose_record(&mut self, member: usize, range: Range<u64>) {
+        for part in outside(range, &self.md_metadata(member).await) {
+            self.lose(member, part);
+        }
+    }
+
     /// md cannot assemble a member whose superblock it cannot read, and knows an old one by its
     /// event count. So that part keeps its old data.
-    fn md_metadata(&mut self, member: usize) -> Range<u64> {
+    async fn md_metadata(&mut self, member: usize) -> Range<u64> {
         let member_bytes = self.geometry().member_bytes();
-        let mut offsets = md::superblock_offsets(member_bytes).into_iter();
-        let found = offsets.find_map(|offset| {
-            self.read_into(Place::native(member, offset), SUPERBLOCKS, BLOCK)
-                .ok()?;
-            md::metadata(self.buffer.get(SUPERBLOCKS..)?, offset, member_bytes)
-        });
-        found.unwrap_or(0..0)
+        for offset in md::superblock_offsets(member_bytes) {
+            let read = self
+                .read_into(Place::native(member, offset), SCRATCH, BLOCK)
+                .await;
+            let block = self.buffer.get(SCRATCH..).filter(|_| read.is_ok());
+            if let Some(range) = block.and_then(|block| md::metadata(block, offset, member_bytes)) {
+                return range;
+            }
+        }
+        0..0
     }
 
     /// Makes these members' gates obey their lists, and stores those that have `changed`. A commit
     /// must follow.
-    pub(super) fn store_lost(&mut self, members: Slots, changed: Slots) {
+    pub(super) async fn store_lost(&mut self, members: Slots, changed: Slots) {
         for member in each(self.working(members) & self.geometry().members()) {
             let is_damaged = !self.lost_ranges(member).is_empty();
-            if is_damaged && has(changed, member) && self.write_lost(member, false).is_err() {
+            if is_damaged && has(changed, member) && self.write_lost(member, false).await.is_err() {
                 self.fail(member);
                 continue;
             }
@@ -110,78 +121,87 @@ impl<P: Platform> Set<P> {
         }
     }
 
-    pub(super) fn forget_lost(&mut self, member: usize) {
-        if let Some(list) = self.lost.get_mut(member) {
-            (list.ranges, list.last_read) = (LostRanges::default(), None);
-        }
-    }
-
     /// One copy at a time, so that a power cut can damage at most one.
-    fn write_lost(&mut self, member: usize, whole_journal: bool) -> Result<(), Error> {
-        let list = self.lost.get_mut(member).ok_or(Error::NoSuchSlot)?;
+    async fn write_lost(&mut self, member: usize, whole_journal: bool) -> Result<(), Error> {
+        let set = &mut *self.set;
+        let list = set.lost.get_mut(member).ok_or(Error::NoSuchSlot)?;
         list.stores = list.stores.saturating_add(1);
         let header = Header {
-            epoch: self.state.epoch,
-            age: (self.state.generation, list.stores),
+            epoch: set.state.epoch,
+            age: (set.state.generation, list.stores),
             whole_journal,
         };
-        let spare = self.buffer.get_mut(SPARE..SUPERBLOCKS).unwrap_or(&mut []);
-        let len = list.ranges.encode(spare, &self.state, header, P::crc32c)?;
-        let [first, second] = LOST_OFFSETS.map(|offset| {
-            let disk = member;
-            self.write_durably(Place { disk, offset }, SPARE, len)
-        });
-        first.or(second)
+        let spare = self.buffer.get_mut(SPARE..SCRATCH).unwrap_or(&mut []);
+        let len = list.ranges.encode(spare, &set.state, header, P::crc32c)?;
+        let mut outcome = Err(Error::Io);
+        for offset in LOST_OFFSETS {
+            outcome = outcome.or(self
+                .write_durably(
+                    Place {
+                        disk: member,
+                        offset,
+                    },
+                    SPARE,
+                    len,
+                )
+                .await);
+        }
+        outcome
     }
 
     /// The journal cannot be drained. Leaves on a member's disk a list of all that it lacks, for a
     /// forced assembly to go by if the journal never comes back.
-    pub(super) fn store_journalled_as_lost(&mut self, member: usize) -> Result<(), Error> {
+    pub(super) async fn store_journalled_as_lost(&mut self, member: usize) -> Result<(), Error> {
         if self.journal.index().is_broken {
             return Err(Error::NoMemory);
         }
-        let (kept, mut offset) = (self.md_metadata(member), 0);
+        let (kept, mut offset) = (self.md_metadata(member).await, 0);
         while let Some((start, span)) = self.journal.index().next(member, offset) {
-            offset = start + span.len;
+            offset = start + u64::from(span.len);
             for part in outside(start..offset, &kept) {
                 self.lost_mut(member)?.insert(part)?;
             }
         }
-        self.write_lost(member, true)
+        self.write_lost(member, true).await
     }
 
     /// Takes in the newer of a member's stored lists, if `counts` accepts it.
-    pub(super) fn load_lost(
+    pub(super) async fn load_lost(
         &mut self,
         member: usize,
         counts: impl FnOnce(&Header) -> bool,
     ) -> Result<(), Error> {
-        let copies = LOST_OFFSETS.map(|offset| {
-            let disk = member;
-            self.read_lost(Place { disk, offset })
+        let [first, second] = LOST_OFFSETS.map(|offset| Place {
+            disk: member,
+            offset,
         });
+        let copies = [self.read_lost(first).await, self.read_lost(second).await];
         let newest = copies.into_iter().flatten().max_by_key(|copy| copy.0.age);
         let (_, lost) = newest.filter(|copy| counts(&copy.0)).ok_or(Error::Io)?;
         *self.lost_mut(member)? = lost;
         Ok(())
     }
 
-    fn read_lost(&mut self, from: Place) -> Option<(Header, LostRanges)> {
-        self.read_into(from, SPARE, BLOCK).ok()?;
+    async fn read_lost(&mut self, from: Place) -> Option<(Header, LostRanges)> {
+        self.read_into(from, SPARE, BLOCK).await.ok()?;
         let len = LostRanges::len_on_disk(self.buffer.get(SPARE..)?, &self.state)?;
-        self.read_into(from, SPARE, len).ok()?;
+        self.read_into(from, SPARE, len).await.ok()?;
         let stored = part(&mut self.buffer, SPARE, len).ok()?;
-        LostRanges::decode(stored, &self.state, P::crc32c)
+        LostRanges::decode(stored, &self.set.state, P::crc32c)
     }
 
     /// Ends a write over a lost range, whose data is already durable.
-    pub(super) fn regain_durably(&mut self, member: usize, range: Range<u64>) -> Result<(), Error> {
+    pub(super) async fn regain_durably(
+        &mut self,
+        member: usize,
+        range: Range<u64>,
+    ) -> Result<(), Error> {
         self.regain(member, range)?;
-        self.store_lost(only(member), only(member));
+        self.store_lost(only(member), only(member)).await;
         if !has(self.state.damaged, member) {
             self.platform
                 .log(format_args!("member {member} has no lost range left"));
-            self.commit(self.awake());
+            self.commit(self.awake()).await;
         }
         (!self.is_failed(member)).then_some(()).ok_or(Error::Io)
     }

@@ -1,15 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A running set. Its one owner calls it, so its copies, drains and appends never overlap.
+//! A running set: its state, and the tasks that do its I/O. [`Tasks`] lists them.
 //!
 //! The truth is always the native areas plus the journal. Replicas only spare a disk from waking
 //! for a read, so no crash can leave two copies that both claim to be right.
+//!
+//! Any state may change across an `await`. What must not is guarded by these, taken in this order:
+//!
+//! 1. `window`, for maintenance: shifts, drains, copies and the administrator's commands.
+//! 2. A pause of a member, which only maintenance takes. It waits for that member's task.
+//! 3. The task that commits, which others wait for.
+//! 4. A disk's flush.
+//! 5. A disk's restart.
 
 mod append;
 mod cache;
+mod checkpoint;
 mod commit;
 mod downshift;
+mod drain;
 mod fetch;
+mod fill;
 mod hints;
 mod hot;
 mod hot_map;
@@ -25,83 +36,82 @@ mod relayout;
 mod replace;
 mod replay;
 mod retry;
+mod route;
 mod salvage;
-mod saved_map;
 mod scrub;
 mod serve;
 mod shift;
 mod status;
+mod task;
 mod tolerance;
 mod upshift;
 
 pub use super::disk_power::Power;
+pub use route::Route;
 pub use status::{DiskStatus, Status};
+pub use task::{control, Task, Tasks};
 
 use super::address::DiskOffset;
+use super::batch::Batch;
 use super::disk_power::DiskPower;
+use super::gate::Gate;
 use super::hot_zone::HotZone;
 use super::journal::Journal;
-use super::layout::{Geometry, Place};
+use super::layout::{Geometry, Place, BLOCK, PIECE};
 use super::leases::Leases;
 use super::membership::Membership;
 use super::meter::Meter;
-use super::platform::{Platform, Route, BUFFER_BYTES};
+use super::platform::Platform;
 use super::policy::Policy;
 use super::reason::Reason;
-use super::record::MAX_RECORD_BYTES;
-use super::replicas::Replicas;
+use super::replicas::{Coarse, Replicas};
+use super::schedule::Schedule;
 use super::settings::Settings;
 use super::shift::ShiftState;
 use super::slots::{each, first, has, Slots};
 use super::stale::StaleMap;
 use super::superblock::Superblock;
+use super::tail_cache::TailCache;
 use super::Error;
-use crate::engine::common::memory::Table;
+use crate::engine::common::memory::{Pinned, Table};
 
-/// The start of the buffer, in which records are staged and drained.
-const WINDOW_BYTES: usize = BUFFER_BYTES - 2 * MAX_RECORD_BYTES;
-/// Where the room for one more record starts. It is free even while records are staged.
-const SPARE: usize = WINDOW_BYTES;
-/// Where the rest starts. It is kept for superblocks, as any error can call for a commit.
-const SUPERBLOCKS: usize = SPARE + MAX_RECORD_BYTES;
+/// The buffers of the members' tasks and of maintenance start with room for a piece.
+const SPARE: usize = 0;
+/// Maintenance has a block after it, for when that and the window are both in use.
+const SCRATCH: usize = SPARE + PIECE;
+/// The rest is its window, through which it drains and copies.
+const WINDOW: usize = SCRATCH + BLOCK;
 
-/// A running set. Its parts each own their state and do no I/O. The modules here do the I/O that
-/// they call for.
+/// A set's state. Its parts each own theirs and do no I/O, and nor do its own methods.
 pub struct Set<P: Platform> {
     platform: P,
-    buffer: P::Buffer,
     state: Membership,
     journal: Journal<P::Map>,
+    recent: TailCache,
+    appends: append::Appends<P>,
     replicas: Replicas,
     hot: HotZone,
     power: DiskPower,
     shift: ShiftState,
     hints: Leases,
     meter: Meter,
-    policy: Policy,
+    policy: Pinned<Policy>,
+    routes: route::Routes,
+    io: io::OwnIo,
     caches: cache::Caches,
     lost: Table<loss::LostList>,
     scrub: scrub::Scrub,
-    /// Room to sort a batch of the drain in.
-    replayed: Table<replay::Replayed>,
-    /// Requests are waiting, so background work must not yield.
-    has_waiters: bool,
-    /// Something that they may be waiting for has happened.
-    changed: bool,
+    agenda: task::Agenda,
+    commits: commit::Commits,
+    /// Maintenance's buffer. Whoever has taken it has the lock.
+    window: Option<P::Transfer>,
+    /// Maintenance takes these while it uses them.
+    batch: Batch,
+    schedule: Schedule,
+    listed: Table<super::record::Record>,
 }
 
 impl<P: Platform> Set<P> {
-    /// How a member's requests are to be served now.
-    pub fn route(&self, member: usize) -> Route {
-        if self.is_failed(member) {
-            Route::Failed
-        } else if has(self.awake(), member) && !self.power.holds_all() {
-            Route::Direct
-        } else {
-            Route::Held
-        }
-    }
-
     /// The set's surroundings.
     pub fn platform(&self) -> &P {
         &self.platform
@@ -115,6 +125,10 @@ impl<P: Platform> Set<P> {
     /// The set's shape.
     pub fn geometry(&self) -> &Geometry {
         &self.state.geometry
+    }
+
+    fn now_ms(&self) -> u64 {
+        self.platform.now_ms()
     }
 
     fn is_in_top_gear(&self) -> bool {
@@ -154,6 +168,7 @@ impl<P: Platform> Set<P> {
     fn block(&mut self, reason: Reason) {
         if !self.is_in_top_gear() {
             self.journal.block(reason);
+            self.agenda.call_maintenance();
         }
     }
 
@@ -161,36 +176,30 @@ impl<P: Platform> Set<P> {
         self.journal.blocked().is_some()
     }
 
+    fn gates(&self, members: Slots) -> impl Iterator<Item = &Gate> {
+        each(members).filter_map(|member| self.platform.gate(member))
+    }
+
     fn stale(&self, member: usize) -> StaleMap<'_> {
-        stale_maps(&self.platform, self.geometry())(member)
+        stale_map(&self.platform, member)
     }
 
-    /// Turns these members' requests to the engine, and waits for those that are in flight.
-    fn quiesce(&self, members: Slots) {
-        each(members & self.geometry().members())
-            .for_each(|member| self.platform.route(member, Route::Held));
+    fn intent(&self, member: usize) -> StaleMap<'_> {
+        let gate = self.platform.gate(member);
+        gate.map_or(StaleMap::EMPTY, Gate::intent)
     }
 
-    fn reroute(&mut self, members: Slots) {
-        for member in each(members & self.geometry().members()) {
-            let route = self.route(member);
-            if let Some(gate) = self.platform.gate(member) {
-                let sleeper = has(self.sleepers(), member);
-                gate.log_accesses(route == Route::Direct && sleeper && self.geometry().is_hot());
-            }
-            self.platform.route(member, route);
+    fn coarse(&self, member: usize, map: Coarse) -> StaleMap<'_> {
+        StaleMap {
+            words: self.replicas.words(member, map),
+            ..self.intent(member)
         }
-        self.changed = true;
     }
 }
 
-/// Gives each member's stale map. It leaves the set's parts free to be borrowed.
-fn stale_maps<'a>(
-    platform: &'a impl Platform,
-    geometry: &Geometry,
-) -> impl Fn(usize) -> StaleMap<'a> {
-    let member_bytes = geometry.member_bytes();
-    move |member| StaleMap::over(platform.stale_words(member), member_bytes)
+/// It leaves the set's parts free to be borrowed.
+fn stale_map(platform: &impl Platform, member: usize) -> StaleMap<'_> {
+    platform.gate(member).map_or(StaleMap::EMPTY, Gate::stale)
 }
 
 /// The same offset on each of some disks.
@@ -198,7 +207,7 @@ fn on_each(disks: Slots, offset: DiskOffset) -> impl Iterator<Item = Place> + Cl
     each(disks).map(move |disk| Place { disk, offset })
 }
 
-/// Part of the I/O buffer.
+/// Part of a buffer.
 fn part(buffer: &mut [u8], start: usize, len: usize) -> Result<&mut [u8], Error> {
     buffer.get_mut(start..start + len).ok_or(Error::NoMemory)
 }

@@ -4,24 +4,12 @@
 
 use super::super::layout::{Place, BLOCK, LEDGER_OFFSET};
 use super::super::ledger::{Ledger, Method};
-use super::super::slots::{each, has, only, Slots};
-use super::{on_each, part, Error, Platform, Reason, Set, SPARE};
+use super::super::slots::{each, has, only, those, Slots};
+use super::{on_each, part, Error, Platform, Reason, Set, Task, SPARE};
 
 pub(super) const WAKE_POLL_MS: u32 = 50;
 
 impl<P: Platform> Set<P> {
-    /// Chooses how a disk is stopped, and stores that on it.
-    pub fn choose_method(&mut self, disk: usize, method: Method) -> Result<(), Error> {
-        if !has(self.working(self.all()), disk) {
-            return Err(Error::NoSuchSlot);
-        }
-        self.wake_now(only(disk));
-        self.power.ledger_mut(disk).ok_or(Error::NoSuchSlot)?.method = method;
-        self.platform.use_method(disk, method);
-        self.save_ledgers(only(disk))?;
-        self.flush_disks(only(disk))
-    }
-
     pub(super) fn request_wake(&mut self, disks: Slots, reason: Reason) {
         for disk in each(self.working(disks)) {
             self.power
@@ -31,12 +19,17 @@ impl<P: Platform> Set<P> {
 
     /// Starts the disks that are wanted, and takes in those that have come up.
     pub(super) fn spin_up(&mut self) {
+        if self.power.wake_pending() == Slots::NONE && !self.power.holds_all() {
+            return;
+        }
         let (now_ms, settings) = (self.platform.now_ms(), self.state.settings);
         for disk in each(self.power.starting()) {
             let taken_ms = self.power.starting_for_ms(disk, now_ms);
             if self.platform.is_ready(disk) {
                 self.power.became_ready(disk, now_ms);
-                self.changed = true;
+                self.reroute(only(disk));
+                self.retry_waiting(self.all());
+                self.agenda.call_maintenance();
             } else if taken_ms >= u64::from(settings.wake_timeout_s) * 1000 {
                 self.platform
                     .log(format_args!("disk {disk} did not spin up"));
@@ -48,25 +41,7 @@ impl<P: Platform> Set<P> {
             .take_due_starts(self.state.failed, &settings, now_ms);
         each(due).for_each(|disk| self.platform.start(disk));
         if self.power.finish_unparking(self.working(self.awake())) {
-            self.reroute(self.awake());
-        }
-    }
-
-    /// Blocks until these disks spin or have failed.
-    pub(super) fn wake_now(&mut self, disks: Slots) {
-        if disks & self.awake() != Slots::NONE {
-            self.unpark(Reason::Request);
-        }
-        self.request_wake(disks, Reason::Request);
-        self.wait_until_spinning(disks);
-    }
-
-    /// As [`Self::wake_now`], for disks whose wake has been requested.
-    pub(super) fn wait_until_spinning(&mut self, disks: Slots) {
-        self.spin_up();
-        while self.power.wake_pending() & disks != Slots::NONE {
-            self.platform.sleep_ms(WAKE_POLL_MS);
-            self.spin_up();
+            self.reroute(self.all());
         }
     }
 
@@ -76,46 +51,18 @@ impl<P: Platform> Set<P> {
         self.power.cycles_left(disks, self.settings(), unix_s)
     }
 
-    /// Stops the disks that nothing needs. Every replica must be up to date.
-    pub(super) fn stop_idle(&mut self) {
-        let needed = if self.power.is_parked() {
-            Slots::NONE
-        } else {
-            self.awake()
+    /// The disks that spin and that nothing needs.
+    fn spare_disks(&self) -> Slots {
+        let needed = match self.power.is_parked() {
+            true => Slots::NONE,
+            false => self.geometry().awake(self.goal(self.now_ms()).0) | self.awake(),
         };
-        let spare = self.power.spinning() & !needed & !self.hints.disks_up();
         // A waiting read gets its turn before its disk may stop again.
-        if spare == Slots::NONE || (self.changed && self.has_waiters) {
-            return;
-        }
-        let (now_ms, unix_s) = (self.platform.now_ms(), self.platform.unix_s());
-        let idle = self.power.may_stop(spare, self.settings(), now_ms, unix_s);
-        if idle == Slots::NONE {
-            return;
-        }
-        // Any held member may have a forwarded read on its way to one of these disks.
-        self.quiesce(idle | (self.all() & !self.awake()));
-        self.power.charge_cycle(idle, now_ms, unix_s);
-        // A bad sector under either of these costs only what it would have stored.
-        let _ = self.save_ledgers(idle);
-        let _ = self.save_hot_map_hourly();
-        if self.flush_disks(idle).is_ok() && self.state.failed == Slots::NONE && !self.is_blocked()
-        {
-            each(idle).for_each(|disk| self.platform.stop(disk));
-            self.power.stopped(idle);
-        }
-    }
-
-    /// Holds every member, so that the lowest gear's disks can stop too.
-    pub(super) fn park(&mut self) {
-        let hosts = self.awake();
-        self.quiesce(hosts);
-        let flushed = self.flush().and_then(|()| self.flush_quiesced(hosts));
-        if flushed.is_ok() {
-            self.power.park();
-            self.shift.set_reason(Reason::Idle);
-        }
-        self.reroute(hosts);
+        let wanted = self.hints.disks_up()
+            | self.filling()
+            | self.replicas.unsettled()
+            | self.routes.changed;
+        self.power.spinning() & !needed & !wanted
     }
 
     pub(super) fn unpark(&mut self, reason: Reason) {
@@ -139,30 +86,125 @@ impl<P: Platform> Set<P> {
             }
         }
     }
+}
+
+impl<P: Platform> Task<'_, P> {
+    /// Chooses how a disk is stopped, and stores that on it.
+    pub async fn choose_method(&mut self, disk: usize, method: Method) -> Result<(), Error> {
+        if !has(self.working(self.all()), disk) {
+            return Err(Error::NoSuchSlot);
+        }
+        self.wake_now(only(disk)).await;
+        self.power.ledger_mut(disk).ok_or(Error::NoSuchSlot)?.method = method;
+        self.platform.use_method(disk, method);
+        self.save_ledgers(only(disk)).await?;
+        self.flush_disks(only(disk)).await
+    }
+
+    /// Returns when these disks spin or have failed. It ends parking if it needs a disk of the gear.
+    pub(super) async fn wake_now(&mut self, disks: Slots) {
+        if disks & self.awake() != Slots::NONE {
+            self.unpark(Reason::Request);
+        }
+        self.wait_until_spinning(disks, Reason::Request).await;
+    }
+
+    pub(super) async fn wait_until_spinning(&mut self, disks: Slots, reason: Reason) {
+        let asleep = |set: &Set<P>| set.working(disks) & !set.power.spinning();
+        if asleep(self) != Slots::NONE {
+            self.until(|set| {
+                set.request_wake(disks, reason);
+                asleep(set) == Slots::NONE
+            })
+            .await;
+        }
+    }
+
+    /// Stops the disks that nothing needs.
+    pub(super) async fn stop_idle(&mut self) {
+        let may_stop = |set: &Set<P>| {
+            let spare = set.spare_disks();
+            set.power
+                .may_stop(spare, set.settings(), set.now_ms(), set.platform.unix_s())
+        };
+        if self.power.spinning() == self.awake() && !self.power.is_parked()
+            || may_stop(self) == Slots::NONE
+        {
+            return;
+        }
+        self.checkpoint(may_stop(self) & !self.awake()).await;
+        let (idle, now_ms, unix_s) = (
+            may_stop(self) & self.power.ready(),
+            self.now_ms(),
+            self.platform.unix_s(),
+        );
+        if idle == Slots::NONE {
+            return;
+        }
+        self.power.fence(idle);
+        self.power.charge_cycle(idle, now_ms, unix_s);
+        // A bad sector under either of these costs only what it would have stored.
+        let _ = self.save_ledgers(idle).await;
+        let _ = self.save_hot_map_hourly().await;
+        // Any held member may have a forwarded read on its way to one of these disks.
+        let is_quiet =
+            |set: &Set<P>, disk| !set.has_requests_on(set.all(), disk) && !set.io.is_using(disk);
+        self.poll_until(|set| each(idle).all(|disk| is_quiet(set, disk)))
+            .await;
+        let is_sound = self.flush_disks(idle).await.is_ok()
+            && self.state.failed == Slots::NONE
+            && !self.is_blocked();
+        let unused = those(idle & self.spare_disks(), |disk| {
+            is_quiet(self, disk) && !self.caches.is_restarting(disk)
+        });
+        if is_sound {
+            let stopped = unused & !self.caches.unflushed();
+            each(stopped).for_each(|disk| self.platform.stop(disk));
+            self.power.stopped(stopped);
+        }
+        self.power.unfence(idle);
+        self.reroute(Slots::ALL);
+    }
+
+    /// Holds every member, so that the lowest gear's disks can stop too.
+    pub(super) async fn park(&mut self) {
+        let (hosts, all) = (self.awake(), self.all());
+        self.pause_members(all).await;
+        self.until(|set| set.appends.is_written()).await;
+        let flushed = self.flush_journal().await.is_ok() && self.flush_paused(hosts).await.is_ok();
+        if flushed && self.goal(self.now_ms()) == (self.shift.gear(), Reason::Load) {
+            self.power.park();
+            self.shift.set_reason(Reason::Idle);
+        }
+        self.resume_members(all);
+    }
 
     /// A flush must follow.
-    pub(super) fn save_ledgers(&mut self, disks: Slots) -> Result<(), Error> {
+    pub(super) async fn save_ledgers(&mut self, disks: Slots) -> Result<(), Error> {
         let mut outcome = Ok(());
         for disk in each(self.working(disks)) {
-            let ledger = self.power.ledger(disk).ok_or(Error::NoSuchSlot)?;
+            let ledger = self.set.power.ledger(disk).ok_or(Error::NoSuchSlot)?;
             ledger.encode(part(&mut self.buffer, SPARE, BLOCK)?, P::crc32c);
-            outcome =
-                outcome.and(self.write_from(on_each(only(disk), LEDGER_OFFSET), SPARE, BLOCK));
+            outcome = outcome.and(
+                self.write_from(on_each(only(disk), LEDGER_OFFSET), SPARE, BLOCK)
+                    .await,
+            );
         }
         outcome
     }
 
     /// A disk without a readable ledger starts a new one.
-    pub(super) fn load_ledger(&mut self, disk: usize) {
+    pub(super) async fn load_ledger(&mut self, disk: usize) {
         let offset = LEDGER_OFFSET;
-        let read = self.read_into(Place { disk, offset }, 0, BLOCK);
+        let read = self.read_into(Place { disk, offset }, SPARE, BLOCK).await;
         let stored = read
             .ok()
-            .and_then(|()| Ledger::decode(&self.buffer, P::crc32c));
-        if let Some(ledger) = self.power.ledger_mut(disk) {
+            .and_then(|()| Ledger::decode(self.buffer.get(SPARE..)?, P::crc32c));
+        let set = &mut *self.set;
+        if let Some(ledger) = set.power.ledger_mut(disk) {
             *ledger = stored.unwrap_or_default();
-            ledger.age(self.platform.unix_s());
-            self.platform.use_method(disk, ledger.method);
+            ledger.age(set.platform.unix_s());
+            set.platform.use_method(disk, ledger.method);
         }
     }
 }

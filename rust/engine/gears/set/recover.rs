@@ -2,31 +2,28 @@
 
 //! Brings members up to date from a journal that has no index: after a crash, or when a disk returns.
 
-use super::super::address::JournalPosition;
 use super::super::slots::{each, only, Slots};
-use super::replay::Reach;
-use super::{Error, Platform, Set};
+use super::fetch::Fetch;
+use super::{Error, Platform, Task};
 
-impl<P: Platform> Set<P> {
+impl<P: Platform> Task<'_, P> {
     /// Makes these members' native areas whole and durable, and readies their lists of lost ranges.
     /// One that lacks writes which no list names fails, unless it is `forced`. A commit must follow.
-    pub(super) fn recover(&mut self, members: Slots, forced: bool) -> Result<(), Error> {
+    pub(super) async fn recover(&mut self, members: Slots, forced: bool) -> Result<(), Error> {
         let members = self.working(members) & self.geometry().members();
         let behind = members & self.state.journalled;
         let (mut doubtful, mut changed) = (Slots::NONE, behind);
         for member in each(members & !behind & self.state.damaged) {
-            if self.load_lost(member, |_| true).is_err() {
+            if self.load_lost(member, |_| true).await.is_err() {
                 doubtful |= only(member);
             }
         }
-        if behind != Slots::NONE && self.replay_durably(behind, forced).is_err() {
+        if behind != Slots::NONE && self.replay_durably(behind, forced).await.is_err() {
             let epoch = self.state.epoch;
             for member in each(behind) {
-                let listed = forced
-                    && self
-                        .load_lost(member, |list| list.whole_journal && list.epoch == epoch)
-                        .is_ok();
-                if listed {
+                let is_whole =
+                    |list: &super::super::lost::Header| list.whole_journal && list.epoch == epoch;
+                if forced && self.load_lost(member, is_whole).await.is_ok() {
                     // Until the commit, the next forced assembly needs it as it is.
                     changed &= !only(member);
                 } else {
@@ -38,7 +35,7 @@ impl<P: Platform> Set<P> {
             self.state.note_unknown_loss(core::mem::take(&mut doubtful));
         }
         each(doubtful).for_each(|member| self.fail(member));
-        self.store_lost(members, changed);
+        self.store_lost(members, changed).await;
         self.state.end_journalling(members);
         match (doubtful, self.mirrors()) {
             (Slots::NONE, _) => Ok(()),
@@ -47,31 +44,34 @@ impl<P: Platform> Set<P> {
         }
     }
 
-    fn replay_durably(&mut self, members: Slots, forced: bool) -> Result<(), Error> {
-        for attempt in 0.. {
-            self.begin_attempt(attempt);
+    async fn replay_durably(&mut self, members: Slots, forced: bool) -> Result<(), Error> {
+        for attempt in 1.. {
             let losses = self.caches.losses;
             each(members).for_each(|member| self.forget_lost(member));
-            let replayed = self.replay_all(members, forced);
+            let replayed = self.replay_all(members, forced).await;
             // A disk that refuses has failed, and its superblock still says what it lacks.
-            let _ = self.flush_disks(members | self.mirrors());
+            let _ = self.flush_disks(members | self.mirrors()).await;
             if self.caches.losses == losses {
                 return replayed;
             }
+            self.begin_attempt(attempt, losses);
         }
         Err(Error::Io)
     }
 
     /// With `forced` it goes on past damage whose ranges are unknown, and still fails in the end.
-    fn replay_all(&mut self, members: Slots, forced: bool) -> Result<(), Error> {
-        let (mut position, mut outcome) = (Some(JournalPosition(0)), Ok(()));
+    async fn replay_all(&mut self, members: Slots, forced: bool) -> Result<(), Error> {
+        let (mut position, mut outcome) = (self.state.first_needed(members), Ok(()));
+        let fetch = Fetch::unindexed(members);
         while let Some(at) = position.filter(|_| self.working(members) != Slots::NONE) {
-            position = self
-                .replay(at, members, Reach::Recovery)
-                .unwrap_or_else(|error| {
+            position = match self.replay(at, fetch).await {
+                Ok(next) => next,
+                Err(error) if forced => {
                     outcome = Err(error);
-                    forced.then(|| self.look_ahead(at).next).flatten()
-                });
+                    self.look_ahead(at, false).await.next
+                }
+                Err(error) => return Err(error),
+            };
         }
         outcome
     }

@@ -5,35 +5,12 @@
 //! In top gear the journal is out of use and the replicas are soft state. Each of these is therefore
 //! one superblock update, after which every replica is built anew.
 
-use super::super::layout::Geometry;
+use super::super::layout::{Geometry, JournalSize};
 use super::super::slots::{each, Slots};
 use super::super::zone::Zone;
-use super::{Error, Platform, Reason, Set};
+use super::{stale_map, Coarse, Error, Platform, Reason, Set, Task};
 
 impl<P: Platform> Set<P> {
-    /// Changes the gears, and the share of the disks for a hot zone (0 for full replicas).
-    pub fn regear(&mut self, gear_mask: u64, permille: u16) -> Result<(), Error> {
-        let old = self.state.geometry;
-        let plain =
-            Geometry::plan_masked(old.disks(), gear_mask, old.tolerance(), old.disk_bytes())?;
-        let mut new = match (old.slots() - old.disks(), permille) {
-            (0, 0) => plain,
-            (0, _) => plain.with_hot_zone(permille)?,
-            (devices, _) => plain.with_replica_devices(devices, old.replica_device_bytes)?,
-        };
-        new.rotation = old.rotation;
-        if new.member_bytes() < old.member_bytes() {
-            return Err(Error::WouldShrink);
-        }
-        self.change_layout(new, Reason::Regear)
-    }
-
-    /// Makes hosts of the disks that come next, so that wear evens out.
-    pub fn rotate(&mut self) -> Result<(), Error> {
-        let new = self.rotated().ok_or(Error::NoRoles)?;
-        self.change_layout(new, Reason::Rotate)
-    }
-
     fn rotated(&self) -> Option<Geometry> {
         let mut new = self.state.geometry;
         new.rotation = (new.rotation + new.hosts()) % new.disks().max(1);
@@ -62,7 +39,47 @@ impl<P: Platform> Set<P> {
             .is_some_and(|(worn, spared)| worn.saturating_sub(spared) >= drift)
     }
 
-    fn change_layout(&mut self, new: Geometry, reason: Reason) -> Result<(), Error> {
+    pub(super) fn inherited_zone(&self, geometry: &Geometry) -> Result<Zone, Error> {
+        let mut zone = Zone::new(geometry)?;
+        zone.inherit(self.hot.map(), geometry.host_slots())?;
+        Ok(zone)
+    }
+
+    pub(super) fn restart_hot_zone(&mut self, map: Zone) {
+        let stale_words = |member| stale_map(&self.platform, member).words.len();
+        self.hot.restart(map, &self.state.geometry, stale_words);
+    }
+}
+
+impl<P: Platform> Task<'_, P> {
+    /// Changes the gears, the share of the disks for a hot zone (0 for full replicas), and if given the
+    /// size of the journal.
+    pub async fn regear(
+        &mut self,
+        gear_mask: u64,
+        permille: u16,
+        journal: Option<JournalSize>,
+    ) -> Result<(), Error> {
+        let old = self.state.geometry;
+        let plain =
+            Geometry::plan_masked(old.disks(), gear_mask, old.tolerance(), old.disk_bytes())?;
+        let devices = (old.slots() - old.disks(), old.replica_device_bytes);
+        let mut new =
+            plain.with_replicas(permille, devices, journal.unwrap_or(old.journal_size()))?;
+        new.rotation = old.rotation;
+        if new.member_bytes() < old.member_bytes() {
+            return Err(Error::WouldShrink);
+        }
+        self.change_layout(new, Reason::Regear).await
+    }
+
+    /// Makes hosts of the disks that come next, so that wear evens out.
+    pub async fn rotate(&mut self) -> Result<(), Error> {
+        let new = self.rotated().ok_or(Error::NoRoles)?;
+        self.change_layout(new, Reason::Rotate).await
+    }
+
+    async fn change_layout(&mut self, new: Geometry, reason: Reason) -> Result<(), Error> {
         if self.state.failed != Slots::NONE {
             return Err(Error::Degraded);
         }
@@ -70,40 +87,39 @@ impl<P: Platform> Set<P> {
         let zone = self.inherited_zone(&new)?;
         self.platform
             .log(format_args!("{reason}: building every replica anew"));
+        // A read of the old journal may still be in flight.
+        self.barrier(self.state.mirrors).await;
+        if self.state.failed != Slots::NONE {
+            return Err(Error::Degraded);
+        }
         // The journal may move, and then no disk that comes back can catch up from it.
         self.state.begin_epoch(Slots::NONE);
-        self.relayout(new, zone);
+        self.relayout(new, zone).await;
         Ok(())
     }
 
-    pub(super) fn inherited_zone(&self, geometry: &Geometry) -> Result<Zone, Error> {
-        let mut zone = Zone::new(geometry)?;
-        zone.inherit(self.hot.map(), geometry.host_slots())?;
-        Ok(zone)
-    }
-
-    pub(super) fn relayout(&mut self, geometry: Geometry, zone: Zone) {
-        self.abandon_sweep();
+    pub(super) async fn relayout(&mut self, geometry: Geometry, zone: Zone) {
         self.scrub.end();
-        self.quiesce(self.all());
+        self.replicas.end_passes();
+        self.pause_members(self.all()).await;
+        // A read of a replica may have outlasted the upshift.
+        self.barrier(self.all()).await;
         self.shift.want(geometry.disks());
         self.state.relayout(geometry);
+        self.gates(self.all())
+            .for_each(|gate| gate.resize(geometry.member_bytes()));
         self.restart_hot_zone(zone);
-        self.commit(self.all());
+        self.commit(self.all()).await;
         for member in each(geometry.members()) {
+            self.coarse(member, Coarse::Partial).clear();
             self.stale(member).clear();
             self.stale(member).mark(0, geometry.member_bytes());
         }
-        self.reset_intents();
+        self.reset_tracking().await;
         // What is refused stays dirty, and a clean stop tries again.
-        let _ = self.save_hot_map();
-        self.commit(self.all());
-        self.sync();
-        self.reroute(self.all());
-    }
-
-    pub(super) fn restart_hot_zone(&mut self, map: Zone) {
-        let stale_words = |member| self.platform.stale_words(member).len();
-        self.hot.restart(map, &self.state.geometry, stale_words);
+        let _ = self.save_hot_map().await;
+        self.commit(self.all()).await;
+        self.begin_building();
+        self.resume_members(Slots::ALL);
     }
 }

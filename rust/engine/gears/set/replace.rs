@@ -4,17 +4,21 @@
 
 use super::super::layout::{Place, PIECE};
 use super::super::request::Consent;
+use super::super::schedule::command;
 use super::super::selection::Standing;
 use super::super::slots::{has, only, Slots};
 use super::super::superblock::Superblock;
-use super::{part, Error, Platform, Reason, Set};
+use super::super::zone::Zone;
+use super::io::all_done;
+use super::{part, Error, Platform, Reason, Task, SPARE};
+use crate::engine::common::io::{Action, Transfer};
 
 /// md keeps its metadata within this much of either end of a member.
 const MD_METADATA_BYTES: u64 = 1 << 20;
 
-impl<P: Platform> Set<P> {
+impl<P: Platform> Task<'_, P> {
     /// Checks that a disk of this size may take a slot, and that the set is in top gear.
-    pub fn prepare_replacement(&mut self, slot: usize, size_bytes: u64) -> Result<(), Error> {
+    pub async fn prepare_replacement(&mut self, slot: usize, size_bytes: u64) -> Result<(), Error> {
         if !has(self.all(), slot) {
             return Err(Error::NoSuchSlot);
         }
@@ -24,7 +28,7 @@ impl<P: Platform> Set<P> {
         self.geometry().check_size(slot, size_bytes)?;
         self.require_top(Reason::Replace)?;
         if self.state.has_unrecorded_failure() {
-            self.commit(self.all());
+            self.commit(self.all()).await;
         }
         Ok(())
     }
@@ -35,7 +39,7 @@ impl<P: Platform> Set<P> {
     /// Only [`Consent::Degraded`], which here says that md runs whole without the slot, or force,
     /// wipes an outdated disk of this set. Only force wipes one that a mirror's return would mend,
     /// or lets a new one in while md cannot run without those that are missing.
-    pub fn replace(
+    pub async fn replace(
         &mut self,
         slot: usize,
         found: Option<&Superblock>,
@@ -45,22 +49,41 @@ impl<P: Platform> Set<P> {
         let returned = self.check_replacement(slot, found, consent)?;
         let zone = self.inherited_zone(self.geometry())?;
         // Direct writes then need nothing of the engine, however long the replay takes.
-        self.stop_tracking();
+        self.stop_tracking().await;
+        // Nothing may be in flight on the old disk, or be taken for the new one's.
+        self.pause_members(only(slot)).await;
+        self.poll_until(|set| !set.io.is_using(slot) && !set.has_requests_on(set.all(), slot))
+            .await;
         attach(&mut self.platform);
+        self.fill_intents(only(slot));
+        let outcome = self.admit_replacement(slot, returned, zone).await;
+        self.resume_members(only(slot));
+        outcome
+    }
+
+    async fn admit_replacement(
+        &mut self,
+        slot: usize,
+        returned: Option<(&Superblock, Standing)>,
+        zone: Zone,
+    ) -> Result<bool, Error> {
         self.trust_cache(slot);
         self.forget_lost(slot);
         if returned.is_none() {
-            self.wipe_member(slot)?;
+            self.wipe_member(slot).await?;
         }
         self.state.fill(slot, returned);
         self.power.found(slot, true);
-        self.load_ledger(slot);
+        self.load_ledger(slot).await;
         self.take_load(slot);
-        let recovered = self.recover(only(slot), false);
+        let recovered = self.recover(only(slot), false).await;
         if has(self.mirrors(), slot) || has(self.state.damaged, slot) {
-            self.salvage_lost();
+            let damaged = self.state.damaged;
+            self.pause_members(damaged).await;
+            self.salvage_lost().await;
+            self.resume_members(damaged);
         }
-        self.relayout(self.state.geometry, zone);
+        self.relayout(self.state.geometry, zone).await;
         recovered?;
         if self.is_failed(slot) {
             return Err(Error::Io);
@@ -99,18 +122,20 @@ impl<P: Platform> Set<P> {
         }
     }
 
-    fn wipe_member(&mut self, slot: usize) -> Result<(), Error> {
+    async fn wipe_member(&mut self, slot: usize) -> Result<(), Error> {
         if slot >= self.top() {
             return Ok(());
         }
-        let zeroes = part(&mut self.buffer, 0, PIECE)?;
-        zeroes.fill(0);
-        for start in [0, self.state.geometry.member_bytes() - MD_METADATA_BYTES] {
-            for offset in (start..start + MD_METADATA_BYTES).step_by(PIECE) {
-                self.platform
-                    .write(slot, Place::native(slot, offset).offset, zeroes)?;
-            }
-        }
-        self.platform.flush(slot)
+        part(&mut self.buffer, SPARE, PIECE)?.fill(0);
+        let starts = [0, self.state.geometry.member_bytes() - MD_METADATA_BYTES].into_iter();
+        let offsets = starts.flat_map(|start| (start..start + MD_METADATA_BYTES).step_by(PIECE));
+        let writes = offsets
+            .map(|offset| command(Action::WriteFua, Place::native(slot, offset), SPARE, PIECE));
+        // The slot still counts as failed, and so is sent nothing in the usual way.
+        let (set, buffer) = (&mut self.set, &mut self.buffer);
+        set.platform.submit(buffer, writes);
+        let ended =
+            |_: &mut _| Some(buffer.progress()).filter(|progress| progress.pending == Slots::NONE);
+        all_done(set.until(ended).await.failed)
     }
 }

@@ -1,196 +1,163 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Copies journal records to their members' own disks, for a drain or for recovery.
+//! Copies journal records to their members' own disks and to their replicas, for a drain or for
+//! recovery. So nothing that was journalled is left to copy.
 
 use super::super::address::JournalPosition;
-use super::super::index::{Source, Span};
-use super::super::layout::{Place, BLOCK, PIECE};
-use super::super::record::{Record, MAX_RECORD_BYTES};
-use super::super::slots::{each, has, only, Slots};
-use super::fetch::Found;
-use super::{Error, Platform, Set, SPARE, WINDOW_BYTES};
+use super::super::batch::{Batch, Change, Content};
+use super::super::layout::{Place, BLOCK, MAX_DISKS, PIECE};
+use super::super::schedule::{command, Schedule};
+use super::super::slots::{has, only, Slots};
+use super::fetch::Fetch;
+use super::{part, Error, Platform, Set, Task, SPARE};
+use crate::engine::common::io::Action;
+use core::mem::take;
 
-/// The most records in the window.
-pub(super) const MAX_REPLAYED: usize = WINDOW_BYTES / BLOCK;
-
-/// How much one replay takes on.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Reach {
-    /// Little, as users are waiting for the disks.
-    Short,
-    Long,
-    /// As `Long`, but the journal's end is unknown and there is no index.
-    Recovery,
-}
-
-/// A record that is ready to be written, and where its data lies in the buffer.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Replayed {
-    record: Record,
-    start: usize,
-}
-
-impl Replayed {
-    /// Zeroes come from the spare part of the buffer.
-    fn new(record: Record, header_start: usize) -> Self {
-        let start = record.data_crc.map_or(SPARE, |_| header_start + BLOCK);
-        Self { record, start }
+/// Where a change's data lies in the buffer. Zeroes come from its spare part.
+pub(super) fn data_start(change: &Change) -> Option<usize> {
+    match change.content {
+        Content::Buffer(start) => Some(start as usize),
+        Content::Zeroes => Some(SPARE),
+        Content::Lost => None,
     }
 }
 
 impl<P: Platform> Set<P> {
-    /// Applies some records from `position` on to `members`, and gives the next position, or
-    /// `None` at the journal's end. Fails if no mirror can tell.
-    pub(super) fn replay(
+    /// Adds the writes of one change.
+    fn schedule_change(&mut self, schedule: &mut Schedule, change: &Change) {
+        let (member, range) = (change.member(), change.range());
+        let mut write = |place, part: Change| {
+            let len = (part.range().end - part.offset()) as usize;
+            if let Some(start) = data_start(&part) {
+                schedule.push(command(Action::Write, place, start, len));
+            }
+        };
+        write(Place::native(member, range.start), *change);
+        if self.geometry().is_hot() {
+            let copies = self.hot.overwrite(member, range, &self.state.geometry);
+            copies.for_each(|(place, range)| write(place, change.within(range)));
+        } else if !self.stale(member).all(range.start, range.end - range.start) {
+            let replicas = self.geometry().replicas(member, range.start);
+            replicas.for_each(|place| write(place, *change));
+        }
+    }
+
+    /// Stops serving the replicas of a change.
+    pub(super) fn outdate(&mut self, change: &Change) {
+        let (member, range) = (change.member(), change.range());
+        self.stale(member)
+            .mark(range.start, range.end - range.start);
+        self.hot
+            .invalidate(member, range.start, range.end - range.start);
+    }
+}
+
+impl<P: Platform> Task<'_, P> {
+    /// Applies some frames from `position` on, and gives the next position, or `None` at the journal's
+    /// end. Fails if no mirror can tell.
+    pub(super) async fn replay(
         &mut self,
         position: JournalPosition,
-        members: Slots,
-        reach: Reach,
+        fetch: Fetch,
     ) -> Result<Option<JournalPosition>, Error> {
-        let (end, most) = match reach {
-            Reach::Short => (self.journal.tail(), MAX_RECORD_BYTES),
-            Reach::Long => (self.journal.tail(), WINDOW_BYTES),
-            Reach::Recovery => (self.geometry().journal_end(), WINDOW_BYTES),
+        let mut batch = take(&mut self.batch);
+        batch.clear();
+        let next = self.fetch(&mut batch, position, fetch).await;
+        batch.sort();
+        self.apply(&batch).await;
+        self.batch = batch;
+        next
+    }
+
+    async fn apply(&mut self, batch: &Batch) {
+        let mut members = Slots::NONE;
+        for change in batch.changes() {
+            let range = change.range();
+            members |= only(change.member());
+            self.want_intent(change.member(), range.start, range.end - range.start);
+        }
+        for change in batch.changes() {
+            self.declare(change.member(), change.range()).await;
+        }
+        // A write that went straight to the disk must land before a record does.
+        self.barrier(members & self.opened()).await;
+        self.prepare_zeroes(batch);
+        let (mut schedule, mut refused) = (take(&mut self.schedule), Slots::NONE);
+        for change in batch.newest() {
+            if schedule.room() <= MAX_DISKS {
+                refused |= self.run_schedule(&mut schedule).await;
+            }
+            if !self.is_failed(change.member()) {
+                self.schedule_change(&mut schedule, &change);
+            }
+        }
+        refused |= self.run_schedule(&mut schedule).await;
+        self.schedule = schedule;
+        self.probe(self.working(refused)).await;
+        for change in batch.newest() {
+            self.settle_change(&change, refused).await;
+        }
+    }
+
+    pub(super) fn prepare_zeroes(&mut self, batch: &Batch) {
+        let zeroes = batch
+            .changes()
+            .iter()
+            .filter(|change| change.content == Content::Zeroes);
+        let len = zeroes
+            .map(|change| change.range().end - change.offset())
+            .max()
+            .unwrap_or(0);
+        part(&mut self.buffer, SPARE, PIECE.min(len as usize))
+            .unwrap_or(&mut [])
+            .fill(0);
+    }
+
+    /// Brings the lost ranges and the stale map up to date with a change that has been written.
+    async fn settle_change(&mut self, change: &Change, refused: Slots) {
+        let (member, range) = (change.member(), change.range());
+        if self.is_failed(member) {
+            return;
+        }
+        let start = data_start(change);
+        if refused != Slots::NONE || start.is_none() {
+            self.outdate(change);
+        }
+        let Some(start) = start else {
+            return self.lose_record(member, range).await;
         };
-        let len = position.bytes_to(end).min(most as u64) as usize;
-        if len == 0 {
-            return Ok(None);
+        if self.regain(member, range).is_err() {
+            self.fail(member);
         }
-        let disk = each(self.mirrors()).next().ok_or(Error::JournalMissing)?;
-        let offset = self.geometry().journal_place(position);
-        if !self.scrub.is_running() && self.read_own(Place { disk, offset }, 0, len).is_ok() {
-            let applied = self.apply(position, len, members, reach)?;
-            if applied > 0 {
-                return Ok(Some(position + applied as u64));
-            }
+        if has(refused, member) {
+            self.write_by_block(change, start).await;
         }
-        let record = match self.fetch(position)? {
-            Found::End => return Ok(None),
-            Found::Whole(record) => {
-                self.apply(position, record.stored_len(), members, reach)?;
-                record
-            }
-            Found::Damaged(record) => {
-                self.platform
-                    .log(format_args!("a journal record has no good copy"));
-                if self.is_wanted(&record, position, members, reach) {
-                    self.lose_record(record.member, record.range());
-                }
-                record
-            }
-        };
-        Ok(Some(position + record.stored_len() as u64))
     }
 
-    fn is_wanted(
-        &mut self,
-        record: &Record,
-        position: JournalPosition,
-        members: Slots,
-        reach: Reach,
-    ) -> bool {
-        let released = self.state.released.get(record.member).copied().unwrap_or(0);
-        if !has(self.working(members), record.member) || position.0 < released.into() {
-            return false;
-        }
-        if reach == Reach::Recovery || self.is_blocked() {
-            return true;
-        }
-        let superseded = matches!(
-            self.journal.index().source(record.member, record.offset),
-            Source::Journal(Span { len, position: Some(newer) })
-                if len >= record.len as u64 && newer >= position + record.stored_len() as u64
-        );
-        !superseded
-    }
-
-    /// Applies the whole records at the start of the window, and gives their length.
-    fn apply(
-        &mut self,
-        position: JournalPosition,
-        len: usize,
-        members: Slots,
-        reach: Reach,
-    ) -> Result<usize, Error> {
-        let (mut done, mut count) = (0, 0);
-        while let Some(record) = self.whole_record(position + done as u64, done, len - done) {
-            if self.is_wanted(&record, position + done as u64, members, reach) {
-                self.declare(record.member, record.offset, record.len as u64);
-                let mut earlier = self.replayed.iter().take(count);
-                if earlier.any(|earlier| earlier.record.overlaps(&record)) {
-                    self.write_replayed(core::mem::take(&mut count));
-                }
-                self.insert_replayed(count, Replayed::new(record, done))?;
-                count += 1;
-            }
-            done += record.stored_len();
-        }
-        self.write_replayed(count);
-        Ok(done)
-    }
-
-    /// Keeps the first `count` in the order of their places, so that the disks can merge them.
-    fn insert_replayed(&mut self, count: usize, new: Replayed) -> Result<(), Error> {
-        let place = |one: &Replayed| (one.record.member, one.record.offset);
-        let mut moving = new;
-        for one in self
-            .replayed
-            .iter_mut()
-            .take(count)
-            .filter(|one| place(one) > place(&new))
-        {
-            core::mem::swap(one, &mut moving);
-        }
-        *self.replayed.get_mut(count).ok_or(Error::NoMemory)? = moving;
-        Ok(())
-    }
-
-    fn write_replayed(&mut self, count: usize) {
-        let began_ms = self.platform.now_ms();
-        let table = core::mem::take(&mut self.replayed);
-        let replayed = table.iter().take(count);
-        if replayed.clone().any(|one| one.start == SPARE) {
-            let zeroes = self.buffer.get_mut(SPARE..SPARE + PIECE);
-            zeroes.unwrap_or(&mut []).fill(0);
-        }
-        let working = self.working(self.all());
-        let replayed = replayed.filter(move |one| has(working, one.record.member));
-        let refused = self.try_write(replayed.clone().map(|Replayed { record, start }| {
-            (
-                Place::native(record.member, record.offset),
-                *start,
-                record.len,
-            )
-        }));
-        self.probe(refused);
-        let mut written = Slots::NONE;
-        for &Replayed { record, start } in replayed {
-            self.stale(record.member)
-                .mark(record.offset, record.len as u64);
-            written |= only(record.member);
-            if self.regain(record.member, record.range()).is_err() {
-                self.fail(record.member);
-            }
-            if has(refused, record.member) {
-                self.write_by_block(&record, start);
-            }
-        }
-        self.replayed = table;
-        self.count_own_io(written, began_ms);
-    }
-
-    /// Finds the blocks that refuse a record. md was told that the write had completed, so they must
+    /// Finds the blocks that refuse a change. md was told that the write had completed, so they must
     /// not give their old data.
-    fn write_by_block(&mut self, record: &Record, start: usize) {
-        let mut done = 0;
-        while done < record.len && !self.is_failed(record.member) {
-            let offset = record.offset + done as u64;
-            let len = (record.len - done).min(BLOCK - offset as usize % BLOCK);
-            let place = Place::native(record.member, offset);
-            if self.try_write(core::iter::once((place, start + done, len))) != Slots::NONE {
-                self.lose(record.member, offset..offset + len as u64);
+    async fn write_by_block(&mut self, change: &Change, start: usize) {
+        let (member, range) = (change.member(), change.range());
+        let mut offset = range.start;
+        let len = (range.end - offset) as usize;
+        if self
+            .try_write(Place::native(member, offset), start, len)
+            .await
+            .is_ok()
+        {
+            return;
+        }
+        while offset < range.end && !self.is_failed(member) {
+            let end = range.end.min((offset + 1).next_multiple_of(BLOCK as u64));
+            let from = start + (offset - range.start) as usize;
+            if self
+                .try_write(Place::native(member, offset), from, (end - offset) as usize)
+                .await
+                .is_err()
+            {
+                self.lose(member, offset..end);
             }
-            done += len;
+            offset = end;
         }
     }
 }

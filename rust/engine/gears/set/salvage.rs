@@ -2,21 +2,34 @@
 
 //! Looks for lost ranges in the journal again. A mirror that has come back may have their records.
 
-use super::super::address::JournalPosition;
-use super::super::layout::{Place, BLOCK};
+use super::super::batch::{Batch, Change};
+use super::super::layout::Place;
 use super::super::lost::LostRanges;
-use super::super::record::Record;
 use super::super::slots::{each, only};
-use super::fetch::Found;
-use super::{part, Error, Platform, Set};
+use super::fetch::Fetch;
+use super::replay::data_start;
+use super::{Error, Platform, Set, Task};
 use core::ops::Range;
 
 impl<P: Platform> Set<P> {
+    /// The first lost part of a range.
+    fn first_lost(&self, member: usize, range: &Range<u64>) -> Option<Range<u64>> {
+        let ranges = self.lost_ranges(member);
+        let lost = ranges.get(ranges.partition_point(|lost| lost.end <= range.start))?;
+        Some(lost.start.max(range.start)..lost.end.min(range.end)).filter(|part| !part.is_empty())
+    }
+}
+
+impl<P: Platform> Task<'_, P> {
     /// A commit must follow. No epoch begins while a range is lost, so the journal is still theirs.
-    pub(super) fn salvage_lost(&mut self) {
+    /// The members must take no request meanwhile.
+    pub(super) async fn salvage_lost(&mut self) {
         for member in each(self.working(self.state.damaged)) {
+            let mut batch = core::mem::take(&mut self.batch);
+            let found = self.rewrite_lost(&mut batch, member).await;
+            self.batch = batch;
             // Until this succeeds the list hides whatever was written.
-            let Ok(found) = self.rewrite_lost(member) else {
+            let Ok(found) = found else {
                 continue;
             };
             for range in found.ranges() {
@@ -27,64 +40,58 @@ impl<P: Platform> Set<P> {
                 self.platform.log(format_args!(
                     "member {member} has lost ranges back from the journal"
                 ));
-                self.store_lost(only(member), only(member));
+                self.store_lost(only(member), only(member)).await;
             }
         }
     }
 
     /// Replays a member's records over its lost ranges alone, and gives those that are now right.
-    fn rewrite_lost(&mut self, member: usize) -> Result<LostRanges, Error> {
-        let (mut found, mut position, losses) = (
-            LostRanges::default(),
-            JournalPosition(0),
-            self.caches.losses,
-        );
-        while position < self.geometry().journal_end() {
-            let (record, is_whole) = match self.fetch(position)? {
-                Found::Whole(record) => (record, true),
-                Found::Damaged(record) => (record, false),
-                Found::End => break,
-            };
-            let mut rest = record.range();
-            while let Some(lost) = self
-                .first_lost(member, &rest)
-                .filter(|_| record.member == member)
-            {
-                rest.start = lost.end;
-                if is_whole && self.rewrite(&record, &lost).is_ok() {
-                    found.insert(lost)?;
-                } else {
-                    found.remove(lost)?;
+    async fn rewrite_lost(
+        &mut self,
+        batch: &mut Batch,
+        member: usize,
+    ) -> Result<LostRanges, Error> {
+        let (mut found, losses) = (LostRanges::default(), self.caches.losses);
+        let fetch = Fetch {
+            takes_released: true,
+            ..Fetch::unindexed(only(member))
+        };
+        let mut next = Some(self.state.journal_head);
+        while let Some(position) = next {
+            batch.clear();
+            next = self.fetch(batch, position, fetch).await?;
+            for change in batch.changes() {
+                let mut rest = change.range();
+                while let Some(lost) = self.first_lost(member, &rest) {
+                    rest.start = lost.end;
+                    match self.rewrite(batch, change.within(lost.clone())).await {
+                        Ok(()) => found.insert(lost)?,
+                        Err(_) => found.remove(lost)?,
+                    }
                 }
             }
-            position = position + record.stored_len() as u64;
         }
-        self.flush_disks(only(member))?;
+        self.flush_disks(only(member)).await?;
         (self.caches.losses == losses)
             .then_some(found)
             .ok_or(Error::Io)
     }
 
-    /// The first lost part of a range.
-    fn first_lost(&self, member: usize, range: &Range<u64>) -> Option<Range<u64>> {
-        let ranges = self.lost_ranges(member);
-        let lost = ranges.get(ranges.partition_point(|lost| lost.end <= range.start))?;
-        Some(lost.start.max(range.start)..lost.end.min(range.end)).filter(|part| !part.is_empty())
-    }
-
-    /// Writes part of the record that lies at the start of the buffer.
-    fn rewrite(&mut self, record: &Record, range: &Range<u64>) -> Result<(), Error> {
-        let (member, len) = (record.member, range.end - range.start);
-        let start = BLOCK + (range.start - record.offset) as usize;
-        if record.data_crc.is_none() {
-            part(&mut self.buffer, start, len as usize)?.fill(0);
-        }
-        self.declare(member, range.start, len);
-        self.stale(member).mark(range.start, len);
+    async fn rewrite(&mut self, batch: &Batch, change: Change) -> Result<(), Error> {
+        let (member, range, start) = (
+            change.member(),
+            change.range(),
+            data_start(&change).ok_or(Error::Io)?,
+        );
+        let len = range.end - range.start;
+        self.declare(member, range.clone()).await;
+        self.outdate(&change);
+        self.prepare_zeroes(batch);
         self.write_from(
             core::iter::once(Place::native(member, range.start)),
             start,
             len as usize,
         )
+        .await
     }
 }

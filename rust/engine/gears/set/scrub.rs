@@ -5,7 +5,7 @@
 use super::super::layout::{piece_len, Place};
 use super::super::slots::{each, first, only, Slots};
 use super::super::zone::EXTENT;
-use super::{Error, Platform, Set, SPARE};
+use super::{Coarse, Error, Platform, Set, Task, SPARE, WINDOW};
 
 #[derive(Default)]
 pub(super) struct Scrub {
@@ -37,22 +37,24 @@ impl<P: Platform> Set<P> {
         if self.state.failed != Slots::NONE {
             return Err(Error::Degraded);
         }
-        self.abandon_sweep();
+        self.agenda.call_maintenance();
         self.scrub = Scrub {
             cursor: Some((0, 0)),
             ..Scrub::default()
         };
         Ok(())
     }
+}
 
-    pub(super) fn advance_scrub(&mut self) -> Result<usize, Error> {
+impl<P: Platform> Task<'_, P> {
+    pub(super) async fn advance_scrub(&mut self) -> usize {
         let Some((at, offset)) = self.scrub.cursor else {
-            return Ok(0);
+            return 0;
         };
         let next = if self.geometry().is_hot() {
-            self.scrub_entry(at)
+            self.scrub_entry(at).await
         } else {
-            self.scrub_piece(at, offset)
+            self.scrub_piece(at, offset).await
         };
         self.scrub.cursor = next.map(|(cursor, _)| cursor);
         let Some((_, len)) = next else {
@@ -61,25 +63,34 @@ impl<P: Platform> Set<P> {
                 self.scrub.repaired
             ));
             self.sync();
-            return Ok(0);
+            return 0;
         };
         self.scrub.done_bytes += len as u64;
-        Ok(len)
+        len
     }
 
     /// Gives the next cursor and the bytes compared, or `None` at the end.
-    fn scrub_piece(&mut self, from_member: usize, offset: u64) -> Option<((usize, u64), usize)> {
+    async fn scrub_piece(
+        &mut self,
+        from_member: usize,
+        offset: u64,
+    ) -> Option<((usize, u64), usize)> {
         let geometry = self.state.geometry;
         let member = each(self.sleepers() & !first(from_member)).next()?;
         let len = piece_len(offset, geometry.member_bytes().saturating_sub(offset));
         if len == 0 {
             return Some(((member + 1, 0), 0));
         }
-        self.compare(member, offset, len, geometry.replicas(member, offset));
+        let is_partial = self.coarse(member, Coarse::Partial).any(offset, 1);
+        let replicas =
+            geometry
+                .replicas(member, offset)
+                .take(if is_partial { 1 } else { usize::MAX });
+        self.compare(member, offset, len, replicas).await;
         Some(((member, offset + len as u64), len))
     }
 
-    fn scrub_entry(&mut self, from: usize) -> Option<((usize, u64), usize)> {
+    async fn scrub_entry(&mut self, from: usize) -> Option<((usize, u64), usize)> {
         let at = (from..self.hot.map().len()).find(|&at| self.hot.map().entry(at).is_fresh())?;
         let (member, extent) = self.hot.map().extent(at)?;
         let place = self.hot.map().place(at, self.geometry());
@@ -88,37 +99,43 @@ impl<P: Platform> Set<P> {
             extent * EXTENT,
             EXTENT as usize,
             core::iter::once(place),
-        );
+        )
+        .await;
         Some(((at + 1, 0), EXTENT as usize))
     }
 
     /// Marks a range stale if a replica differs or cannot be read, so that it is copied again.
-    fn compare(
+    async fn compare(
         &mut self,
         member: usize,
         offset: u64,
         len: usize,
-        mut replicas: impl Iterator<Item = Place>,
+        replicas: impl Iterator<Item = Place>,
     ) {
         let stale = |set: &Self| set.stale(member).any(offset, len as u64);
         // A bad sector of the member's own is for md's check to find.
         if stale(self)
             || self
-                .read_own(Place::native(member, offset), 0, len)
+                .read_into(Place::native(member, offset), WINDOW, len)
+                .await
                 .is_err()
         {
             return;
         }
-        if replicas.all(|place| {
-            self.read_own(place, SPARE, len).is_ok()
-                && self.buffer.get(..len) == self.buffer.get(SPARE..SPARE + len)
-        }) {
+        let mut is_same = true;
+        for place in replicas {
+            is_same = is_same
+                && self.read_into(place, SPARE, len).await.is_ok()
+                && self.buffer.get(WINDOW..WINDOW + len) == self.buffer.get(SPARE..SPARE + len);
+        }
+        if is_same {
             return;
         }
         // A write in flight would explain the difference, and marks the range when it ends.
-        self.quiesce(only(member));
-        self.scrub.count_repairs(u32::from(!stale(self)));
+        self.pause_members(only(member)).await;
+        let is_repair = !stale(self);
+        self.scrub.count_repairs(is_repair.into());
         self.stale(member).mark(offset, len as u64);
-        self.reroute(only(member));
+        self.resume_members(only(member));
     }
 }

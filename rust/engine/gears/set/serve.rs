@@ -1,214 +1,232 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Takes the members' requests from their queues, and sees each one on its way.
+//! Takes the members' requests from their queues, and sees each one on its way. It does no I/O of
+//! its own: a request that needs some goes to its member's task.
 
 use super::super::index::Source;
-use super::super::layout::Place;
-use super::super::queue::{Op, Queue, Queues, Request};
+use super::super::layout::{Place, BLOCK};
+use super::super::queue::{Op, Queue, Request};
 use super::super::slots::{each, has, only, Slots};
-use super::locate::Miss;
+use super::locate::Location;
 use super::{Platform, Reason, Route, Set};
 
-/// Bounds a turn, so that no member and no background work starves.
+/// Bounds a turn, so that no member and no task starves.
 const REQUESTS_PER_MEMBER: usize = 256;
+static ZEROES: [u8; BLOCK] = [0; BLOCK];
 
 /// What becomes of a request.
 pub(super) enum Disposition {
     Done,
     Failed,
     Forward(Place),
-    Staged,
+    Journal,
     Wait,
+    Slow,
+}
+
+/// What a member's task has found out or done for a request.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Prepared {
+    /// A disk has failed it.
+    pub(super) is_retry: bool,
+    /// The journal and the member's own disk have been flushed for it.
+    pub(super) is_flushed: bool,
 }
 
 impl<P: Platform> Set<P> {
-    /// Serves what is queued, takes a background step, and says in how many milliseconds more is
-    /// due. A new request makes it due at once.
-    pub fn turn(&mut self, queues: &mut impl Queues) -> u32 {
-        let members = self.geometry().members();
-        if core::mem::take(&mut self.changed) {
-            self.has_waiters = false;
-            for member in each(members) {
-                while let Some(request) = queues.pop(member, Queue::Waiting) {
-                    queues.push(member, Queue::Incoming, request);
-                }
+    pub(super) fn has_requests_due(&self) -> bool {
+        let due = (self.routes.changed | self.routes.backlog) & !self.suspended();
+        self.agenda.is_running && due != Slots::NONE
+    }
+
+    pub(super) fn serve_queued(&mut self) {
+        let mut served = false;
+        for member in each(self.geometry().members() & !self.suspended()) {
+            self.routes.backlog &= !only(member);
+            if has(self.routes.changed, member) {
+                self.routes.changed &= !only(member);
+                self.routes.waiting &= !only(member);
+                self.requeue(member, Queue::Waiting, Queue::Incoming);
             }
-        }
-        let (mut served, mut staged, mut durable) = (false, Slots::NONE, false);
-        for member in each(members) {
-            for _ in 0..REQUESTS_PER_MEMBER {
-                let next = queues.pop(member, Queue::Retry);
-                let bounced = next.is_some();
-                if !bounced && has(self.caches.restarted, member) {
-                    self.caches.restarted &= !only(member);
-                    self.reroute(only(member));
-                }
-                let Some(mut request) = next.or_else(|| queues.pop(member, Queue::Incoming)) else {
+            for count in 1..=REQUESTS_PER_MEMBER {
+                let Some(request) = self.platform.pop(member, Queue::Incoming) else {
                     break;
                 };
                 served = true;
-                let run = (!bounced)
-                    .then(|| self.first_run(member, &request))
-                    .flatten();
-                if let Some(head) = run.and_then(|len| queues.split(member, &mut request, len)) {
-                    queues.push(
-                        member,
-                        Queue::Incoming,
-                        core::mem::replace(&mut request, head),
-                    );
-                }
-                match self.serve(member, &mut request, bounced) {
-                    Disposition::Done => queues.complete(member, request, true),
-                    Disposition::Failed => queues.complete(member, request, false),
-                    Disposition::Forward(place) => queues.forward(member, request, place),
-                    Disposition::Wait => {
-                        self.has_waiters = true;
-                        queues.push(member, Queue::Waiting, request);
-                    }
-                    Disposition::Staged => {
-                        staged |= only(member);
-                        durable |= request.is_durable();
-                        queues.push(member, Queue::Staged, request);
-                    }
-                }
-            }
-        }
-        // Recovery keeps a prefix of the journal, so one flush at the end also honours a preflush.
-        let stored = if durable {
-            self.flush()
-        } else {
-            self.write_staged()
-        };
-        for member in each(staged) {
-            while let Some(request) = queues.pop(member, Queue::Staged) {
-                match stored {
-                    Ok(()) => queues.complete(member, request, true),
-                    Err(_) => queues.push(member, Queue::Waiting, request),
-                }
+                self.serve(member, request);
+                self.routes
+                    .backlog
+                    .set(member, count == REQUESTS_PER_MEMBER);
             }
         }
         if served {
             self.meter.note_use(self.platform.now_ms());
         }
-        let wait_ms = self.step();
-        if served || self.changed {
-            0
-        } else {
-            wait_ms
+    }
+
+    pub(super) fn requeue(&mut self, member: usize, from: Queue, to: Queue) {
+        while let Some(request) = self.platform.pop(member, from) {
+            self.platform.push(member, to, request);
         }
     }
 
-    /// For a read that lies in several places, how much lies in the first.
-    fn first_run(&mut self, member: usize, request: &impl Request) -> Option<u64> {
-        let (offset, len) = request.range();
-        let located = request.op() == Op::Read
-            && self.route(member) == Route::Held
-            && !self.is_blocked()
-            && !self.power.holds_all();
-        located
-            .then(|| self.locate(member, offset, len).1)
-            .filter(|&run| run < len)
+    /// Serves a read that lies in several places a part at a time, if it can be split.
+    fn serve(&mut self, member: usize, mut request: P::Request) {
+        loop {
+            let disposition = match self.screen(member, &request, Prepared::default()) {
+                Some(disposition) => disposition,
+                None if request.op() != Op::Read => {
+                    self.route_write(member, &request, Prepared::default())
+                }
+                None => {
+                    let (offset, len) = request.range();
+                    let (location, run) = self.locate(member, offset, len);
+                    if run >= len || matches!(location, Location::Asleep) {
+                        self.route_read(member, &mut request, location)
+                    } else if let Some(mut head) = self.platform.split(member, &mut request, run) {
+                        let disposition = self.route_read(member, &mut head, location);
+                        self.dispose(member, head, disposition);
+                        continue;
+                    } else {
+                        Disposition::Slow
+                    }
+                }
+            };
+            return self.dispose(member, request, disposition);
+        }
     }
 
-    fn serve(&mut self, member: usize, request: &mut impl Request, bounced: bool) -> Disposition {
+    pub(super) fn dispose(&mut self, member: usize, request: P::Request, disposition: Disposition) {
+        match disposition {
+            Disposition::Done => self.platform.complete(member, request, true),
+            Disposition::Failed => self.platform.complete(member, request, false),
+            Disposition::Forward(place) => self.forward(member, request, place),
+            Disposition::Journal => self.stage(member, request),
+            Disposition::Wait => {
+                self.routes.waiting |= only(member);
+                self.platform.push(member, Queue::Waiting, request);
+            }
+            Disposition::Slow => {
+                self.platform.push(member, Queue::Slow, request);
+                self.call_member(member);
+            }
+        }
+    }
+
+    /// Decides on every request but those of a held member that has somewhere to turn.
+    pub(super) fn screen(
+        &mut self,
+        member: usize,
+        request: &impl Request,
+        prepared: Prepared,
+    ) -> Option<Disposition> {
         let (op, (offset, len)) = (request.op(), request.range());
-        if bounced && request.is_durable() && !self.may_retry_flush(member) {
-            return Disposition::Failed;
-        }
-        if self.takes_owed_error(member, request) {
-            return Disposition::Failed;
-        }
-        match self.route(member) {
+        let mut gates = self.gates(only(member)).filter(|_| request.has_preflush());
+        let is_owed_error = gates.any(|gate| gate.owe_flush_error(false));
+        drop(gates);
+        Some(match self.route(member) {
+            _ if is_owed_error => Disposition::Failed,
             Route::Failed => Disposition::Failed,
             _ if offset.saturating_add(len) > self.geometry().member_bytes() => Disposition::Failed,
             // A discard is advice: not worth a retry, and not worth waking a disk for.
-            route if op == Op::Discard && (bounced || route == Route::Held) => Disposition::Done,
-            Route::Direct if self.is_lost(member, &(offset..offset + len)) => {
-                self.serve_lost(member, request)
+            route if op == Op::Discard && (prepared.is_retry || route == Route::Held) => {
+                Disposition::Done
             }
-            Route::Direct if bounced => self.retry(member, request),
+            Route::Direct if prepared.is_retry || self.is_lost(member, &(offset..offset + len)) => {
+                Disposition::Slow
+            }
             Route::Direct => self.send_direct(member, request),
             Route::Held if self.power.holds_all() && len == 0 => Disposition::Done,
             Route::Held if self.power.holds_all() => {
                 self.unpark(Reason::Request);
                 Disposition::Wait
             }
-            Route::Held if self.is_blocked() => Disposition::Wait,
-            Route::Held if op == Op::Read => self.serve_read(member, request, bounced),
-            Route::Held => self.serve_write(member, request, bounced),
-        }
+            Route::Held if !self.journal.is_readable() => Disposition::Wait,
+            Route::Held => return None,
+        })
     }
 
     fn send_direct(&mut self, member: usize, request: &impl Request) -> Disposition {
         let (offset, len) = request.range();
-        if request.op() != Op::Read {
-            self.declare(member, offset, len);
-        }
-        match self.is_failed(member) {
-            true => Disposition::Failed,
-            false => Disposition::Forward(Place::native(member, offset)),
+        let is_declared = request.op() == Op::Read || self.want_intent(member, offset, len);
+        match is_declared && has(self.power.ready() & !self.caches.restarted, member) {
+            true => Disposition::Forward(Place::native(member, offset)),
+            false => Disposition::Wait,
         }
     }
 
-    fn serve_read(
+    fn route_read(
         &mut self,
         member: usize,
         request: &mut impl Request,
-        bounced: bool,
+        location: Location,
     ) -> Disposition {
         let (offset, len) = request.range();
-        let disposition = match (!bounced)
-            .then(|| self.sole_place(member, offset, len))
-            .flatten()
-        {
-            Some(place) => Disposition::Forward(place),
-            None => match self.gather(member, offset, len, |skip, data| {
-                request.copy_in(skip, data)
-            }) {
-                Ok(()) => Disposition::Done,
-                Err(Miss::Wait) => return Disposition::Wait,
-                Err(Miss::Unreadable) => return self.unreadable(member),
+        let disposition = match location {
+            Location::Native(place) => {
+                self.missed(member, offset, len);
+                Disposition::Forward(place)
+            }
+            Location::Replica(place) => Disposition::Forward(place),
+            Location::Journal(position) => match self.recent.get(position, len as usize) {
+                Some([first, second]) => {
+                    request.copy_in(0, first);
+                    request.copy_in(first.len(), second);
+                    Disposition::Done
+                }
+                None => match self.journal_source(member, position) {
+                    Some(place) => Disposition::Forward(place),
+                    None => return Disposition::Wait,
+                },
             },
+            Location::Zeroes => {
+                for done in (0..len as usize).step_by(BLOCK) {
+                    request.copy_in(done, ZEROES.get(..len as usize - done).unwrap_or(&ZEROES));
+                }
+                Disposition::Done
+            }
+            Location::Asleep => {
+                self.request_wake(only(member), Reason::Read);
+                return Disposition::Wait;
+            }
         };
         self.note_use(member, offset, len, true);
         disposition
     }
 
-    fn serve_write(&mut self, member: usize, request: &impl Request, bounced: bool) -> Disposition {
+    /// For a held member.
+    pub(super) fn route_write(
+        &mut self,
+        member: usize,
+        request: &impl Request,
+        prepared: Prepared,
+    ) -> Disposition {
         let (offset, len) = request.range();
         self.note_use(member, offset, len, false);
-        let unjournalled = matches!(self.journal.index().source(member, offset), Source::Below { len: run } if run >= len);
+        let needs_flush = request.is_durable() && !prepared.is_flushed;
         // No record will ever be replayed over such a range, so a woken disk may take it at once.
-        if (unjournalled || len == 0) && !bounced && self.open_woken(member) {
-            if request.is_durable() && self.flush().is_err() {
-                return Disposition::Wait;
-            }
-            return self.send_direct(member, request);
+        if !prepared.is_retry
+            && self.is_unjournalled(member, offset, len)
+            && self.open_woken(member)
+        {
+            return match needs_flush && self.journal.has_unflushed(member) {
+                true if self.is_blocked() => Disposition::Wait,
+                true => Disposition::Slow,
+                false => self.send_direct(member, request),
+            };
         }
-        self.note_race(member);
-        if request.is_durable() && has(self.opened(), member) {
-            let losses = self.caches.losses;
-            match self.flush_member(member) {
-                Ok(()) => {}
-                Err(_) if self.caches.losses != losses => return Disposition::Wait,
-                Err(_) => return Disposition::Failed,
-            }
-        }
-        let joins = request.op() == Op::Write;
-        match self.stage(member, offset, len, joins, |skip, into| {
-            fetch(request, skip, into)
-        }) {
-            Ok(()) => Disposition::Staged,
-            Err(_) => Disposition::Wait,
+        if self.is_blocked() || has(self.closing(), member) {
+            Disposition::Wait
+        } else if needs_flush && has(self.opened(), member) && self.has_unflushed_requests(member) {
+            Disposition::Slow
+        } else {
+            Disposition::Journal
         }
     }
-}
 
-/// Copies a write's data, or returns false for zeroes.
-pub(super) fn fetch(request: &impl Request, skip: usize, into: &mut [u8]) -> bool {
-    let has_data = request.op() == Op::Write;
-    if has_data {
-        request.copy_out(skip, into);
+    fn is_unjournalled(&mut self, member: usize, offset: u64, len: u64) -> bool {
+        has(self.upshifting(), member)
+            && (len == 0
+                || matches!(self.journal.index().source(member, offset), Source::Below { len: run } if run >= len))
     }
-    has_data
 }

@@ -4,58 +4,22 @@
 
 use super::super::meter::SAMPLE_MS;
 use super::super::platform::Notice;
+use super::super::replicas::Fill;
 use super::super::slots::Slots;
-use super::power::WAKE_POLL_MS;
-use super::{Error, Platform, Reason, Set};
+use super::fill::Paced;
+use super::{Error, Platform, Reason, Set, Task};
 
 impl<P: Platform> Set<P> {
-    /// Holds a gear, or with `None` leaves the choice to the policy.
-    pub fn hold(&mut self, gear: Option<usize>) -> Result<(), Error> {
-        if let Some(gear) = gear {
-            self.check_gear(gear)?;
-            if self.state.failed != Slots::NONE && gear != self.top() {
-                return Err(Error::Degraded);
-            }
-            let least = self.least_gear();
-            if gear < least {
-                return Err(Error::GearBearsLess { least });
-            }
-            self.power
-                .waive(self.power.spinning() & !self.geometry().awake(gear));
-            self.shift.want(gear);
-        }
-        self.replicas.stall_until(0);
-        self.state.hold(gear);
-        self.commit(self.awake());
-        Ok(())
-    }
-
     pub(super) fn check_gear(&self, gear: usize) -> Result<(), Error> {
         let known = self.geometry().gears().any(|known| known == gear);
         known.then_some(()).ok_or(Error::NoSuchGear)
-    }
-
-    /// Does a bounded amount of background work, and says in how many milliseconds more is due.
-    pub fn step(&mut self) -> u32 {
-        let now_ms = self.platform.now_ms();
-        self.sample(now_ms);
-        let (goal, reason) = self.goal(now_ms);
-        self.begin_upshift(goal, reason);
-        self.spin_up();
-        let wait_ms = self.work(goal, reason, now_ms);
-        self.announce();
-        if self.power.wake_pending() == Slots::NONE {
-            wait_ms
-        } else {
-            wait_ms.min(WAKE_POLL_MS)
-        }
     }
 
     /// The gear to be in, and why.
     pub(super) fn goal(&self, now_ms: u64) -> (usize, Reason) {
         let drain_ms = self.shift.left_top_ms() + u64::from(self.settings().drain_age_s) * 1000;
         let has_bad_sector =
-            self.shift.has_recent_read_error(now_ms) || self.replicas.is_stalled(now_ms);
+            self.shift.has_recent_read_error(now_ms) || self.shift.avoids_journal(now_ms);
         let needs_top = [
             (self.state.failed != Slots::NONE, Reason::Failure),
             (
@@ -85,41 +49,6 @@ impl<P: Platform> Set<P> {
         (gear.max(self.least_gear()), reason)
     }
 
-    fn work(&mut self, goal: usize, reason: Reason, now_ms: u64) -> u32 {
-        if let Some(upshift) = self.shift.upshift() {
-            return self.continue_upshift(upshift);
-        }
-        if self.is_in_top_gear() && (self.shift.take_check() || self.state.has_unrecorded_failure())
-        {
-            self.commit(self.all());
-            self.shift.hold_for_repair(self.platform.now_ms());
-        }
-        if self.state.failed != Slots::NONE {
-            self.abandon_sweep();
-            self.replicas.set_syncing(false);
-            self.scrub.end();
-            SAMPLE_MS
-        } else if self.shift.is_paused() || self.replicas.is_stalled(now_ms) {
-            SAMPLE_MS
-        } else if self.scrub.is_running() {
-            self.paced(Self::advance_scrub)
-        } else if self.replicas.is_syncing() {
-            self.paced(Self::advance_sync)
-        } else if goal < self.shift.gear() {
-            if self.wear_is_uneven() && self.rotate().is_ok() {
-                return 0;
-            }
-            self.paced(|set| set.advance_downshift(goal, reason))
-        } else if self.replicas.unsettled() != Slots::NONE {
-            self.paced(Self::advance_settling)
-        } else if self.hot_work_is_due() {
-            self.paced(Self::advance_hot_work)
-        } else {
-            self.stop_idle();
-            SAMPLE_MS
-        }
-    }
-
     pub(super) fn enter(&mut self, gear: usize) {
         self.shift.enter(gear, self.top(), self.platform.now_ms());
     }
@@ -144,6 +73,112 @@ impl<P: Platform> Set<P> {
                 self.shift.reason()
             ));
             self.platform.notify(Notice::Shift { gear });
+        }
+    }
+}
+
+impl<P: Platform> Task<'_, P> {
+    /// Holds a gear, or with `None` leaves the choice to the policy.
+    pub async fn hold(&mut self, gear: Option<usize>) -> Result<(), Error> {
+        if let Some(gear) = gear {
+            self.check_gear(gear)?;
+            if self.state.failed != Slots::NONE && gear != self.top() {
+                return Err(Error::Degraded);
+            }
+            let least = self.least_gear();
+            if gear < least {
+                return Err(Error::GearBearsLess { least });
+            }
+            let spare = self.power.spinning() & !self.geometry().awake(gear);
+            self.power.waive(spare);
+            self.shift.want(gear);
+        }
+        self.replicas.stall_until(0);
+        self.replicas.set_fill(Fill::Off);
+        self.shift.avoid_journal_until(0);
+        self.state.hold(gear);
+        self.commit(self.awake()).await;
+        Ok(())
+    }
+
+    /// Does a bounded amount of maintenance, and says in how many milliseconds more is due.
+    pub(super) async fn step(&mut self) -> u32 {
+        let now_ms = self.now_ms();
+        let (goal, reason) = self.goal(now_ms);
+        self.begin_upshift(goal, reason);
+        let wait_ms = self.work(goal, reason, now_ms).await;
+        self.announce();
+        wait_ms
+    }
+
+    async fn work(&mut self, goal: usize, reason: Reason, now_ms: u64) -> u32 {
+        let parks = self.shift.take_parking();
+        if let Some(upshift) = self.shift.upshift() {
+            return self.continue_upshift(upshift).await;
+        }
+        if self.is_in_top_gear() && (self.shift.take_check() || self.state.has_unrecorded_failure())
+        {
+            self.commit(self.all()).await;
+            let now_ms = self.now_ms();
+            self.shift.hold_for_repair(now_ms);
+        } else if self.state.failed != Slots::NONE {
+            self.replicas.end_passes();
+            self.scrub.end();
+            return SAMPLE_MS;
+        } else if self.shift.is_paused() {
+            return SAMPLE_MS;
+        } else if self.scrub.is_running() {
+            return self.paced(Paced::Scrub).await;
+        } else if self.replicas.is_syncing() {
+            return if self.replicas.is_stalled(now_ms) {
+                SAMPLE_MS
+            } else {
+                self.advance_sync().await
+            };
+        } else if goal < self.shift.gear() {
+            let is_rotated = self.wear_is_uneven() && self.rotate().await.is_ok();
+            if !is_rotated && self.downshift(goal, reason).await.is_err() {
+                self.shift.note_read_error(now_ms);
+            }
+        } else if parks && self.replicas.unsettled() == Slots::NONE {
+            self.park().await;
+        } else {
+            return self.work_in_gear(goal, now_ms).await;
+        }
+        0
+    }
+
+    /// With no shift to make: lets disks stop, and copies from those that still spin.
+    async fn work_in_gear(&mut self, goal: usize, now_ms: u64) -> u32 {
+        if self
+            .state
+            .held
+            .is_none_or(|held| goal <= held.max(self.least_gear()))
+        {
+            self.review_fill();
+        }
+        let unsettled = self.replicas.unsettled();
+        if unsettled != Slots::NONE && unsettled & self.filling() == Slots::NONE {
+            self.settle().await;
+            return 0;
+        }
+        self.stop_idle().await;
+        // Whole replicas need every disk that holds one.
+        let awaits_hosts =
+            self.replicas.fill() != Fill::Off && self.power.wake_pending() != Slots::NONE;
+        if self.power.holds_all() || awaits_hosts {
+            return SAMPLE_MS;
+        }
+        self.checkpoint(self.due_checkpoints(now_ms)).await;
+        let woken = self.woken_sleepers();
+        let unfilled = self.unfilled(woken | (self.replicas.building() & self.awake()));
+        // Zeroes come first, as they cost no room to remember.
+        if self.hot.scanning(woken) != Slots::NONE {
+            self.paced(Paced::ZeroScan(woken)).await
+        } else if unfilled != Slots::NONE {
+            self.paced(Paced::Copy(unfilled)).await
+        } else {
+            SAMPLE_MS
         }
     }
 }

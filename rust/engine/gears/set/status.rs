@@ -4,6 +4,7 @@
 
 use super::super::averages::LoadAverages;
 use super::super::ledger::Ledger;
+use super::super::replicas::Fill;
 use super::super::slots::{each, Slots};
 use super::super::zone::EXTENT;
 use super::{Platform, Power, Set, Superblock};
@@ -36,6 +37,8 @@ pub struct Status<'a> {
     pub scrub_repaired: u64,
     pub stale_bytes: u64,
     pub replica_bytes: u64,
+    /// How much of the sleepers can be read without waking them.
+    pub covered_bytes: u64,
     pub hot_used_bytes: u64,
     pub pinned_bytes: u64,
     pub journal_used_bytes: u64,
@@ -70,8 +73,9 @@ impl<P: Platform> Set<P> {
             self.power.waived() & self.power.spinning() & !self.awake() & !self.hints.disks_up()
                 != Slots::NONE;
         let moving = gear != target
-            || self.shift.upshift().is_some()
+            || self.shift.is_shifting_up()
             || self.replicas.unsettled() != Slots::NONE
+            || self.replicas.fill() != Fill::Off
             || stopping;
         let member_bytes = geometry.member_bytes();
         let (replica_bytes, stale_bytes) = if geometry.is_hot() {
@@ -95,10 +99,11 @@ impl<P: Platform> Set<P> {
             least_gear: self.least_gear(),
             waking: self.shift.gear()..self.shift.reaching(),
             shifting: moving,
-            syncing: self.replicas.is_syncing(),
+            syncing: self.replicas.is_syncing()
+                || self.replicas.building() & self.awake() != Slots::NONE,
             shifts: self.shift.shifts(),
             reason: self.shift.reason().word(),
-            stalled: self.replicas.is_stalled(now_ms),
+            stalled: self.replicas.is_stalled(now_ms) || self.shift.avoids_journal(now_ms),
             parked: self.power.is_parked(),
             leases: self.hints.count(),
             md_hold: self.hints.holds_top_for_md(),
@@ -107,9 +112,18 @@ impl<P: Platform> Set<P> {
             scrub_repaired: self.scrub.repaired,
             stale_bytes,
             replica_bytes,
+            covered_bytes: match geometry.is_hot() {
+                true => self.hot.map().used * EXTENT,
+                false => replica_bytes,
+            }
+            .saturating_sub(stale_bytes),
             hot_used_bytes: self.hot.map().used * EXTENT,
             pinned_bytes: self.hot.map().pinned * EXTENT,
-            journal_used_bytes: self.journal.tail().0,
+            journal_used_bytes: if self.is_in_top_gear() {
+                0
+            } else {
+                self.journal.used_bytes(&self.state)
+            },
             journal_ranges: self.journal.ranges(),
         }
     }

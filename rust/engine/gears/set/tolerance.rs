@@ -4,11 +4,11 @@
 
 use super::super::md::Report;
 use super::super::slots::Slots;
-use super::{Platform, Set};
+use super::{Platform, Set, Task};
 
-impl<P: Platform> Set<P> {
+impl<P: Platform> Task<'_, P> {
     /// Takes in what the array on the members can now lose, and stores it.
-    pub fn follow_md(&mut self, report: Report) {
+    pub async fn follow_md(&mut self, report: Report) {
         let before = self.state.tolerance();
         if !self.state.follow_md(report) {
             return;
@@ -20,9 +20,11 @@ impl<P: Platform> Set<P> {
                 self.least_gear()
             ));
         }
-        self.commit(self.awake());
+        self.commit(self.awake()).await;
     }
+}
 
+impl<P: Platform> Set<P> {
     /// The slots on which the next journal is to be kept, if the set has enough.
     pub(super) fn wanted_mirrors(&self) -> Option<Slots> {
         self.geometry().mirrors_for(self.state.tolerance())

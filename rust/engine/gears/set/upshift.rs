@@ -1,36 +1,74 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Upshifts: wake disks, replay the journal onto them, then open their members.
+//! Upshifts: wake disks, drain the journal onto them, then open their members.
 
-use super::super::address::JournalPosition;
 use super::super::shift::Upshift;
 use super::super::slots::{each, has, only, Slots};
 use super::power::WAKE_POLL_MS;
-use super::replay::Reach;
-use super::{Error, Platform, Reason, Set};
-
-/// When users ask for more than one disk's worth, the drain rests this many times as long as it works.
-const CROWDED_REST: u64 = 15;
+use super::{Error, Platform, Reason, Set, Task};
 
 impl<P: Platform> Set<P> {
-    /// Blocks until the set is in top gear.
-    pub(super) fn upshift_now(&mut self, reason: Reason) {
+    /// Starts the disks of a higher gear. It need not wait for maintenance to begin the shift.
+    pub(super) fn wake_for(&mut self, gear: usize, reason: Reason) {
+        if gear > self.shift.reaching() {
+            self.unpark(reason);
+            self.request_wake(self.geometry().awake(gear) & !self.awake(), reason);
+        }
+    }
+
+    /// The members that are on their way to the direct route.
+    pub(super) fn upshifting(&self) -> Slots {
+        match self.shift.upshift() {
+            Some(upshift) => self.geometry().awake(upshift.gear) & !self.awake(),
+            None => Slots::NONE,
+        }
+    }
+
+    pub(super) fn opened(&self) -> Slots {
+        self.shift
+            .upshift()
+            .map_or(Slots::NONE, |upshift| upshift.opened)
+    }
+
+    /// The members for which the journal takes no more writes.
+    pub(super) fn closing(&self) -> Slots {
+        match self.shift.upshift() {
+            Some(upshift) if upshift.closing => self.upshifting(),
+            _ => Slots::NONE,
+        }
+    }
+
+    /// Whether a member's disk may take writes before its drain has ended.
+    pub(super) fn open_woken(&mut self, member: usize) -> bool {
+        let woken = has(self.upshifting() & self.power.ready(), member);
+        if woken && self.state.settings.on_demand_sync != 0 {
+            self.shift
+                .change_upshift(|upshift| upshift.opened |= only(member));
+        }
+        has(self.opened(), member)
+    }
+}
+
+impl<P: Platform> Task<'_, P> {
+    /// Returns when the set is in top gear.
+    pub(super) async fn upshift_now(&mut self, reason: Reason) {
         self.begin_upshift(self.top(), reason);
-        self.wake_now(self.all());
-        self.has_waiters = true;
+        self.wake_now(self.all()).await;
         while let Some(upshift) = self.shift.upshift() {
-            self.continue_upshift(upshift);
+            self.wait_until_spinning(self.all(), reason).await;
+            self.continue_upshift(upshift).await;
         }
         self.announce();
     }
 
-    /// Fails with [`Error::Waking`] until the set is in top gear, so that requests are served meanwhile.
+    /// Fails with [`Error::Waking`] until the set is in top gear, so that other commands can run meanwhile.
     pub(super) fn require_top(&mut self, reason: Reason) -> Result<(), Error> {
         if self.is_in_top_gear() {
             return Ok(());
         }
         self.begin_upshift(self.top(), reason);
-        self.shift.request_top(self.platform.now_ms());
+        let now_ms = self.now_ms();
+        self.shift.request_top(now_ms);
         Err(Error::Waking)
     }
 
@@ -41,146 +79,97 @@ impl<P: Platform> Set<P> {
         }
         self.platform
             .log(format_args!("waking disks for gear {gear}: {reason}"));
+        self.wake_for(gear, reason);
         self.shift.set_reason(reason);
-        self.abandon_sweep();
-        self.unpark(reason);
-        for member in each(self.geometry().awake(gear) & !self.awake()) {
-            self.request_wake(only(member), reason);
-            self.hot.end_zero_scan(member);
-        }
-        self.begin_attempt(0);
-        self.shift.set_upshift(Upshift {
+        each(self.geometry().awake(gear)).for_each(|member| self.hot.end_zero_scan(member));
+        self.restart_drain(gear, 0);
+    }
+
+    /// Begins the drain from the first frame that a waking member needs.
+    pub(super) fn restart_drain(&mut self, gear: usize, attempt: u32) {
+        let needed = self.state.first_needed(self.geometry().awake(gear));
+        let upshift = Upshift {
             gear,
-            attempt: 0,
-            position: JournalPosition(0),
+            attempt,
+            position: needed.unwrap_or(self.journal.tail()),
             opened: self.opened(),
-            racing: self.opened(),
+            closing: false,
             cache_losses: self.caches.losses,
             due_ms: 0,
-        });
-    }
-
-    /// The members that are on their way to the direct route.
-    pub(super) fn upshifting(&self) -> Slots {
-        self.geometry().awake(self.shift.reaching()) & !self.awake()
-    }
-
-    pub(super) fn opened(&self) -> Slots {
-        self.shift
-            .upshift()
-            .map_or(Slots::NONE, |upshift| upshift.opened)
-    }
-
-    /// Whether a member's disk may take writes before its drain has ended.
-    pub(super) fn open_woken(&mut self, member: usize) -> bool {
-        let woken = has(self.upshifting() & self.power.spinning(), member);
-        let opens = woken && self.state.settings.on_demand_sync != 0;
-        if let Some(mut upshift) = self.shift.upshift().filter(|_| opens) {
-            upshift.opened |= only(member);
-            self.shift.set_upshift(upshift);
-        }
-        has(self.opened(), member)
-    }
-
-    /// Notes that a member has journalled a write.
-    pub(super) fn note_race(&mut self, member: usize) {
-        if let Some(mut upshift) = self.shift.upshift() {
-            upshift.racing |= upshift.opened & only(member);
-            self.shift.set_upshift(upshift);
-        }
+        };
+        self.shift.set_upshift(upshift);
+        self.retry_waiting(Slots::ALL);
     }
 
     /// Does a bounded part of the shift, and says how long to wait before the next.
-    pub(super) fn continue_upshift(&mut self, mut upshift: Upshift) -> u32 {
-        let began_ms = self.platform.now_ms();
-        if self.working(self.geometry().awake(upshift.gear)) & !self.power.spinning() != Slots::NONE
-        {
+    pub(super) async fn continue_upshift(&mut self, upshift: Upshift) -> u32 {
+        let (now_ms, needed) = (
+            self.now_ms(),
+            self.working(self.geometry().awake(upshift.gear)),
+        );
+        if needed & !self.power.spinning() != Slots::NONE {
+            let reason = self.shift.reason();
+            self.request_wake(needed, reason);
             return WAKE_POLL_MS;
         }
-        let yields = self.meter.is_busy(began_ms) && !self.has_waiters;
-        if yields && began_ms < upshift.due_ms {
-            return (upshift.due_ms - began_ms).min(WAKE_POLL_MS.into()) as u32;
+        if self.should_yield() && now_ms < upshift.due_ms {
+            return (upshift.due_ms - now_ms).min(WAKE_POLL_MS.into()) as u32;
         }
-        let crowded = yields && self.policy.averages().load_percent(self.all()) > 100;
-        let members = self.upshifting();
-        if upshift.position == JournalPosition(0) && !self.is_blocked() {
-            self.declare_journalled(members);
+        let tail = self.journal.tail();
+        if upshift.position < tail {
+            self.drain_batch(tail).await;
         }
-        if upshift.position < self.journal.tail() {
-            // A write that went straight to the disk must land before a record does.
-            self.quiesce(core::mem::take(&mut upshift.racing));
-            let reach = if crowded { Reach::Short } else { Reach::Long };
-            upshift.position = match self.replay(upshift.position, members, reach) {
-                Ok(Some(next)) => next,
-                _ => {
-                    self.abandon_drain(members);
-                    self.journal.tail()
-                }
-            };
-        }
-        // Users get the disks for at least as long as the drain had them.
-        let now_ms = self.platform.now_ms();
-        upshift.due_ms = now_ms + (now_ms - began_ms) * if crowded { CROWDED_REST } else { 1 };
-        self.shift.set_upshift(upshift);
-        if upshift.position >= self.journal.tail() {
-            self.finish_upshift(upshift, members);
+        match self.shift.upshift() {
+            // What has come meanwhile is little, and writers must not keep the drain from ever ending.
+            Some(upshift) if upshift.position >= tail => self.finish_upshift().await,
+            Some(upshift) => self.release_drained(upshift).await,
+            None => {}
         }
         0
     }
 
-    /// Fails the members that cannot be made whole. Their disks say so, and the journal stays as it
-    /// is, so they can still catch up if a mirror comes back.
-    fn abandon_drain(&mut self, members: Slots) {
-        self.platform
-            .log(format_args!("no disk can read the journal"));
-        self.block(Reason::Failure);
-        for member in each(self.working(members)) {
-            if self.journal.index().may_hold(member) {
-                // Without the list, a forced assembly says that the loss is unknown.
-                let _ = self.store_journalled_as_lost(member);
-                self.forget_lost(member);
-                self.fail(member);
-            }
+    async fn finish_upshift(&mut self) {
+        let woken = self.upshifting();
+        self.shift.change_upshift(|upshift| upshift.closing = true);
+        self.until(|set| set.journal.unwritten() & woken == Slots::NONE)
+            .await;
+        let tail = self.journal.tail();
+        while self
+            .shift
+            .upshift()
+            .is_some_and(|upshift| upshift.position < tail)
+        {
+            self.drain_batch(tail).await;
         }
-    }
-
-    fn finish_upshift(&mut self, upshift: Upshift, woken: Slots) {
-        let gear = upshift.gear;
-        // Forwarded reads may still be using the journal.
-        self.quiesce(woken);
         // Records are released only once their data is durable. Those of a failed member wait for it.
         let keeps_records = self.state.journalled & self.state.failed != Slots::NONE;
-        let _ = self.flush_disks(
-            woken
-                | if keeps_records {
-                    self.mirrors()
-                } else {
-                    Slots::NONE
-                },
-        );
-        self.await_md_flushes(woken);
-        if self.caches.losses != upshift.cache_losses {
-            self.begin_attempt(upshift.attempt + 1);
-            self.platform
-                .log(format_args!("draining the journal again"));
-            self.shift.set_upshift(Upshift {
-                position: JournalPosition(0),
-                attempt: upshift.attempt + 1,
-                cache_losses: self.caches.losses,
-                ..upshift
-            });
+        let mirrors = if keeps_records {
+            self.mirrors()
+        } else {
+            Slots::NONE
+        };
+        let Some(upshift) = self.shift.upshift() else {
+            return;
+        };
+        if self.flush_drained(upshift, mirrors).await.is_err() {
             return;
         }
-        self.store_lost(woken, woken);
-        self.state.release(woken, self.journal.tail());
-        // A direct write may follow only when no recovery would replay older data over it.
-        self.commit(self.geometry().awake(gear));
-        each(woken).for_each(|member| self.journal.index().release(member));
+        self.store_lost(woken, woken).await;
+        self.state.end_journalling(woken);
+        // A direct write may follow only when no recovery would replay older data over it. Each disk's own
+        // word decides that, so the members need not wait for the others, which may be overloaded.
+        self.commit_once(woken).await;
         self.replicas.settle(woken);
-        if gear == self.top() {
+        self.enter(upshift.gear);
+        self.reroute(woken);
+        self.announce();
+        self.shift.set_finishing(true);
+        self.commit(self.awake()).await;
+        self.free_released(woken, tail).await;
+        if upshift.gear == self.top() {
+            self.until(|set| set.appends.is_written()).await;
             self.journal.reset();
         }
-        self.enter(gear);
-        self.reroute(woken);
+        self.shift.set_finishing(false);
     }
 }

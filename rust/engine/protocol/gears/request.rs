@@ -60,6 +60,8 @@ pub enum Order<'a> {
     /// Each word is `KEY=VALUE`.
     Set(Words<'a>),
     Sync,
+    /// Keeps the disks that the gear leaves out spinning until their replicas are whole.
+    Fill,
     Scrub,
     Fail(usize),
     Replace {
@@ -85,6 +87,8 @@ pub enum Order<'a> {
     Regear {
         gear_mask: u64,
         permille: u16,
+        /// The journal's new size in MiB, or 0 for one that follows its device.
+        journal_mib: Option<u32>,
     },
     Rotate,
     Pin(List<'a, MemberRange>),
@@ -163,6 +167,7 @@ fn order<'a>(verb: &str, words: &mut Words<'a>) -> Result<Order<'a>, Error> {
         "status" => Order::Status,
         "stop" => Order::Stop,
         "sync" => Order::Sync,
+        "fill" => Order::Fill,
         "scrub" => Order::Scrub,
         "release" => Order::Release,
         "rotate" => Order::Rotate,
@@ -197,6 +202,7 @@ fn order<'a>(verb: &str, words: &mut Words<'a>) -> Result<Order<'a>, Error> {
         "regear" => Order::Regear {
             gear_mask: gear_mask(words.next())?,
             permille: field(words.next())?,
+            journal_mib: words.next().map(|word| field(Some(word))).transpose()?,
         },
         "unpin" if words.clone().next() == Some("all") => Order::UnpinAll,
         "pin" => Order::Pin(list(words)?),
@@ -248,6 +254,7 @@ fn write_order(name: &str, order: &Order<'_>, f: &mut Formatter<'_>) -> fmt::Res
         Order::Status => write!(f, "status {name}"),
         Order::Stop => write!(f, "stop {name}"),
         Order::Sync => write!(f, "sync {name}"),
+        Order::Fill => write!(f, "fill {name}"),
         Order::Scrub => write!(f, "scrub {name}"),
         Order::Release => write!(f, "release {name}"),
         Order::Rotate => write!(f, "rotate {name}"),
@@ -296,11 +303,13 @@ fn write_order(name: &str, order: &Order<'_>, f: &mut Formatter<'_>) -> fmt::Res
         Order::Regear {
             gear_mask,
             permille,
+            journal_mib,
         } => {
             let mut gears = slots::ones(*gear_mask).map(|bit| bit + 1);
             write!(f, "regear {name} {}", gears.next().unwrap_or(0))?;
             gears.try_for_each(|gear| write!(f, ",{gear}"))?;
-            write!(f, " {permille}")
+            write!(f, " {permille}")?;
+            journal_mib.map_or(Ok(()), |mib| write!(f, " {mib}"))
         }
         Order::Pin(ranges) => write!(f, "pin {name}{ranges}"),
         Order::Unpin(ranges) => write!(f, "unpin {name}{ranges}"),

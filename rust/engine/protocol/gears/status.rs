@@ -65,6 +65,7 @@ record! {
         pub native_offset: u64,
         pub stale_bytes: u64,
         pub replica_bytes: u64,
+        pub covered_bytes: Option<u64>,
         pub replica_permille: u16,
         pub hot_bytes: u64,
         pub hot_used_bytes: u64,

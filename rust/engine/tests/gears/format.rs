@@ -63,7 +63,7 @@ fn a_middle_gear_spreads_reads_over_its_disks() {
 #[test]
 fn a_superblock_survives_encoding_and_a_newer_one_is_refused() {
     assert_eq!(decode_edited(|_| {}), Ok(superblock(1)));
-    assert_eq!(decode_edited(|body| body[8] = 2), Err(Error::NewerFormat));
+    assert_eq!(decode_edited(|body| body[8] = 3), Err(Error::NewerFormat));
     assert_eq!(decode_edited(|body| body[12] |= 1), Ok(superblock(1)));
     assert_eq!(decode_edited(|body| body[16] = 1), Err(Error::NewerFormat));
 }

@@ -10,7 +10,8 @@ use paraid_engine::settings::Settings;
 const STATUS: &str = include_str!("status.txt");
 const COMPR_STATUS: &str = include_str!("compr-status.txt");
 /// The keys that release 25c5a5a does not send.
-const NEWER_KEYS: [&str; 7] = [
+const NEWER_KEYS: [&str; 8] = [
+    "covered_bytes=",
     "max_losses=",
     "least_gear=",
     "behind=",
@@ -54,6 +55,8 @@ fn the_replies_of_older_and_newer_modules_are_read() {
         .join(" ");
     assert_eq!(rewrite(&older).unwrap(), older);
     assert_eq!(SetStatus::first(&older).unwrap().least_gear, None);
+    let without_setting = STATUS.replace(" fill_s=180", "");
+    assert_eq!(rewrite(&without_setting).unwrap(), STATUS);
     let newer = STATUS.replace('\n', " unheard_of=x\n") + "volume size=1\n";
     assert_eq!(rewrite(&newer).unwrap(), STATUS);
 }

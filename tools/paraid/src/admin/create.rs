@@ -6,13 +6,16 @@ use super::assemble;
 use crate::block::{claim, label, Device};
 use crate::{compr, md::Level, set::Status, system::runtime::AssemblyLock, system::sysfs};
 use anyhow::{bail, ensure, Context, Result};
-use paraid_engine::layout::{superblock_offsets, Geometry, BLOCK, MAX_DISKS, NATIVE_OFFSET};
+use paraid_engine::layout::{
+    superblock_offsets, Geometry, JournalSize, BLOCK, MAX_DISKS, NATIVE_OFFSET,
+};
 use paraid_engine::request::Consent;
 use paraid_engine::superblock::{Name, Superblock};
 use paraid_engine::Error;
 use std::{fs::File, io::Read, os::unix::fs::FileExt, path::PathBuf};
 
 const MIB: u64 = 1 << 20;
+const BLANK_SAMPLES: u64 = 32;
 /// Stands for a disk that will come later, as it does for mdadm.
 pub const MISSING: &str = "missing";
 
@@ -25,6 +28,9 @@ pub struct Options {
     /// Thousandths of the raw space, or 0 for full replicas.
     pub replica_permille: u16,
     pub replica_devices: Vec<PathBuf>,
+    pub journal: JournalSize,
+    /// The disks are blank, so their replicas need no first copy.
+    pub assume_clean: bool,
     /// Whether to overwrite disks that hold a signature.
     pub force: bool,
     /// Any of them may be [`MISSING`].
@@ -81,6 +87,34 @@ impl<'a> Plan<'a> {
         let is_flash =
             |device: &&Device| sysfs::text(device.whole().attribute("queue/rotational")) == "0";
         disks.skip(self.geometry.hosts()).flatten().filter(is_flash)
+    }
+
+    /// A replica that is wrongly taken to match would corrupt parity, so the owner's word is tested.
+    fn looks_blank(&self, files: &[File]) -> Result<bool> {
+        let (first, end) = (NATIVE_OFFSET, self.geometry.journal_offset());
+        let near_start = (0..)
+            .map(|bit| first + (BLOCK << bit) as u64 - BLOCK as u64)
+            .take_while(|&offset| offset < end);
+        let spread = (0..BLANK_SAMPLES)
+            .map(|at| first + end.saturating_sub(first) / BLANK_SAMPLES / MIB * MIB * at);
+        let offsets = near_start.chain(spread);
+        for (device, file) in self
+            .devices()
+            .iter()
+            .zip(files)
+            .filter(|_| !self.geometry.is_hot())
+        {
+            for offset in offsets.clone() {
+                let mut block = [0; BLOCK];
+                file.read_exact_at(&mut block, offset)
+                    .with_context(|| format!("reading {device}"))?;
+                if block != [0; BLOCK] {
+                    log::warn!("{device} is not blank at byte {offset}, so the replicas are built in spite of --assume-clean.");
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
     }
 
     fn open_disks(&self, write: bool) -> Result<Vec<File>> {
@@ -141,8 +175,10 @@ impl Claimed<'_> {
         File::open("/dev/urandom")?.read_exact(&mut uuid)?;
         let (present, missing): (Vec<_>, Vec<_>) =
             (0..plan.slots.len()).partition(|&slot| plan.slots[slot].is_some());
+        let blank = plan.options.assume_clean && plan.looks_blank(&files)?;
         for ((slot, device), file) in present.into_iter().zip(&devices).zip(files) {
             let mut superblock = Superblock::new(uuid, name, level, plan.geometry, slot);
+            superblock.blank = blank;
             superblock.failed = missing.iter().copied().collect();
             superblock.incomplete = superblock.failed;
             format(device, &file, &superblock).with_context(|| format!("formatting {device}"))?;
@@ -190,14 +226,11 @@ fn lay_out(
         ),
         planned => planned?,
     };
-    Ok(match options.replica_permille {
-        _ if !replica_devices.is_empty() => {
-            let bytes = smallest(replica_devices).map_or(0, Device::size_bytes);
-            plain.with_replica_devices(replica_devices.len(), bytes)?
-        }
-        0 => plain,
-        permille => plain.with_hot_zone(permille)?,
-    })
+    let devices = (
+        replica_devices.len(),
+        smallest(replica_devices).map_or(0, Device::size_bytes),
+    );
+    Ok(plain.with_replicas(options.replica_permille, devices, options.journal)?)
 }
 
 fn smallest(slots: &[Option<Device>]) -> Option<&Device> {

@@ -6,6 +6,7 @@ use super::create;
 use crate::md::{raidtab, Array, Level};
 use crate::{block::Device, set::links};
 use anyhow::{ensure, Context, Result};
+use paraid_engine::layout::JournalSize;
 use paraid_engine::superblock::Name;
 use std::path::{Path, PathBuf};
 use std::{fs::File, io::Read};
@@ -78,6 +79,8 @@ impl Description {
             tolerance: None,
             replica_permille: 0,
             replica_devices: Vec::new(),
+            journal: JournalSize::Auto,
+            assume_clean: false,
             force,
             disks: array
                 .disks

@@ -14,6 +14,10 @@ pub fn shift(name: &str, gear: Option<usize>, progress: Option<Progress>) -> Res
     let client = Set::open(name)?;
     let set = arrays::report_now(&client)?;
     client.call(Order::Shift(gear))?;
+    // A module that does not know this order builds every replica anyway.
+    if gear.is_some() && progress.is_some() && set.covered_bytes.is_some() {
+        client.call(Order::Fill)?;
+    }
     match (gear, progress) {
         (_, None) => Ok(()),
         (None, Some(progress)) => wait::until_settled(&client, progress).map(drop),
@@ -62,6 +66,7 @@ pub fn regear(
     name: &str,
     gears: &[usize],
     replica_permille: Option<u16>,
+    journal_mib: Option<u32>,
     progress: Progress,
 ) -> Result<[Status; 2]> {
     let before = Set::open(name)?.status()?;
@@ -78,6 +83,7 @@ pub fn regear(
         Order::Regear {
             gear_mask,
             permille,
+            journal_mib,
         },
         name,
         progress,

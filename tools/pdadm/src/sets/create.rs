@@ -7,7 +7,7 @@ use anyhow::Result;
 use indicatif::HumanBytes;
 use paraid::admin::create::{Options, Plan};
 use paraid::{md::Level, units};
-use paraid_engine::superblock::Name;
+use paraid_engine::{layout::JournalSize, superblock::Name};
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -30,6 +30,12 @@ pub struct Request {
     /// Keep replicas and journals on this SSD, which adds gear 0. Give it once for each
     #[arg(long, value_name = "DEVICE", conflicts_with = "replica_size")]
     replica_device: Vec<PathBuf>,
+    /// The size of each copy of the journal, such as 16G. By default it follows its device
+    #[arg(long, value_name = "SIZE", value_parser = units::journal_mib)]
+    journal_size: Option<u32>,
+    /// The disks hold only zeroes, so their replicas need no first copy
+    #[arg(long)]
+    assume_clean: bool,
     /// Overwrite disks that hold a signature
     #[arg(long)]
     force: bool,
@@ -49,6 +55,8 @@ pub fn run(request: Request) -> Result<()> {
         tolerance: request.tolerance,
         replica_permille: request.replica_size.unwrap_or(0),
         replica_devices: request.replica_device,
+        journal: JournalSize::from_mib(request.journal_size.unwrap_or(0)),
+        assume_clean: request.assume_clean,
         force: request.force,
         disks: request.disks,
     };

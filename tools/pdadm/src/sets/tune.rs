@@ -56,8 +56,14 @@ pub fn scrub(name: &str) -> Result<()> {
     Ok(())
 }
 
-pub fn regear(name: &str, gears: &[usize], replica_permille: Option<u16>) -> Result<()> {
-    let [before, after] = with_bar(|bar| tune::regear(name, gears, replica_permille, bar))?;
+pub fn regear(
+    name: &str,
+    gears: &[usize],
+    replica_permille: Option<u16>,
+    journal_mib: Option<u32>,
+) -> Result<()> {
+    let [before, after] =
+        with_bar(|bar| tune::regear(name, gears, replica_permille, journal_mib, bar))?;
     println!("{name} has gears {}.", after.gear_list());
     if after.member_bytes > before.member_bytes {
         println!(

@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 /// A metric's name, its help and its value.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
 
-const OF_SET: [Metric<Status>; 16] = [
+const OF_SET: [Metric<Status>; 17] = [
     ("gear", "Disks that spin in the present gear.", |set| {
         set.gear
     }),
@@ -41,6 +41,11 @@ const OF_SET: [Metric<Status>; 16] = [
         "stale_bytes",
         "Data whose replicas are out of date.",
         |set| set.stale_bytes,
+    ),
+    (
+        "covered_bytes",
+        "Data that can be read while its disk sleeps.",
+        |set| set.covered_bytes.unwrap_or(0),
     ),
     ("journal_bytes", "The size of the journal.", |set| {
         set.journal_bytes

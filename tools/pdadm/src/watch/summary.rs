@@ -78,7 +78,12 @@ fn replicas(set: &Status) -> String {
             )
         }
         0 => format!("{}, up to date", HumanBytes(all)),
-        _ => format!("{} of {} to refresh", HumanBytes(stale), HumanBytes(all)),
+        _ => format!(
+            "{}% covered, {} of {} to refresh",
+            u128::from(all - stale.min(all)) * 100 / u128::from(all.max(1)),
+            HumanBytes(stale),
+            HumanBytes(all)
+        ),
     };
     if set.syncing && stale > 0 {
         let rate = u64::from(set.settings.sync_kib_per_s).max(1);

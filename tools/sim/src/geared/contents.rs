@@ -1,18 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The little that the simulated disks remember: the journal's headers, up to the journal's size.
+//! The little that the simulated disks remember: the lists of records in the journal's headers.
 
-use paraid_engine::layout::{Geometry, Place, BLOCK, NATIVE_OFFSET};
-use paraid_engine::slots;
+use paraid_engine::common::io::Command;
+use paraid_engine::frame::header_sizes;
+use paraid_engine::layout::{Geometry, NATIVE_OFFSET};
+use paraid_engine::slots::each;
+use std::collections::BTreeMap;
 
-/// A record's header has fields only this far in, and its checksum at the end.
-const FIELD_BYTES: usize = 64;
 const CHECKSUM_BYTES: usize = 4;
 
 pub struct Contents {
     geometry: Geometry,
-    /// The start of each block of the journal, which is the same on every mirror.
-    journal: Vec<[u8; FIELD_BYTES]>,
+    /// The start of each frame, by its offset on the first mirror. The others have the same.
+    frames: BTreeMap<u64, Box<[u8]>>,
 }
 
 impl Contents {
@@ -24,39 +25,43 @@ impl Contents {
     pub fn new(geometry: Geometry) -> Self {
         Self {
             geometry,
-            journal: Vec::new(),
+            frames: BTreeMap::new(),
         }
     }
 
-    fn journal_block(&self, place: Place) -> Option<usize> {
-        let within = place.offset.0.checked_sub(self.geometry.journal_offset())?;
-        (slots::has(self.geometry.mirrors(), place.disk) && within < self.geometry.journal_bytes())
-            .then_some(within as usize / BLOCK)
+    fn is_in_journal(&self, command: &Command) -> bool {
+        let start = self.geometry.journal_offset();
+        each(self.geometry.mirrors()).next() == Some(command.disk)
+            && (start..start + self.geometry.journal_bytes()).contains(&command.offset)
     }
 
-    pub fn write(&mut self, place: Place, from: &[u8]) {
-        let Some(first) = self.journal_block(place) else {
+    pub fn write(&mut self, command: &Command, frame: &[u8]) {
+        if !self.is_in_journal(command) {
             return;
-        };
-        let end = first + from.len() / BLOCK;
-        self.journal
-            .resize(self.journal.len().max(end), [0; FIELD_BYTES]);
-        for (kept, block) in self.journal[first..end].iter_mut().zip(from.chunks(BLOCK)) {
-            kept.copy_from_slice(&block[..FIELD_BYTES]);
         }
+        let range = command.offset..command.offset + frame.len() as u64;
+        while let Some((&old, _)) = self.frames.range(range.clone()).next() {
+            self.frames.remove(&old);
+        }
+        self.frames
+            .insert(range.start, frame[..header_sizes(frame).0].into());
     }
 
-    pub fn read(&self, place: Place, into: &mut [u8]) {
-        if let Some(first) = self.journal_block(place) {
-            for (block, kept) in into
-                .chunks_exact_mut(BLOCK)
-                .zip(self.journal.iter().skip(first))
+    pub fn read(&self, command: &Command, into: &mut [u8]) {
+        if self.is_in_journal(command) {
+            for (offset, kept) in self
+                .frames
+                .range(command.offset..command.offset + into.len() as u64)
             {
-                block[..FIELD_BYTES].copy_from_slice(kept);
-                block[BLOCK - CHECKSUM_BYTES..].copy_from_slice(&Self::checksum().to_le_bytes());
+                let frame = &mut into[(offset - command.offset) as usize..];
+                if let Some(header) = frame.get_mut(..header_sizes(kept).1) {
+                    header[..kept.len()].copy_from_slice(kept);
+                    *header
+                        .last_chunk_mut::<CHECKSUM_BYTES>()
+                        .expect("a header is sealed") = Self::checksum().to_le_bytes();
+                }
             }
-        } else if place.offset.0 < NATIVE_OFFSET {
-            // A blank stale map says that every replica is fresh.
+        } else if command.offset < NATIVE_OFFSET {
             into.fill(0);
         } else if let Some(byte) = into.first_mut() {
             // The array is full: no range may be answered as zeroes.

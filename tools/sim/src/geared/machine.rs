@@ -7,16 +7,49 @@ use crate::md::Bio;
 use crate::raid::PAGE;
 use crate::trace::Op;
 use crate::world::{Event, World};
-use paraid_engine::layout::Place;
+use paraid_engine::common::io::{Action, Command, Progress};
+use paraid_engine::gate::{Gate, Ticket};
+use paraid_engine::layout::{Place, MAX_DISKS};
 use paraid_engine::queue::{self, Queue, Request, QUEUES};
-use paraid_engine::slots::Slots;
-use paraid_engine::{gate::Gate, platform::Route, slots};
-use std::collections::VecDeque;
+use paraid_engine::slots::{self, Slots};
+use std::{cell::RefCell, collections::VecDeque, rc::Rc};
+
+/// How many commands of one of the engine's buffers each disk has yet to end.
+pub struct Pending {
+    counts: [u32; MAX_DISKS],
+    disks: Slots,
+}
+
+impl Default for Pending {
+    fn default() -> Self {
+        Self {
+            counts: [0; MAX_DISKS],
+            disks: Slots::NONE,
+        }
+    }
+}
+
+impl Pending {
+    pub fn progress(&self) -> Progress {
+        Progress {
+            pending: self.disks,
+            failed: Slots::NONE,
+        }
+    }
+
+    /// Tells whether that was the disk's first or last.
+    fn count(&mut self, disk: usize, change: i32) -> bool {
+        self.counts[disk] = self.counts[disk].wrapping_add_signed(change);
+        let before = self.disks;
+        self.disks.set(disk, self.counts[disk] > 0);
+        before != self.disks
+    }
+}
 
 /// Whose I/O a disk is doing.
 pub enum Owner {
-    Md(Bio),
-    Engine,
+    Md(Bio, Ticket),
+    Engine(Rc<RefCell<Pending>>),
 }
 
 impl Request for Bio {
@@ -35,45 +68,31 @@ impl Request for Bio {
         self.durable
     }
 
-    fn copy_out(&self, _skip: usize, _into: &mut [u8]) {}
+    /// The data does not end in zeroes, which the journal would leave out.
+    fn copy_out(&self, _skip: usize, into: &mut [u8]) {
+        into.last_mut().into_iter().for_each(|byte| *byte = 1);
+    }
 
     fn copy_in(&mut self, _skip: usize, _from: &[u8]) {}
 }
 
-pub struct Member {
-    pub route: Route,
-    queues: [VecDeque<Bio>; QUEUES],
-    /// Its direct and forwarded requests.
-    pub in_flight: usize,
-}
-
 pub struct Machine<'a> {
     pub world: World<'a, Owner>,
-    pub members: Vec<Member>,
-    /// A request has joined a queue since the engine's last turn began.
+    queues: Vec<[VecDeque<Bio>; QUEUES]>,
+    /// A request has joined a queue, or I/O of the engine's has ended, since the engine's last turn began.
     pub has_news: bool,
     gates: &'a [Gate],
     hosts: Slots,
-    engine_ios: usize,
-    /// The end of the latest spin-up that kept the engine itself waiting.
-    pub stalled_ns: u64,
 }
 
 impl<'a> Machine<'a> {
     pub fn new(world: World<'a, Owner>, gates: &'a [Gate], hosts: Slots) -> Self {
-        let member = |_| Member {
-            route: Route::Held,
-            queues: Default::default(),
-            in_flight: 0,
-        };
         Self {
             world,
-            members: gates.iter().map(member).collect(),
+            queues: gates.iter().map(|_| Default::default()).collect(),
             has_news: false,
             gates,
             hosts,
-            engine_ios: 0,
-            stalled_ns: 0,
         }
     }
 
@@ -83,16 +102,17 @@ impl<'a> Machine<'a> {
             match self.world.step(deadline_ns) {
                 Event::Deadline => return,
                 Event::Done {
-                    tag: Owner::Engine, ..
-                } => self.engine_ios -= 1,
+                    disk,
+                    tag: Owner::Engine(pending),
+                } => self.has_news |= pending.borrow_mut().count(disk, -1),
                 Event::Done {
                     disk,
-                    tag: Owner::Md(bio),
+                    tag: Owner::Md(bio, ticket),
                 } => {
-                    let member = bio.piece.member;
-                    self.members[member].in_flight -= 1;
-                    self.gates[member].completed(bio.op(), bio.piece.offset, bio.piece.len);
-                    let woke_ns = self.world.disks[disk].woke_ns.max(self.stalled_ns);
+                    let gate = &self.gates[bio.piece.member];
+                    gate.completed(&bio, true);
+                    gate.release(ticket);
+                    let woke_ns = self.world.disks[disk].woke_ns;
                     self.world.md.complete(bio, self.world.now_ns, woke_ns);
                 }
                 Event::Other => {}
@@ -104,20 +124,21 @@ impl<'a> Machine<'a> {
     fn take_outbox(&mut self) {
         while let Some(bio) = self.world.md.outbox.pop_front() {
             let (disk, offset) = (bio.piece.member, bio.piece.offset);
-            let member = &mut self.members[disk];
-            if member.route == Route::Direct
-                && self.gates[disk].admits(bio.op(), offset, bio.piece.len)
-            {
-                self.forward(bio, Place::native(disk, offset));
+            if let Some(ticket) = self.gates[disk].admit(&bio) {
+                self.forward(bio, Place::native(disk, offset), ticket);
             } else {
-                member.queues[Queue::Incoming as usize].push_back(bio);
+                self.queues[disk][Queue::Incoming as usize].push_back(bio);
                 self.has_news = true;
             }
         }
     }
 
+    pub fn is_empty(&self, member: usize, queue: Queue) -> bool {
+        self.queues[member][queue as usize].is_empty()
+    }
+
     pub fn pop(&mut self, member: usize, queue: Queue) -> Option<Bio> {
-        let bios = &mut self.members[member].queues[queue as usize];
+        let bios = &mut self.queues[member][queue as usize];
         let oldest = bios.front_mut()?;
         // A disk's queue would merge the pages again, so only the engine is given them one by one.
         if queue == Queue::Incoming && oldest.paged && oldest.piece.len > PAGE {
@@ -127,7 +148,7 @@ impl<'a> Machine<'a> {
     }
 
     pub fn push(&mut self, member: usize, queue: Queue, bio: Bio) {
-        let bios = &mut self.members[member].queues[queue as usize];
+        let bios = &mut self.queues[member][queue as usize];
         if !bios
             .back_mut()
             .is_some_and(|last| self.world.md.join(last, &bio))
@@ -136,40 +157,34 @@ impl<'a> Machine<'a> {
         }
     }
 
-    pub fn forward(&mut self, bio: Bio, place: Place) {
-        if let Some((io, Owner::Md(last))) = self.world.disks[place.disk].last_queued() {
+    pub fn forward(&mut self, bio: Bio, place: Place, ticket: Ticket) {
+        if let Some((io, Owner::Md(last, _))) = self.world.disks[place.disk].last_queued() {
             if io.offset + io.len == place.offset.0 && self.world.md.join(last, &bio) {
                 io.len += bio.piece.len;
-                return;
+                return self.gates[bio.piece.member].release(ticket);
             }
         }
-        self.members[bio.piece.member].in_flight += 1;
         self.world
-            .send(&bio, place.disk, place.offset.0, Owner::Md(bio));
+            .send(&bio, place.disk, place.offset.0, Owner::Md(bio, ticket));
     }
 
     /// Ends a request that the engine served itself, which it can do only while the hosts spin.
     pub fn complete(&mut self, bio: Bio) {
         let hosts = slots::each(self.hosts).map(|disk| self.world.disks[disk].woke_ns);
-        let woke_ns = hosts.fold(self.stalled_ns, u64::max);
+        let woke_ns = hosts.fold(0, u64::max);
         self.world.md.complete(bio, self.world.now_ns, woke_ns);
         self.take_outbox();
     }
 
-    /// Does the engine's own I/O, all at once, and waits for it.
-    pub fn transfer(&mut self, op: Op, ranges: impl Iterator<Item = (Place, usize)>) {
-        for (Place { disk, offset }, len) in ranges {
-            self.engine_ios += 1;
-            self.world.disks[disk].submit(
-                self.world.now_ns,
-                Io {
-                    op,
-                    offset: offset.0,
-                    len: len as u64,
-                },
-                Owner::Engine,
-            );
-        }
-        self.run_while(u64::MAX, |machine| machine.engine_ios > 0);
+    pub fn submit(&mut self, command: Command, pending: &Rc<RefCell<Pending>>) {
+        let op = match command.action {
+            Action::Read => Op::Read,
+            Action::Flush => Op::Flush,
+            _ => Op::Write,
+        };
+        let (offset, len) = (command.offset, command.len as u64);
+        pending.borrow_mut().count(command.disk, 1);
+        let (world, owner) = (&mut self.world, Owner::Engine(pending.clone()));
+        world.disks[command.disk].submit(world.now_ns, Io { op, offset, len }, owner);
     }
 }

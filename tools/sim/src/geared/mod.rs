@@ -12,11 +12,11 @@ use crate::{disk::Disk, raid::Piece, setup::Setup, trace::Trace};
 use anyhow::{anyhow, ensure, Result};
 use contents::Contents;
 use machine::Machine;
+use paraid_engine::common::task::Lock;
 use paraid_engine::gate::Gate;
 use paraid_engine::layout::Geometry;
-use paraid_engine::platform::BUFFER_BYTES;
 use paraid_engine::request::MemberRange;
-use paraid_engine::set::Set;
+use paraid_engine::set::{control, Set, Task, Tasks};
 use paraid_engine::superblock::{Name, Superblock};
 use paraid_engine::Error;
 use platform::Simulated;
@@ -25,29 +25,24 @@ use std::ops::Range;
 /// Gives up on an array that has served nothing for this long while requests wait.
 const STUCK_NS: u64 = DAY;
 
-/// Starts a set as after a clean stop: in top gear, with fresh replicas or an empty hot zone.
-fn assemble<'a, 'b>(
-    simulated: &'a Simulated<'b>,
-    setup: &Setup,
-) -> Result<Set<&'a Simulated<'b>>, Error> {
-    let state = Superblock {
-        clean: true,
+/// The superblock of a set that starts in top gear, with fresh replicas or an empty hot zone.
+fn superblock(geometry: Geometry, setup: &Setup) -> Result<Superblock, Error> {
+    let new = Superblock::new(
+        [0; 16],
+        Name::new("sim")?,
+        setup.raid.level as u8,
+        geometry,
+        0,
+    );
+    Ok(Superblock {
+        blank: true,
         settings: setup.settings,
-        ..Superblock::new(
-            [0; 16],
-            Name::new("sim")?,
-            setup.raid.level as u8,
-            simulated.geometry,
-            0,
-        )
-    };
-    let mut set = Set::new(simulated, vec![0; BUFFER_BYTES], state);
-    set.start()?;
-    Ok(set)
+        ..new
+    })
 }
 
 /// Pins ranges of the array, with their parity as `pdadm pin` does.
-fn pin(set: &mut Set<&Simulated>, setup: &Setup) -> Result<()> {
+async fn pin(set: &mut Task<'_, &Simulated<'_>>, setup: &Setup) -> Result<()> {
     if setup.pins.is_empty() {
         return Ok(());
     }
@@ -88,6 +83,7 @@ fn pin(set: &mut Set<&Simulated>, setup: &Setup) -> Result<()> {
             len,
         },
     ))
+    .await
     .map_err(|error| anyhow!("{refusal}: {error}"))
 }
 
@@ -108,11 +104,17 @@ pub fn replay(trace: &Trace, setup: &Setup, geometry: Geometry) -> Result<Outcom
         shifts: Default::default(),
         has_failed: false.into(),
     };
-    let mut set = assemble(&simulated, setup).map_err(explain)?;
-    pin(&mut set, setup)?;
+    let state = superblock(geometry, setup).map_err(explain)?;
+    let set = Lock::new(Set::new(&simulated, &state).map_err(explain)?);
+    let mut tasks = Set::tasks(&set).map_err(explain)?;
+    let start = async |task: &mut Task<_>| {
+        task.start(false).await.map_err(explain)?;
+        pin(task, setup).await
+    };
+    control(&set, start, || _ = tasks.turn())?;
     simulated.has_begun.set(true);
     loop {
-        let wait_ms = set.turn(&mut &simulated);
+        let wait_ms = tasks.turn();
         ensure!(
             !simulated.has_failed.get(),
             "a simulated disk failed: wake_timeout_s must be over the profile's spin_up_s"
@@ -123,7 +125,7 @@ pub fn replay(trace: &Trace, setup: &Setup, geometry: Geometry) -> Result<Outcom
             drop(machine);
             return Ok(Outcome {
                 shifts: simulated.shifts.take(),
-                shift_count: set.status().shifts,
+                shift_count: set.lock().status().shifts,
                 ..outcome
             });
         }

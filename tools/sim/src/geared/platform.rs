@@ -1,21 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The engine's view of the simulated machine. The world runs on inside each call that blocks.
+//! The engine's view of the simulated machine.
 
-use super::{contents::Contents, machine::Machine};
+use super::contents::Contents;
+use super::machine::{Machine, Pending};
 use crate::md::Bio;
-use crate::trace::Op;
-use crate::units::{seconds, MILLISECOND, NEVER};
+use crate::units::{seconds, MILLISECOND};
 use crate::world::Shift;
-use paraid_engine::address::DiskOffset;
+use paraid_engine::common::io::{self, Action, Command, Disks, Progress};
+use paraid_engine::gate::{Gate, Ticket};
 use paraid_engine::index::Span;
 use paraid_engine::layout::{Geometry, Place};
-use paraid_engine::platform::{Notice, Platform, Route};
+use paraid_engine::platform::{Notice, Platform};
 use paraid_engine::queue::{Queue, Queues};
-use paraid_engine::slots::Slots;
-use paraid_engine::{gate::Gate, slots, Error};
 use std::cell::{Cell, RefCell};
-use std::{collections::BTreeMap, fmt, iter::once, sync::atomic::AtomicU64};
+use std::ops::{Deref, DerefMut};
+use std::{collections::BTreeMap, fmt, rc::Rc};
 
 /// How many shifts are listed.
 const MAX_SHIFTS: usize = 1000;
@@ -31,17 +31,59 @@ pub struct Simulated<'a> {
     pub has_failed: Cell<bool>,
 }
 
-impl Simulated<'_> {
-    fn transfer(&self, op: Op, ranges: impl Iterator<Item = (Place, usize)>) {
-        if self.has_begun.get() {
-            self.machine.borrow_mut().transfer(op, ranges);
+pub struct Transfer {
+    bytes: Vec<u8>,
+    pending: Rc<RefCell<Pending>>,
+}
+
+impl io::Transfer for Transfer {
+    fn progress(&mut self) -> Progress {
+        self.pending.borrow().progress()
+    }
+}
+
+impl Deref for Transfer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl DerefMut for Transfer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes
+    }
+}
+
+impl Disks for &Simulated<'_> {
+    type Transfer = Transfer;
+
+    fn transfer(&self, len: usize) -> Option<Transfer> {
+        Some(Transfer {
+            bytes: vec![0; len],
+            pending: Rc::default(),
+        })
+    }
+
+    fn submit(&self, transfer: &mut Transfer, commands: impl Iterator<Item = Command>) {
+        let mut contents = self.contents.borrow_mut();
+        for command in commands {
+            let data = &mut transfer.bytes[command.start..][..command.len];
+            match command.action {
+                Action::Read => contents.read(&command, data),
+                Action::Flush => {}
+                _ => contents.write(&command, data),
+            }
+            if self.has_begun.get() {
+                self.machine.borrow_mut().submit(command, &transfer.pending);
+            }
         }
     }
 }
 
 impl Platform for &Simulated<'_> {
     type Map = BTreeMap<u64, Span>;
-    type Buffer = Vec<u8>;
 
     fn crc32c(_bytes: &[u8]) -> u32 {
         Contents::checksum()
@@ -52,47 +94,6 @@ impl Platform for &Simulated<'_> {
             true => self.geometry.disk_bytes(),
             false => self.geometry.journal_offset() + self.geometry.journal_bytes() + (1 << 20),
         })
-    }
-
-    fn read(&self, disk: usize, offset: DiskOffset, into: &mut [u8]) -> Result<(), Error> {
-        let place = Place { disk, offset };
-        self.contents.borrow().read(place, into);
-        self.transfer(Op::Read, once((place, into.len())));
-        Ok(())
-    }
-
-    fn write(&self, disk: usize, offset: DiskOffset, from: &[u8]) -> Result<(), Error> {
-        self.write_all(once((Place { disk, offset }, from)));
-        Ok(())
-    }
-
-    fn write_all<'a>(&self, writes: impl Iterator<Item = (Place, &'a [u8])> + Clone) -> Slots {
-        writes
-            .clone()
-            .for_each(|(place, from)| self.contents.borrow_mut().write(place, from));
-        self.transfer(Op::Write, writes.map(|(place, from)| (place, from.len())));
-        Slots::NONE
-    }
-
-    fn flush(&self, disk: usize) -> Result<(), Error> {
-        self.flush_all(slots::only(disk));
-        Ok(())
-    }
-
-    fn flush_all(&self, disks: Slots) -> Slots {
-        self.transfer(
-            Op::Flush,
-            slots::each(disks).map(|disk| {
-                (
-                    Place {
-                        disk,
-                        offset: DiskOffset(0),
-                    },
-                    0,
-                )
-            }),
-        );
-        Slots::NONE
     }
 
     fn stop(&self, disk: usize) {
@@ -118,32 +119,12 @@ impl Platform for &Simulated<'_> {
         self.machine.borrow().world.disks[disk].waited_us / 1000
     }
 
-    fn route(&self, member: usize, route: Route) {
-        let mut machine = self.machine.borrow_mut();
-        machine.members[member].route = route;
-        if route == Route::Held {
-            machine.run_while(NEVER, |machine| machine.members[member].in_flight > 0);
-        }
-    }
-
     fn gate(&self, member: usize) -> Option<&Gate> {
         self.gates.get(member)
     }
 
-    fn stale_words(&self, member: usize) -> &[AtomicU64] {
-        self.gates.get(member).map_or(&[], Gate::stale_words)
-    }
-
     fn now_ms(&self) -> u64 {
         self.machine.borrow().world.now_ns / MILLISECOND
-    }
-
-    /// The engine sleeps only while it waits for a spin-up.
-    fn sleep_ms(&self, ms: u32) {
-        let mut machine = self.machine.borrow_mut();
-        machine.stalled_ns = machine.world.now_ns + u64::from(ms) * MILLISECOND;
-        let deadline_ns = machine.stalled_ns;
-        machine.run_while(deadline_ns, |_| true);
     }
 
     fn log(&self, _message: fmt::Arguments<'_>) {}
@@ -183,7 +164,11 @@ impl Queues for &Simulated<'_> {
         Some(self.machine.borrow_mut().world.md.split(bio, len))
     }
 
-    fn forward(&mut self, _member: usize, bio: Bio, place: Place) {
-        self.machine.borrow_mut().forward(bio, place);
+    fn forward(&mut self, _member: usize, bio: Bio, place: Place, ticket: Ticket) {
+        self.machine.borrow_mut().forward(bio, place, ticket);
+    }
+
+    fn is_empty(&mut self, member: usize, queue: Queue) -> bool {
+        self.machine.borrow().is_empty(member, queue)
     }
 }

@@ -28,27 +28,21 @@ fn two_mib() -> std::ops::Range<u64> {
     0..2 << 20
 }
 
-impl Boot<'_, '_> {
+impl Boot<'_, '_, '_> {
     /// Each disk dies, and a request finds that out.
     fn kill(&mut self, slots: &[usize]) {
         self.machine.world.borrow_mut().overwhelmed = true;
         slots.iter().for_each(|&slot| self.disk(slot).dead = true);
-        self.set.pause();
-        self.set.resume();
+        self.set.suspend_and_resume();
     }
 
     fn put_back(&mut self, slot: usize) -> Result<bool, Error> {
-        put_in(self.set, self.machine, slot, None)
+        put_in(self.set, slot, None)
     }
 
     fn put_blank(&mut self, slot: usize) -> Result<bool, Error> {
         let (disk, oracle) = (Disk::blank(32 << 20), Oracle::default());
-        put_in(
-            self.set,
-            self.machine,
-            slot,
-            Some(Shelved { slot, disk, oracle }),
-        )
+        put_in(self.set, slot, Some(Shelved { slot, disk, oracle }))
     }
 
     /// Gives members 2, 3 and 4 a flushed record each, for the block of their own number.
@@ -95,11 +89,12 @@ fn a_sleeper_that_missed_writes_catches_up_after_reboots_and_another_replacement
 fn the_disk_of_one_failed_slot_is_not_wiped_for_another() {
     Rig::new(Shape::new(&[3, 5], 2, 32)).boot(|boot| {
         boot.kill(&[3, 4]);
-        let mut found = boot.set.status().state.clone();
+        let mut found = boot.set.status().state;
         found.slot = 4;
-        let outcome = boot
-            .set
-            .replace(3, Some(&found), Consent::Force, |_| panic!("attached"));
+        let outcome = boot.set.control(async |task| {
+            task.replace(3, Some(&found), Consent::Force, |_| panic!("attached"))
+                .await
+        });
         assert_eq!(outcome, Err(Error::OtherSlot { slot: 4 }));
     });
 }
@@ -124,7 +119,7 @@ fn assembly_takes_back_every_disk_once_too_many_have_failed() {
 #[test]
 fn a_set_starts_whenever_md_could() {
     let mut rig = Rig::new(full());
-    rig.boot(|boot| boot.set.follow_md(report(5, 1, 2)));
+    rig.boot(|boot| boot.follow_md(report(5, 1, 2)));
     (rig.disk(0).dead, rig.disk(1).dead) = (true, true);
     rig.boot(|boot| assert!(boot.write_durably(4, 0)));
 
@@ -144,7 +139,7 @@ fn the_tolerance_follows_md_and_outlives_a_reboot() {
     let mut rig = Rig::new(full());
     rig.boot(|boot| {
         boot.shift(2);
-        boot.set.follow_md(report(6, 2, 2));
+        boot.follow_md(report(6, 2, 2));
         boot.run_until(|set| set.status().shifts == 3 && !set.status().shifting);
         assert_eq!(boot.set.status().gear, 3);
     });
@@ -159,7 +154,7 @@ fn the_tolerance_follows_md_and_outlives_a_reboot() {
     (rig.disk(0).dead, rig.disk(1).dead) = (true, true);
     rig.boot(|boot| {
         assert!(boot.read(4, 1));
-        boot.set.follow_md(report(5, 1, 1));
+        boot.follow_md(report(5, 1, 1));
         assert_eq!(boot.set.status().least_gear, 2);
     });
 }
@@ -176,7 +171,7 @@ fn a_mirror_keeps_the_gears_that_it_was_made_with_until_it_grows() {
     }
     rig.boot(|boot| {
         for (redundancy, least_gear) in [(2, 2), (3, 5), (2, 2)] {
-            boot.set.follow_md(report(1, redundancy, 4));
+            boot.follow_md(report(1, redundancy, 4));
             assert_eq!(boot.set.status().least_gear, least_gear);
         }
     });
@@ -244,18 +239,20 @@ fn a_sector_of_our_own_that_refuses_writes_fails_no_member() {
 
 #[test]
 fn a_record_with_no_good_copy_costs_its_own_range_until_that_is_written() {
-    // The header or the data of the second record, unreadable or wrong, before or after a crash.
+    // The second record's data, with or without its header, unreadable or wrong, before or after a crash.
     for case in 0..8 {
-        let (block, is_unreadable, crashes) = (2 + case % 2, case & 2 != 0, case & 4 != 0);
+        let (blocks, is_unreadable, crashes) = (2 + case % 2..4, case & 2 != 0, case & 4 != 0);
         let mut rig = Rig::new(full());
         rig.boot(|boot| {
             boot.journal_three_blocks();
-            let page = boot.journal_page(block);
-            if is_unreadable {
-                boot.disk(1).unreadable.insert(page);
-            } else {
-                boot.disk(1).write((page * PAGE) as u64, &[0xee; 512]);
-                boot.disk(1).flush();
+            for page in blocks.map(|block| boot.journal_page(block)) {
+                if is_unreadable {
+                    boot.disk(1).unreadable.insert(page);
+                } else {
+                    boot.disk(1)
+                        .write((page * PAGE) as u64, &[[0xee; 256], [0x11; 256]].concat());
+                    boot.disk(1).flush();
+                }
             }
             boot.disk(0).dead = true;
             if !crashes {
@@ -281,11 +278,27 @@ fn a_record_with_no_good_copy_costs_its_own_range_until_that_is_written() {
 fn the_last_record_is_known_from_memory() {
     Rig::new(full()).boot(|boot| {
         boot.journal_three_blocks();
-        let page = boot.journal_page(4);
-        (0..2).for_each(|mirror| _ = boot.disk(mirror).unreadable.insert(page));
+        let pages = [4, 5].map(|block| boot.journal_page(block));
+        (0..2).for_each(|mirror| boot.disk(mirror).unreadable.extend(pages));
         assert_eq!(boot.settle_in_top_gear(), Slots::NONE);
         assert_eq!(boot.set.lost_ranges(4), [bytes_of(4)]);
     });
+}
+
+#[test]
+fn a_header_that_every_mirror_has_lost_costs_nothing() {
+    for (block, crashes) in [(2, true), (2, false), (4, false)] {
+        let mut rig = Rig::new(full());
+        rig.boot(|boot| {
+            boot.journal_three_blocks();
+            let page = boot.journal_page(block);
+            (0..2).for_each(|mirror| _ = boot.disk(mirror).unreadable.insert(page));
+            if !crashes {
+                assert_eq!(boot.settle_in_top_gear(), Slots::NONE);
+            }
+        });
+        rig.boot(|boot| assert!((2..5).all(|member| boot.read(member, member as u64))));
+    }
 }
 
 #[test]
@@ -369,12 +382,12 @@ fn a_mirror_that_restarts_serves_nothing_that_it_lost() {
 fn a_disk_that_restarts_in_a_drain_or_a_copy_is_written_again() {
     // Member 4 is drained, and has its first block's replica on disk 0.
     for (slot, from, to) in [(4, 2, 5), (0, 5, 2)] {
-        for turns in 0..60 {
+        for turns in (0..400).step_by(3) {
             Rig::new(full()).boot(|boot| {
                 boot.shift(from);
                 assert!(boot.request(4, Op::Write, two_mib(), true));
                 boot.set.hold(Some(to)).unwrap();
-                (0..turns).for_each(|_| boot.machine.sleep_ms(boot.set.step()));
+                (0..turns).for_each(|_| boot.set.step());
                 if boot.machine.is_ready(slot) {
                     boot.cut_power_of(slot);
                 }
@@ -395,7 +408,7 @@ fn a_flush_that_fails_is_not_tried_again_as_if_nothing_was_lost() {
         boot.shift(5);
         // The replica is copied from the cache.
         assert!(boot.write(4, 0));
-        boot.set.sync();
+        boot.set.engine().sync();
         boot.run_until(|set| set.status().stale_bytes == 0);
         boot.disk(4).drops_cache = true;
         assert!(!boot.flush(4));
@@ -455,13 +468,13 @@ fn an_error_that_a_flush_of_ours_takes_still_reaches_md() {
 
 #[test]
 fn a_flush_of_ours_that_succeeds_hides_none_of_mds_that_failed() {
-    for turns in 0..60 {
+    for turns in (0..400).step_by(3) {
         Rig::new(full()).boot(|boot| {
             boot.shift(2);
             assert!(boot.request(4, Op::Write, two_mib(), true));
             boot.set.hold(Some(5)).unwrap();
-            (0..turns).for_each(|_| boot.machine.sleep_ms(boot.set.step()));
-            boot.machine.sleep_ms(5000);
+            (0..turns).for_each(|_| boot.set.step());
+            boot.machine.world.borrow_mut().now_ms += 5000;
             boot.disk(4).drops_cache = true;
             boot.flush(4);
             boot.settle_in_top_gear();
@@ -475,9 +488,8 @@ fn a_flush_of_ours_that_succeeds_hides_none_of_mds_that_failed() {
         boot.disk(0).drops_cache = true;
         boot.submit(0, Op::Write, 0..0, true);
         boot.land(0);
-        boot.set.flush().unwrap();
-        // The error that this meets is that of the flush.
-        assert!(!boot.read(2, 0) && boot.read(2, 0));
+        // The error that this meets is that of md's flush.
+        assert!(!boot.flush(2) && boot.read(2, 0));
     });
 }
 
@@ -507,8 +519,8 @@ fn a_disk_that_loses_its_cache_under_every_drain_fails_in_the_end() {
         boot.shift(2);
         assert!(boot.request(4, Op::Write, two_mib(), true));
         boot.set.hold(Some(5)).unwrap();
-        for _ in 0..1000 {
-            boot.machine.sleep_ms(boot.set.step());
+        for _ in 0..10_000 {
+            boot.set.step();
             if boot.disk(4).has_cached_writes() {
                 boot.cut_power_of(4);
             }
@@ -547,15 +559,17 @@ fn no_disk_catches_up_from_a_journal_that_has_moved() {
         boot.kill(&[4]);
         let old = boot.machine.world.borrow().shelve(4);
         assert_eq!(boot.put_blank(4), Ok(false));
-        boot.set.regear(0b10110, 200).unwrap();
+        boot.set
+            .in_top_gear(async |task| task.regear(0b10110, 200, None).await)
+            .unwrap();
         boot.kill(&[4]);
-        assert_ne!(put_in(boot.set, boot.machine, 4, Some(old)), Ok(true));
+        assert_ne!(put_in(boot.set, 4, Some(old)), Ok(true));
     });
 }
 
 #[test]
 fn a_power_cut_in_a_forced_assembly_keeps_the_list_of_what_is_lost() {
-    for cut in 1..120 {
+    for cut in 1..160 {
         let mut rig = Rig::new(Shape::new(&[2, 3], 1, 32).with_ssds());
         rig.boot(|boot| {
             boot.shift(0);
@@ -576,7 +590,10 @@ fn only_force_wipes_a_disk_that_a_mirror_could_still_mend() {
         assert!(boot.write_durably(1, 2));
         boot.kill(&[3, 4]);
         let found = crate::life::superblock(&boot.disk(1)).unwrap();
-        let mut replace = |consent| boot.set.replace(1, Some(&found), consent, |_| {});
+        let mut replace = |consent| {
+            boot.set
+                .control(async |task| task.replace(1, Some(&found), consent, |_| {}).await)
+        };
         assert_eq!(replace(Consent::Degraded), Err(Error::JournalMissing));
         assert_eq!(replace(Consent::Force), Ok(false));
     });

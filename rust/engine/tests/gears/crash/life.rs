@@ -2,29 +2,27 @@
 
 //! One set's life: boots, an administrator, faults, and at the end a reading of all that was written.
 
-use crate::admin::{administer, finish_requests, put_in, replace, turn};
+use crate::admin::{administer, configure, put_in, replace};
 use crate::disk::Disk;
 use crate::faults::{harm, may_harm, pull_cable};
 use crate::machine::{Machine, Sabotage};
 use crate::oracle::{Oracle, NEVER};
+use crate::running::Running;
 use crate::world::{Shelved, World};
+use paraid_engine::common::task::Lock;
 use paraid_engine::gate::Gate;
 use paraid_engine::layout::{Geometry, BLOCK};
-use paraid_engine::platform::{Platform, Route, BUFFER_BYTES};
 use paraid_engine::queue::Op;
 use paraid_engine::request::Consent;
 use paraid_engine::selection::{read_superblock, select, select_with};
-use paraid_engine::set::Set;
+use paraid_engine::set::{Route, Set};
 use paraid_engine::slots::{each, first, has, only, those, Slots};
 use paraid_engine::superblock::{Name, Superblock};
 use paraid_engine::Error;
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::sync::atomic::Ordering::SeqCst;
 
 const BOOTS: u32 = 8;
-
-pub type Running<'a> = Set<&'a Machine<'a>>;
 
 /// A kind of set.
 #[derive(Clone, Copy)]
@@ -63,7 +61,6 @@ impl Shape {
 pub struct Simulator {
     /// Sets whose replicas are built, each stopped cleanly.
     formatted: Vec<(Shape, Vec<Disk>)>,
-    buffer: Vec<u8>,
     sabotage: Option<Sabotage>,
     pub marks: RefCell<BTreeSet<String>>,
     pub cuts: u64,
@@ -87,7 +84,6 @@ impl Simulator {
     pub fn new(sabotage: Option<Sabotage>) -> Self {
         Self {
             formatted: Vec::new(),
-            buffer: vec![0; BUFFER_BYTES],
             sabotage,
             marks: RefCell::default(),
             cuts: 0,
@@ -100,23 +96,15 @@ impl Simulator {
         let geometry = shape.geometry;
         let formatted = |slot| {
             let (mut disk, mut block) = (Disk::blank(geometry.disk_bytes()), [0; BLOCK]);
-            Superblock::new([7; 16], Name::new("sim").unwrap(), 5, geometry, slot)
-                .encode(&mut block, crc32c::crc32c);
+            let new = Superblock::new([7; 16], Name::new("sim").unwrap(), 5, geometry, slot);
+            Superblock { blank: true, ..new }.encode(&mut block, crc32c::crc32c);
             disk.write(0, &block);
             disk
         };
         let disks = (0..geometry.slots()).map(formatted).collect();
         let world = RefCell::new(World::new(disks, geometry.disks()));
         let sabotage = self.sabotage.take();
-        let booted = self.boot(&world, shape, false, |set, machine| {
-            // Blank disks match their replicas.
-            let words = machine.gates.iter().flat_map(Gate::stale_words);
-            words.for_each(|word| word.store(0, SeqCst));
-            while set.status().syncing {
-                machine.sleep_ms(set.step());
-            }
-            set.stop();
-        });
+        let booted = self.boot(&world, shape, false, |set| set.stop());
         booted.unwrap();
         self.sabotage = sabotage;
         world.into_inner().disks
@@ -128,7 +116,7 @@ impl Simulator {
         world: &RefCell<World>,
         shape: Shape,
         forced: bool,
-        run: impl for<'a> FnOnce(&mut Running<'a>, &'a Machine<'a>),
+        run: impl FnOnce(&mut Running),
     ) -> Result<(), Error> {
         let mut found: Vec<_> = world.borrow().disks.iter().flat_map(superblock).collect();
         fastrand::shuffle(&mut found);
@@ -160,15 +148,21 @@ impl Simulator {
         };
         let machine = Machine {
             world,
-            gates: (0..geometry.slots()).map(gate).collect(),
+            gates: (0..geometry.disks()).map(gate).collect(),
             geometry,
             sabotage: self.sabotage,
             verbose: self.verbose,
             marks: &self.marks,
         };
-        let mut set = Set::new(&machine, &mut self.buffer[..], state);
+        world.borrow_mut().hides_requests = self.sabotage == Some(Sabotage::Ordering);
+        let lock = &Lock::new(Set::new(&machine, &state)?);
+        let mut set = Running {
+            lock,
+            tasks: &mut Set::tasks(lock)?,
+            machine: &machine,
+        };
+        let started = set.control(async |task| task.start(forced).await);
         if forced {
-            let started = set.start_forced();
             let has_told = started.is_ok() && world.borrow().has_power();
             let unknown = if has_told {
                 set.status().state.unknown_loss
@@ -179,11 +173,9 @@ impl Simulator {
             if set.status().state.damaged != Slots::NONE {
                 machine.mark("forced, with ranges lost".into());
             }
-            started?;
-        } else {
-            set.start()?;
         }
-        run(&mut set, &machine);
+        started?;
+        run(&mut set);
         Ok(())
     }
 
@@ -210,17 +202,18 @@ impl Simulator {
         let (shape, disks) = self.choose_set(seed);
         let geometry = shape.geometry;
         let world = RefCell::new(World::new(disks, geometry.disks()));
+        world.borrow_mut().has_outsiders = true;
         world.borrow_mut().allows_excess = fastrand::u8(..4) == 0;
         let (mut forced, mut image) = (false, None);
         for _ in 0..BOOTS {
-            let patience = [60, 400, 400, 1500][fastrand::usize(..4)];
+            let patience = [100, 600, 1000, 3000][fastrand::usize(..4)];
             let earlier = world.borrow().shelve(fastrand::usize(..geometry.slots()));
             world.borrow_mut().ios_until_cut = fastrand::u32(1..patience);
             let (mut pulled, mut is_superseded) = (Slots::NONE, false);
-            let booted = self.boot(&world, shape, forced, |set, machine| {
+            let booted = self.boot(&world, shape, forced, |set| {
                 let failed = set.status().state.failed;
-                is_superseded = machine.world.borrow().has_power() && failed == Slots::NONE;
-                pulled = operate(set, machine, geometry)
+                is_superseded = world.borrow().has_power() && failed == Slots::NONE;
+                pulled = operate(set, geometry)
             });
             let world = &mut *world.borrow_mut();
             let is_refused = booted.is_err() && world.has_power();
@@ -281,13 +274,14 @@ impl Simulator {
     }
 }
 
-fn read_everything<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>) {
+fn read_everything(set: &mut Running) {
+    let machine = set.machine;
     let mut failed: Vec<_> = each(set.status().state.failed).collect();
     fastrand::shuffle(&mut failed);
     // A second round, for a disk whose turn came before that of the journal's.
     for slot in failed.repeat(2) {
         if has(set.status().state.failed, slot) {
-            let _ = put_in(set, machine, slot, None);
+            let _ = put_in(set, slot, None);
         }
     }
     let failed = set.status().state.failed;
@@ -302,12 +296,13 @@ fn read_everything<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>) {
             let world = &mut *machine.world.borrow_mut();
             world.submit(member, Op::Read, sectors, false, &machine.gates);
         }
-        finish_requests(set, machine);
+        set.finish_requests();
     }
 }
 
 /// Runs until the power fails or the set is stopped. Gives the disks that a loose cable took.
-fn operate<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>, first_geometry: Geometry) -> Slots {
+fn operate(set: &mut Running, first_geometry: Geometry) -> Slots {
+    let machine = set.machine;
     let (failed, damaged) = (set.status().state.failed, set.status().state.damaged);
     if machine.world.borrow().has_power() {
         let world = &mut *machine.world.borrow_mut();
@@ -320,6 +315,9 @@ fn operate<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>, first_geometry: 
         world.restored &= failed;
         world.overwhelmed &= world.faulty | damaged != Slots::NONE || !world.shelf.is_empty();
     }
+    if fastrand::u8(..3) == 0 {
+        configure(set);
+    }
     if fastrand::u8(..4) > 0 {
         let held = set.hold(Some(set.status().least_gear));
         assert!(matches!(held, Ok(()) | Err(Error::Degraded)));
@@ -327,24 +325,33 @@ fn operate<'a>(set: &mut Running<'a>, machine: &'a Machine<'a>, first_geometry: 
     let (span_mib, mut pulled) = (first_geometry.member_bytes() >> 20, Slots::NONE);
     for _ in 0..fastrand::u32(..3000) {
         if !machine.world.borrow().has_power() {
-            let is_top = set.route(set.geometry().disks() - 1) == Route::Direct;
+            let is_top = set.engine().route(first_geometry.disks() - 1) == Route::Direct;
             machine.mark(format!("cut in top gear: {is_top}"));
             return pulled;
         }
         machine.world.borrow_mut().span_mib = span_mib;
-        machine.sleep_ms(turn(set, machine).min(fastrand::u32(..100)));
+        for _ in 0..fastrand::u32(1..5) {
+            let wait_ms = set.turn();
+            machine.wait_ms(wait_ms.min(fastrand::u32(..100)));
+        }
         let allows_excess = machine.world.borrow().allows_excess;
         match fastrand::u32(..4000) {
-            0..100 => administer(set, machine),
+            0..100 => administer(set),
             100..116 => harm(&mut machine.world.borrow_mut(), &first_geometry),
-            116..166 => replace(set, machine),
+            116..166 => replace(set),
             166..200 if allows_excess => {
                 pulled |= pull_cable(&mut machine.world.borrow_mut(), &first_geometry)
+            }
+            200..230 => {
+                let world = &mut *machine.world.borrow_mut();
+                let disk = only(fastrand::usize(..first_geometry.slots()));
+                world.hung = (disk, world.now_ms + fastrand::u64(..2000));
+                machine.mark("a disk hung".into());
             }
             _ => {}
         }
     }
-    finish_requests(set, machine);
+    set.finish_requests();
     set.stop();
     let stopped = set.geometry().members() & !set.status().state.failed;
     let world = &mut *machine.world.borrow_mut();

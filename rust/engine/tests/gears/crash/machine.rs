@@ -2,18 +2,18 @@
 
 //! The world, as the engine sees it.
 
+use crate::transfer::Transfer;
 use crate::world::{Io, World};
-use paraid_engine::address::DiskOffset;
-use paraid_engine::gate::Gate;
+use paraid_engine::common::io::{Action, Command, Disks};
+use paraid_engine::gate::{Gate, Ticket};
 use paraid_engine::index::{Span, SpanMap};
 use paraid_engine::layout::{Geometry, Place};
-use paraid_engine::platform::{Platform, Route};
+use paraid_engine::platform::Platform;
 use paraid_engine::queue::{Queue, Queues};
-use paraid_engine::slots::{each, Slots};
+use paraid_engine::slots::each;
 use paraid_engine::Error;
-use std::cell::{RefCell, RefMut};
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::AtomicU64;
 
 /// A safeguard of the engine's that the machine undoes, to show that the oracle would notice.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -36,10 +36,15 @@ pub struct Machine<'a> {
 }
 
 impl Machine<'_> {
-    fn stirred(&self) -> RefMut<'_, World> {
-        let mut world = self.world.borrow_mut();
-        world.stir(&self.gates);
-        world
+    /// Lets the world go on. The engine's own I/O ends the wait, and takes next to no time.
+    pub fn wait_ms(&self, ms: u32) {
+        let world = &mut *self.world.borrow_mut();
+        let is_interrupted = world.stir(&self.gates) | (ms > 0 && world.hurry(&self.gates));
+        world.now_ms += u64::from(if is_interrupted {
+            ms.min(fastrand::u32(..2))
+        } else {
+            ms
+        });
     }
 
     /// Notes that a branch was reached.
@@ -51,14 +56,23 @@ impl Machine<'_> {
         self.marks.borrow_mut().insert(words);
     }
 
-    fn drops_write(&self, disk: usize, offset: u64) -> bool {
+    fn is_in_journal(&self, offset: u64) -> bool {
         let journal = self.geometry.journal_offset();
-        let in_journal = (journal..journal + self.geometry.journal_bytes()).contains(&offset);
+        (journal..journal + self.geometry.journal_bytes()).contains(&offset)
+    }
+
+    fn is_dropped(&self, command: &Command) -> bool {
+        let writes = matches!(command.action, Action::Write | Action::WriteFua);
         match self.sabotage {
             Some(Sabotage::SecondCopy) => {
-                in_journal && each(self.geometry.mirrors()).nth(1) == Some(disk)
+                let is_second = each(self.geometry.mirrors()).nth(1) == Some(command.disk);
+                writes && is_second && self.is_in_journal(command.offset)
             }
-            Some(Sabotage::WriteIntent) => offset == 8 << 10,
+            Some(Sabotage::WriteIntent) => writes && command.offset == 8 << 10,
+            Some(Sabotage::Flush) => {
+                let has_route = |open| self.gates.iter().any(|gate| gate.is_open() == open);
+                command.action == Action::Flush && has_route(true) && has_route(false)
+            }
             _ => false,
         }
     }
@@ -85,9 +99,29 @@ impl SpanMap for Map {
     }
 }
 
-impl<'a> Platform for &'a Machine<'a> {
+impl Disks for &Machine<'_> {
+    type Transfer = Transfer;
+
+    fn transfer(&self, len: usize) -> Option<Transfer> {
+        Some(Transfer::new(len))
+    }
+
+    fn submit(&self, transfer: &mut Transfer, commands: impl Iterator<Item = Command>) {
+        let shared = transfer.start();
+        for command in commands.filter(|command| !self.is_dropped(command)) {
+            if command.action == Action::Write && command.offset == self.geometry.journal_offset() {
+                let header = &shared.borrow().bytes[command.start..];
+                if header.starts_with(b"PARAIDJF") && header[32..40] != [0; 8] {
+                    self.mark("a frame in the second lap".into());
+                }
+            }
+            self.world.borrow_mut().send_own(command, shared.clone());
+        }
+    }
+}
+
+impl Platform for &Machine<'_> {
     type Map = Map;
-    type Buffer = &'a mut [u8];
 
     fn crc32c(bytes: &[u8]) -> u32 {
         crc32c::crc32c(bytes)
@@ -97,55 +131,15 @@ impl<'a> Platform for &'a Machine<'a> {
         Some(self.world.borrow().disks[disk].size_bytes)
     }
 
-    fn read(&self, disk: usize, offset: DiskOffset, into: &mut [u8]) -> Result<(), Error> {
-        let ok = self
-            .stirred()
-            .reach(disk)
-            .is_some_and(|disk| disk.read(offset.0, into));
-        drop(self.stirred());
-        ok.then_some(()).ok_or(Error::Io)
-    }
-
-    fn write(&self, slot: usize, offset: DiskOffset, from: &[u8]) -> Result<(), Error> {
-        let mut world = self.stirred();
-        let kept = if self.drops_write(slot, offset.0) {
-            &[]
-        } else {
-            from
-        };
-        world
-            .write(slot, offset.0, kept)
-            .then_some(())
-            .ok_or(Error::Io)
-    }
-
-    fn write_fua(&self, slot: usize, offset: DiskOffset, from: &[u8]) -> Result<(), Error> {
-        self.write(slot, offset, from)?;
-        self.world.borrow_mut().disks[slot].write_back(offset.0, from.len());
-        Ok(())
-    }
-
-    fn write_all<'b>(&self, writes: impl Iterator<Item = (Place, &'b [u8])> + Clone) -> Slots {
-        let mut writes: Vec<_> = writes.collect();
-        fastrand::shuffle(&mut writes);
-        let failed = writes
-            .iter()
-            .filter(|(place, from)| self.write(place.disk, place.offset, from).is_err());
-        failed.map(|(place, _)| place.disk).collect::<Slots>()
-    }
-
-    fn flush(&self, slot: usize) -> Result<(), Error> {
-        let mut world = self.stirred();
-        let only_journal =
-            world.routes.contains(&Route::Held) && world.routes.contains(&Route::Direct);
-        let disk = world.reach(slot).ok_or(Error::Io)?;
-        let is_skipped = self.sabotage == Some(Sabotage::Flush) && only_journal;
-        (is_skipped || disk.flush()).then_some(()).ok_or(Error::Io)
-    }
-
     fn stop(&self, disk: usize) {
-        let disk = &mut self.world.borrow_mut().disks[disk];
-        (disk.ready_ms, disk.woken_by_others) = (u64::MAX, fastrand::u8(..20) == 0);
+        let world = &mut *self.world.borrow_mut();
+        assert!(
+            !world.has_flights_on(disk),
+            "disk {disk} was stopped under a request"
+        );
+        let disk = &mut world.disks[disk];
+        (disk.ready_ms, disk.woken_by_others) =
+            (u64::MAX, world.has_outsiders && fastrand::u8(..20) == 0);
     }
 
     fn start(&self, disk: usize) {
@@ -172,9 +166,17 @@ impl<'a> Platform for &'a Machine<'a> {
         std::mem::take(&mut self.world.borrow_mut().disks[disk].woken_by_others)
     }
 
-    fn is_stopped(&self, disk: usize) -> bool {
+    fn ask_if_stopped(&self, disk: usize) {
+        let world = &mut *self.world.borrow_mut();
+        let is_stopped =
+            world.has_power() && world.disks[disk].stopped_by_others && !world.disks[disk].dead;
+        world.answers[disk] = (world.now_ms + fastrand::u64(..3), is_stopped);
+    }
+
+    fn is_stopped(&self, disk: usize) -> Option<bool> {
         let world = self.world.borrow();
-        world.has_power() && world.disks[disk].stopped_by_others && !world.disks[disk].dead
+        let (due_ms, is_stopped) = world.answers[disk];
+        (due_ms <= world.now_ms).then_some(is_stopped)
     }
 
     /// Only some deaths are seen without I/O.
@@ -186,28 +188,12 @@ impl<'a> Platform for &'a Machine<'a> {
         0
     }
 
-    fn route(&self, member: usize, route: Route) {
-        let mut world = self.world.borrow_mut();
-        world.routes[member] = route;
-        if route == Route::Held && self.sabotage != Some(Sabotage::Ordering) {
-            world.land(member, &self.gates);
-        }
-    }
-
     fn gate(&self, member: usize) -> Option<&Gate> {
         self.gates.get(member)
     }
 
-    fn stale_words(&self, member: usize) -> &[AtomicU64] {
-        self.gates[member].stale_words()
-    }
-
     fn now_ms(&self) -> u64 {
         self.world.borrow().now_ms
-    }
-
-    fn sleep_ms(&self, ms: u32) {
-        self.stirred().now_ms += u64::from(ms);
     }
 
     fn log(&self, message: std::fmt::Arguments<'_>) {
@@ -232,11 +218,19 @@ impl Queues for &Machine<'_> {
         fastrand::bool().then(|| self.world.borrow_mut().split(io, len))
     }
 
-    fn complete(&mut self, _: usize, io: Io, ok: bool) {
-        self.world.borrow_mut().answer(io, ok);
+    fn complete(&mut self, member: usize, io: Io, ok: bool) {
+        self.world
+            .borrow_mut()
+            .answer(io, ok, self.gates[member].is_open());
     }
 
-    fn forward(&mut self, _: usize, io: Io, place: Place) {
-        self.world.borrow_mut().forward(io, place, &self.gates);
+    fn is_empty(&mut self, member: usize, queue: Queue) -> bool {
+        self.world.borrow().queues[member][queue as usize].is_empty()
+    }
+
+    fn forward(&mut self, _: usize, io: Io, place: Place, ticket: Ticket) {
+        self.world
+            .borrow_mut()
+            .forward(io, place, ticket, &self.gates);
     }
 }

@@ -13,6 +13,10 @@ mod life;
 mod machine;
 mod oracle;
 mod rig;
+mod running;
+mod scale_cases;
+mod transfer;
+mod upgrade;
 mod world;
 
 use life::Simulator;
@@ -21,7 +25,7 @@ use std::ops::Range;
 use std::panic::{catch_unwind, AssertUnwindSafe};
 
 /// Rare branches that a run must reach, by what the engine logs in them.
-const MARKS: [&str; 29] = [
+const MARKS: [&str; 31] = [
     "cut in top gear: false",
     "did not spin up",
     "cannot read a replica",
@@ -51,6 +55,8 @@ const MARKS: [&str; 29] = [
     "no disk can read the journal",
     "forced, with ranges lost",
     "an old image",
+    "a frame in the second lap",
+    "a disk hung",
 ];
 
 fn violation(simulator: &mut Simulator, seed: u64) -> Option<String> {
@@ -68,9 +74,8 @@ fn no_flushed_write_is_lost_and_no_sleeping_disk_is_touched() {
     simulator.verbose = range.end - range.start == 1;
     // Fewer seeds may miss a rare branch by chance.
     let must_reach_all = range.start == 0 && range.end >= 2000;
-    for seed in range {
-        assert_eq!(violation(&mut simulator, seed), None, "seed {seed}");
-    }
+    let violations = range.filter_map(|seed| Some((seed, violation(&mut simulator, seed)?)));
+    assert_eq!(violations.take(8).collect::<Vec<_>>(), []);
     println!("seeds {seeds}: {} power cuts", simulator.cuts);
     let marks = simulator.marks.borrow();
     for mark in MARKS.iter().filter(|_| must_reach_all) {

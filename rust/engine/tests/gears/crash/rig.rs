@@ -2,14 +2,15 @@
 
 //! Drives the simulator's machine step by step, for single cases. The oracle still judges each read.
 
-use crate::admin::{finish_requests, turn};
 use crate::disk::{Disk, PAGE, SECTOR};
-use crate::life::{Running, Shape, Simulator};
+use crate::life::{Shape, Simulator};
 use crate::machine::Machine;
+use crate::running::Running;
 use crate::world::World;
 use paraid_engine::layout::NATIVE_OFFSET;
-use paraid_engine::platform::Platform;
+use paraid_engine::md::Report;
 use paraid_engine::queue::Op;
+use paraid_engine::settings::Settings;
 use paraid_engine::slots::{only, Slots};
 use paraid_engine::Error;
 use std::cell::{RefCell, RefMut};
@@ -34,23 +35,41 @@ pub struct Rig {
 impl Rig {
     pub fn new(shape: Shape) -> Self {
         fastrand::seed(1);
-        let mut simulator = Simulator::new(None);
-        let world = World::new(simulator.format(shape), shape.geometry.disks()).into();
+        Self::with_disks(shape, Simulator::new(None).format(shape))
+    }
+
+    pub fn with_disks(shape: Shape, disks: Vec<Disk>) -> Self {
         Self {
-            simulator,
+            simulator: Simulator::new(None),
             shape,
-            world,
+            world: World::new(disks, shape.geometry.disks()).into(),
         }
     }
 
     /// Assembles the set and runs it. Then the power fails, and takes all that was not flushed.
     pub fn try_boot(&mut self, forced: bool, run: impl FnOnce(&mut Boot)) -> Result<(), Error> {
+        self.try_boot_keeping(0.0, forced, run)
+    }
+
+    /// The same, but this share of what was not flushed survives.
+    pub fn try_boot_keeping(
+        &mut self,
+        share: f64,
+        forced: bool,
+        run: impl FnOnce(&mut Boot),
+    ) -> Result<(), Error> {
         let (world, shape) = (&self.world, self.shape);
-        let booted = self.simulator.boot(world, shape, forced, |set, machine| {
-            run(&mut Boot { set, machine })
+        let booted = self.simulator.boot(world, shape, forced, |set| {
+            run(&mut Boot {
+                machine: set.machine,
+                set,
+            })
         });
         let world = self.world.get_mut();
-        world.disks.iter_mut().for_each(|disk| disk.drop_cache(0.0));
+        world
+            .disks
+            .iter_mut()
+            .for_each(|disk| disk.drop_cache(share));
         world.reboot();
         booted
     }
@@ -65,12 +84,12 @@ impl Rig {
 }
 
 /// A running set.
-pub struct Boot<'a, 'b> {
-    pub set: &'b mut Running<'a>,
+pub struct Boot<'a, 'b, 'c> {
+    pub set: &'c mut Running<'a, 'b>,
     pub machine: &'a Machine<'a>,
 }
 
-impl Boot<'_, '_> {
+impl Boot<'_, '_, '_> {
     pub fn disk(&self, slot: usize) -> RefMut<'_, Disk> {
         RefMut::map(self.machine.world.borrow_mut(), |world| {
             &mut world.disks[slot]
@@ -78,13 +97,16 @@ impl Boot<'_, '_> {
     }
 
     pub fn run_until(&mut self, is_done: impl Fn(&Running) -> bool) {
-        for _ in 0..100_000 {
-            if is_done(self.set) {
-                return;
-            }
-            self.machine.sleep_ms(turn(self.set, self.machine));
-        }
-        panic!("the set never got there");
+        self.set.run_until(is_done);
+    }
+
+    pub fn configure(&mut self, settings: Settings) {
+        self.set
+            .control(async |task| task.configure(settings).await);
+    }
+
+    pub fn follow_md(&mut self, report: Report) {
+        self.set.control(async |task| task.follow_md(report).await);
     }
 
     pub fn shift(&mut self, gear: usize) {
@@ -95,7 +117,7 @@ impl Boot<'_, '_> {
     /// Lets the set deal with what has happened, and gives its failed slots.
     pub fn settle_in_top_gear(&mut self) -> Slots {
         self.shift(self.set.geometry().disks());
-        (0..30).for_each(|_| self.machine.sleep_ms(turn(self.set, self.machine)));
+        self.set.run_for_ms(15_000);
         self.set.status().state.failed
     }
 
@@ -105,14 +127,14 @@ impl Boot<'_, '_> {
         world.submit(member, op, sectors, durable, &self.machine.gates);
     }
 
-    /// Sends a request that stays in flight until something waits for it.
+    /// Sends a request that stays in flight until it is landed.
     pub fn stall(&mut self, member: usize, op: Op, bytes: Range<u64>) {
         self.machine.world.borrow_mut().stalls_next = true;
         self.submit(member, op, bytes, false);
-        finish_requests(self.set, self.machine);
+        self.set.finish_requests();
     }
 
-    /// Waits for a member's requests in flight.
+    /// Ends a member's requests in flight.
     pub fn land(&mut self, member: usize) {
         self.machine
             .world
@@ -128,7 +150,7 @@ impl Boot<'_, '_> {
             world.errors
         };
         self.submit(member, op, bytes, durable);
-        finish_requests(self.set, self.machine);
+        self.set.finish_requests();
         self.machine.world.borrow().errors == errors
     }
 

@@ -4,13 +4,16 @@
 
 use crate::disk::{Disk, SECTOR};
 use crate::oracle::Oracle;
-use paraid_engine::gate::Gate;
+use crate::transfer::InFlight;
+use paraid_engine::address::DiskOffset;
+use paraid_engine::common::io::{Action, Command};
+use paraid_engine::gate::{Gate, Ticket};
 use paraid_engine::layout::Place;
-use paraid_engine::platform::Route;
 use paraid_engine::queue::{Op, Queue, Request, QUEUES};
-use paraid_engine::slots::{has, Slots};
+use paraid_engine::slots::{has, only, Slots};
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::{cell::RefCell, rc::Rc};
 
 const MAX_OUTSTANDING: usize = 12;
 
@@ -47,14 +50,20 @@ impl Request for Io {
     }
 }
 
+enum Cargo {
+    /// Without a ticket, the engine cannot wait for it.
+    Request(Io, Option<Ticket>),
+    Own(Command, Rc<RefCell<InFlight>>),
+}
+
 struct Flight {
-    io: Io,
+    cargo: Cargo,
     place: Place,
     /// Set once the disk has acted. The answer comes later still.
     outcome: Option<bool>,
     /// It outlasts many steps of the engine.
     is_slow: bool,
-    /// It moves only if the engine waits for it, or a case lets it.
+    /// It moves only if a case lets it.
     is_stalled: bool,
 }
 
@@ -77,7 +86,13 @@ struct Outstanding {
 pub struct World {
     pub disks: Vec<Disk>,
     pub oracles: Vec<Oracle>,
-    pub routes: Vec<Route>,
+    /// For each disk, when it says whether it is stopped, and what it says.
+    pub answers: Vec<(u64, bool)>,
+    /// These disks act on nothing until then.
+    pub hung: (Slots, u64),
+    pub hides_requests: bool,
+    /// Something else starts a stopped disk now and then.
+    pub has_outsiders: bool,
     pub queues: Vec<[VecDeque<Io>; QUEUES]>,
     flights: Vec<Flight>,
     outstanding: Vec<Outstanding>,
@@ -97,6 +112,11 @@ pub struct World {
     /// How many requests have failed.
     pub errors: u32,
     pub stalls_next: bool,
+    /// The engine's own flushes never end.
+    pub stalls_flushes: bool,
+    /// What the next write holds, if that is not to be random.
+    pub next_value: Option<u8>,
+    pub own_commands: u64,
     pub ios_until_cut: u32,
     pub now_ms: u64,
     /// Requests are made within this many MiB, or not at all if it is 0.
@@ -108,9 +128,12 @@ pub struct World {
 impl World {
     pub fn new(disks: Vec<Disk>, members: usize) -> Self {
         Self {
+            answers: vec![(0, false); disks.len()],
+            hung: (Slots::NONE, 0),
+            hides_requests: false,
+            has_outsiders: false,
             disks,
             oracles: vec![Oracle::default(); members],
-            routes: vec![Route::Held; members],
             queues: (0..members).map(|_| Default::default()).collect(),
             flights: Vec::new(),
             outstanding: Vec::new(),
@@ -123,6 +146,9 @@ impl World {
             refused_writes: Slots::NONE,
             errors: 0,
             stalls_next: false,
+            stalls_flushes: false,
+            next_value: None,
+            own_commands: 0,
             ios_until_cut: u32::MAX,
             now_ms: 0,
             span_mib: 0,
@@ -144,8 +170,12 @@ impl World {
                 .count()
     }
 
-    pub fn has_flights(&self) -> bool {
-        !self.flights.is_empty()
+    pub fn has_flights_on(&self, disk: usize) -> bool {
+        self.flights.iter().any(|flight| flight.place.disk == disk)
+    }
+
+    pub fn outstanding(&self) -> usize {
+        self.outstanding.len()
     }
 
     pub fn reboot(&mut self) {
@@ -155,7 +185,7 @@ impl World {
         self.flights.clear();
         self.refused_reads.clear();
         self.outstanding.clear();
-        self.routes.fill(Route::Held);
+        self.hung.1 = 0;
         (self.ios_until_cut, self.span_mib) = (u32::MAX, 0);
     }
 
@@ -179,7 +209,7 @@ impl World {
     }
 
     /// A write of the engine's own.
-    pub fn write(&mut self, slot: usize, offset: u64, from: &[u8]) -> bool {
+    fn write(&mut self, slot: usize, offset: u64, from: &[u8]) -> bool {
         let written = self.reach(slot).map(|disk| disk.write(offset, from));
         if written == Some(false) {
             self.refused_writes.set(slot, true);
@@ -188,7 +218,7 @@ impl World {
     }
 
     /// The disk, if it can do one more I/O.
-    pub fn reach(&mut self, slot: usize) -> Option<&mut Disk> {
+    fn reach(&mut self, slot: usize) -> Option<&mut Disk> {
         self.ios_until_cut = self.ios_until_cut.saturating_sub(1);
         let disk = &mut self.disks[slot];
         if disk.dead || disk.stopped_by_others || self.ios_until_cut == 0 {
@@ -206,18 +236,43 @@ impl World {
         self.clock
     }
 
-    /// Lets some of what is concurrent with the engine happen.
-    pub fn stir(&mut self, gates: &[Gate]) {
-        if self.span_mib > 0 && self.outstanding.len() < MAX_OUTSTANDING && fastrand::u8(..3) == 0 {
+    fn can_move(&self, flight: &Flight) -> bool {
+        let is_hung = has(self.hung.0, flight.place.disk) && self.now_ms < self.hung.1;
+        !flight.is_stalled && !is_hung
+    }
+
+    /// Lets some of what is concurrent with the engine happen. Tells whether any I/O has moved.
+    pub fn stir(&mut self, gates: &[Gate]) -> bool {
+        if self.span_mib > 0 && self.outstanding.len() < MAX_OUTSTANDING && fastrand::u8(..4) == 0 {
             self.invent(gates);
         }
-        while !self.flights.is_empty() && fastrand::u8(..5) < 2 {
-            let at = fastrand::usize(..self.flights.len());
+        let mut has_moved = false;
+        for _ in 0..fastrand::usize(..=2 * self.flights.len()) {
+            let Some(at) = fastrand::choice(0..self.flights.len()) else {
+                break;
+            };
             let flight = &self.flights[at];
-            if !flight.is_stalled && (!flight.is_slow || fastrand::u8(..40) == 0) {
+            if self.can_move(flight) && (!flight.is_slow || fastrand::u8(..20) == 0) {
                 self.advance(at, gates);
+                has_moved = true;
             }
         }
+        has_moved
+    }
+
+    /// Tells whether I/O is in flight that time should not pass over, and often moves some. While md
+    /// keeps sending, that is only the engine's own.
+    pub fn hurry(&mut self, gates: &[Gate]) -> bool {
+        let is_awaited =
+            |flight: &Flight| matches!(flight.cargo, Cargo::Own(..)) || self.span_mib == 0;
+        let own = self
+            .flights
+            .iter()
+            .position(|flight| is_awaited(flight) && self.can_move(flight));
+        if let Some(at) = own.filter(|_| fastrand::u8(..4) == 0) {
+            self.advance(at, gates);
+        }
+        own.is_some()
     }
 
     fn invent(&mut self, gates: &[Gate]) {
@@ -245,6 +300,8 @@ impl World {
             17 => (Op::Discard, first..first + count, false),
             _ => (Op::Write, 0..0, true),
         };
+        // Data that is zeroes is not stored, and may be joined to data that is.
+        self.next_value = (fastrand::u8(..10) == 0).then_some(0);
         self.submit(member, op, sectors, durable, gates);
     }
 
@@ -271,7 +328,7 @@ impl World {
             if matches!(op, Op::WriteZeroes | Op::Discard) {
                 0
             } else {
-                fastrand::u8(1..)
+                self.next_value.take().unwrap_or_else(|| fastrand::u8(1..))
             },
             self.tick(),
         );
@@ -294,11 +351,10 @@ impl World {
             began,
             reached_disk: false,
         };
-        let (offset, len) = io.range();
-        if self.routes[member] == Route::Direct && gates[member].admits(op, offset, len) {
-            self.forward(io, Place::native(member, offset), gates);
-        } else {
-            self.queues[member][Queue::Incoming as usize].push_back(io);
+        let place = Place::native(member, io.range().0);
+        match gates[member].admit(&io) {
+            Some(ticket) => self.forward(io, place, ticket, gates),
+            None => self.queues[member][Queue::Incoming as usize].push_back(io),
         }
     }
 
@@ -320,68 +376,112 @@ impl World {
         }
     }
 
-    pub fn forward(&mut self, io: Io, place: Place, gates: &[Gate]) {
-        gates[io.member].cache.sent(&io);
+    pub fn forward(&mut self, io: Io, place: Place, ticket: Ticket, gates: &[Gate]) {
+        let mut ticket = Some(ticket);
+        if let Some(ticket) = ticket.take_if(|_| self.hides_requests) {
+            gates[io.member].release(ticket);
+        }
+        let is_stalled = std::mem::take(&mut self.stalls_next);
+        self.send(Cargo::Request(io, ticket), place, is_stalled);
+    }
+
+    pub fn send_own(&mut self, command: Command, shared: Rc<RefCell<InFlight>>) {
+        shared.borrow_mut().pending.push(command.disk);
+        let (disk, offset) = (command.disk, DiskOffset(command.offset));
+        let is_stalled = self.stalls_flushes && command.action == Action::Flush;
+        self.own_commands += 1;
+        self.send(
+            Cargo::Own(command, shared),
+            Place { disk, offset },
+            is_stalled,
+        );
+    }
+
+    fn send(&mut self, cargo: Cargo, place: Place, is_stalled: bool) {
+        let is_slow = fastrand::u8(..8) == 0;
         self.flights.push(Flight {
-            io,
+            cargo,
             place,
             outcome: None,
-            is_slow: fastrand::u8(..8) == 0,
-            is_stalled: std::mem::take(&mut self.stalls_next),
+            is_slow,
+            is_stalled,
         });
     }
 
-    /// Waits for a member's flights.
+    /// Ends a member's requests in flight, stalled or not.
     pub fn land(&mut self, member: usize, gates: &[Gate]) {
-        loop {
-            let own: Vec<_> = (0..self.flights.len())
-                .filter(|&at| self.flights[at].io.member == member)
-                .collect();
-            let Some(at) = fastrand::choice(own) else {
-                return;
-            };
+        let is_own =
+            |flight: &Flight| matches!(&flight.cargo, Cargo::Request(io, _) if io.member == member);
+        while let Some(at) = self.flights.iter().position(is_own) {
             self.advance(at, gates);
         }
     }
 
     fn advance(&mut self, at: usize, gates: &[Gate]) {
-        let Flight {
-            mut io,
-            place,
-            outcome,
-            is_slow,
-            is_stalled,
-        } = self.flights.swap_remove(at);
-        let Some(ok) = outcome else {
-            let ok = self.reach(place.disk).is_some_and(|disk| {
-                if io.op == Op::Read {
-                    return disk.read(place.offset.0, &mut io.data);
-                }
-                if io.op == Op::Discard && !disk.can_write(place.offset.0, io.data.len()) {
-                    return false;
-                }
-                io.reached_disk = true;
-                disk.write(place.offset.0, &io.data) && (!io.durable || disk.flush())
+        let mut flight = self.flights.swap_remove(at);
+        let Some(ok) = flight.outcome else {
+            flight.outcome = Some(match &mut flight.cargo {
+                Cargo::Request(io, _) => self.carry_out(io, flight.place),
+                Cargo::Own(command, shared) => self.obey(command, &mut shared.borrow_mut().bytes),
             });
-            return self.flights.push(Flight {
-                io,
-                place,
-                outcome: Some(ok),
-                is_slow,
-                is_stalled,
-            });
+            return self.flights.push(flight);
         };
-        let (offset, len) = io.range();
-        gates[io.member].completed(io.op, offset, len);
-        if ok {
-            gates[io.member].cache.completed(&io);
-            self.answer(io, true);
-        } else {
-            self.queues[io.member][Queue::Retry as usize].push_back(io);
+        match flight.cargo {
+            Cargo::Request(io, ticket) => {
+                let gate = &gates[io.member];
+                gate.completed(&io, ok);
+                match ok {
+                    true => self.answer(io, true, false),
+                    false => self.queues[io.member][Queue::Retry as usize].push_back(io),
+                }
+                ticket.into_iter().for_each(|ticket| gate.release(ticket));
+            }
+            Cargo::Own(Command { disk, .. }, shared) => {
+                let shared = &mut *shared.borrow_mut();
+                let at = shared.pending.iter().position(|&other| other == disk);
+                shared.pending.swap_remove(at.unwrap());
+                shared.failed |= if ok { Slots::NONE } else { only(disk) };
+            }
         }
     }
 
-    pub fn answer(&mut self, io: Io, ok: bool) {
+    fn carry_out(&mut self, io: &mut Io, place: Place) -> bool {
+        self.reach(place.disk).is_some_and(|disk| {
+            if io.op == Op::Read {
+                return disk.read(place.offset.0, &mut io.data);
+            }
+            if io.op == Op::Discard && !disk.can_write(place.offset.0, io.data.len()) {
+                return false;
+            }
+            io.reached_disk = true;
+            disk.write(place.offset.0, &io.data) && (!io.durable || disk.flush())
+        })
+    }
+
+    fn obey(&mut self, command: &Command, buffer: &mut [u8]) -> bool {
+        let &Command {
+            action,
+            disk,
+            offset,
+            start,
+            len,
+        } = command;
+        let data = &mut buffer[start..start + len];
+        match action {
+            Action::Read => self.reach(disk).is_some_and(|disk| disk.read(offset, data)),
+            Action::Flush => self.reach(disk).is_some_and(Disk::flush),
+            Action::WriteFua => {
+                let is_written = self.write(disk, offset, data);
+                if is_written {
+                    self.disks[disk].write_back(offset, len);
+                }
+                is_written
+            }
+            _ => self.write(disk, offset, data),
+        }
+    }
+
+    pub fn answer(&mut self, io: Io, ok: bool, is_direct: bool) {
         self.outstanding.retain(|other| other.began != io.began);
         let (ended, powered) = (self.tick(), self.has_power());
         let oracle = &mut self.oracles[io.member];
@@ -397,7 +497,7 @@ impl World {
                 "member {} failed though its disk works",
                 io.member
             );
-            if !is_faulty && io.op == Op::Read && self.routes[io.member] == Route::Direct {
+            if !is_faulty && io.op == Op::Read && is_direct {
                 let (offset, len) = io.range();
                 self.refused_reads.push((io.member, offset..offset + len));
             }

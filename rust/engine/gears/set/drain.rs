@@ -1,0 +1,149 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The drain of an upshift: replays the journal a batch at a time, and releases what is durable.
+
+use super::super::address::JournalPosition;
+use super::super::shift::Upshift;
+use super::super::slots::{each, Slots};
+use super::fetch::Fetch;
+use super::{Error, Platform, Set, Task};
+
+/// When users ask for more than one disk's worth, the drain rests this many times as long as it works.
+const CROWDED_REST: u64 = 15;
+/// The bytes and records of a batch then, and when users ask for less.
+const CROWDED_BATCH: (usize, usize) = (256 << 10, 32);
+const BUSY_BATCH: (usize, usize) = (4 << 20, 1024);
+/// How many ranges leave the index in one turn.
+const RANGES_PER_TURN: usize = 4096;
+
+impl<P: Platform> Set<P> {
+    /// Whether background work is to leave the disks to users. It does not if they wait for it.
+    pub(super) fn should_yield(&self) -> bool {
+        let is_awaited = self.shift.is_paused()
+            || self.is_blocked()
+            || self.journal.is_full()
+            || self.closing() != Slots::NONE;
+        self.agenda.is_running && self.meter.is_busy(self.now_ms()) && !is_awaited
+    }
+}
+
+impl<P: Platform> Task<'_, P> {
+    /// Drains one batch of the frames before `end`.
+    pub(super) async fn drain_batch(&mut self, end: JournalPosition) {
+        let (Some(upshift), members) = (self.shift.upshift(), self.upshifting()) else {
+            return;
+        };
+        let (began_ms, load_percent) = (
+            self.now_ms(),
+            self.policy.averages().load_percent(self.all()),
+        );
+        let most = self.geometry().journal_bytes() as usize / 8;
+        let ((bytes, records), rest_percent) = match self.should_yield() {
+            true if load_percent > 100 => (CROWDED_BATCH, 100 * CROWDED_REST),
+            true => (BUSY_BATCH, load_percent),
+            false => ((usize::MAX, usize::MAX), 0),
+        };
+        let fetch = Fetch {
+            members,
+            takes_released: false,
+            end: Some(end),
+            bytes: bytes.min(most),
+            records,
+        };
+        let position = match self.replay(upshift.position, fetch).await {
+            Ok(Some(next)) => next,
+            _ => {
+                self.abandon_drain(members).await;
+                end
+            }
+        };
+        let now_ms = self.now_ms();
+        let due_ms = now_ms + (now_ms - began_ms) * rest_percent / 100;
+        self.shift
+            .change_upshift(|upshift| (upshift.position, upshift.due_ms) = (position, due_ms));
+    }
+
+    /// Fails the members that cannot be made whole. Their disks say so, and the journal stays as it
+    /// is, so they can still catch up if a mirror comes back.
+    async fn abandon_drain(&mut self, members: Slots) {
+        self.platform
+            .log(format_args!("no disk can read the journal"));
+        self.block(super::Reason::Failure);
+        self.until(|set| set.journal.unwritten() & members == Slots::NONE)
+            .await;
+        for member in each(self.working(members)) {
+            if self.journal.index().may_hold(member) {
+                // Without the list, a forced assembly can only say that the loss is unknown.
+                let _ = self.store_journalled_as_lost(member).await;
+                self.forget_lost(member);
+                self.fail(member);
+            }
+        }
+    }
+
+    /// Makes what has been drained durable. If a disk has lost some of it, the drain starts again.
+    pub(super) async fn flush_drained(
+        &mut self,
+        upshift: Upshift,
+        also: Slots,
+    ) -> Result<(), Error> {
+        let woken = self.upshifting();
+        // An error shows below, or has failed its disk.
+        let _ = self.flush_disks(woken | also).await;
+        self.await_md_flushes(woken).await;
+        if self.caches.losses == upshift.cache_losses {
+            return Ok(());
+        }
+        self.begin_attempt(upshift.attempt + 1, upshift.cache_losses);
+        self.platform
+            .log(format_args!("draining the journal again"));
+        self.restart_drain(upshift.gear, upshift.attempt + 1);
+        Err(Error::Io)
+    }
+
+    /// Lets writers have the room of what has been drained so far, if they are running out.
+    pub(super) async fn release_drained(&mut self, upshift: Upshift) {
+        let woken = self.upshifting();
+        let released = self.state.first_needed(woken).unwrap_or(upshift.position);
+        let is_worthwhile =
+            released.bytes_to(upshift.position) > self.journal.used_bytes(&self.state) / 4;
+        let is_whole = |set: &Set<P>| {
+            !set.is_blocked() && each(woken).all(|member| set.lost_ranges(member).is_empty())
+        };
+        if !is_worthwhile || !self.journal.is_filling(&self.state) || !is_whole(self) {
+            return;
+        }
+        // The drain has skipped records for newer ones, which must now outlast a crash.
+        if self.flush_journal().await.is_err()
+            || self.flush_drained(upshift, Slots::NONE).await.is_err()
+            || !is_whole(self)
+        {
+            return;
+        }
+        self.state.release(woken, upshift.position);
+        self.commit_once(self.geometry().awake(upshift.gear)).await;
+        self.free_released(woken, upshift.position).await;
+    }
+
+    /// Forgets these members' frames before `position`, which their disks know to be released.
+    pub(super) async fn free_released(&mut self, members: Slots, position: JournalPosition) {
+        for member in each(self.working(members)) {
+            let mut offset = 0;
+            while let Some(next) =
+                self.journal
+                    .index()
+                    .release(member, offset, position, RANGES_PER_TURN)
+            {
+                offset = next;
+                self.give_way().await;
+            }
+        }
+        if !self.is_in_top_gear() {
+            // A read may still be using a frame that is about to be written over.
+            self.barrier(self.mirrors()).await;
+            self.state.advance_head();
+            self.journal.freed();
+            self.retry_crowded_out();
+        }
+    }
+}
