@@ -15,7 +15,8 @@ wanted := --no-recursive-allowlist \
 	--allowlist-function 'crc32c|(un)?register_reboot_notifier'
 
 # libclang refuses many of gcc's options, and needs only those that change declarations.
-libclang_flags = $(NOSTDINC_FLAGS) $(LINUXINCLUDE) -include $(srctree)/include/linux/compiler_types.h \
+libclang_flags = $(if $(CONFIG_ARM64),--target=aarch64-linux-gnu) \
+	$(NOSTDINC_FLAGS) $(LINUXINCLUDE) -include $(srctree)/include/linux/compiler_types.h \
 	$(filter -D% -std=% -funsigned-char -fshort-wchar,$(KBUILD_CPPFLAGS) $(KBUILD_CFLAGS)) \
 	-DMODULE -DKBUILD_MODNAME='"paraid"' -fms-extensions -fno-builtin -w
 

@@ -3,6 +3,7 @@
 # Usage: build-module.sh KDIR OUTPUT CACHE
 # Builds OUTPUT/paraid.ko, for make and for DKMS. Where the kernel's headers lack
 # the Rust metadata, as Debian's do, it is made from the source and kept in CACHE.
+# CROSS_COMPILE is passed on to Kbuild.
 set -eu
 
 fail() {
@@ -61,7 +62,7 @@ prepare_metadata() {
 	ln -s "$(realpath "$kdir")/tools" "$work/kept/tools"
 	(
 		cd "$work/source"
-		cp -al --parents .config Makefile Module.symvers arch/x86 include scripts \
+		cp -al --parents .config Makefile Module.symvers "arch/$arch" include scripts \
 			rust/*.rmeta rust/*.so ../kept
 	)
 	mv "$work/kept" "$prepared"
@@ -69,8 +70,8 @@ prepare_metadata() {
 
 # BTF needs vmlinux, which a merely prepared tree does not have.
 kbuild() {
-	make -s -j"$(nproc)" KERNELRELEASE="$release" RUSTC="$rustc" BINDGEN="$bindgen" ${llvm:+LLVM=1} \
-		CONFIG_DEBUG_INFO_BTF_MODULES= -C "$@"
+	make -s -j"$(nproc)" ARCH="$arch" KERNELRELEASE="$release" RUSTC="$rustc" BINDGEN="$bindgen" \
+		${llvm:+LLVM=1} CONFIG_DEBUG_INFO_BTF_MODULES= -C "$@"
 }
 
 kdir=$1
@@ -78,9 +79,14 @@ if [ ! -e "$kdir/.config" ] || [ ! -e "$kdir/include/generated/utsrelease.h" ]; 
 	fail "$kdir is not a prepared kernel tree: install the kernel's headers, or set KDIR."
 fi
 release=$(cut -d '"' -f 2 "$kdir/include/generated/utsrelease.h")
+case $(option X86_64),$(option ARM64) in
+y,) arch=x86 flavour=amd64 ;;
+,y) arch=arm64 flavour=arm64 ;;
+*) fail "Linux $release is for neither x86-64 nor arm64." ;;
+esac
 if [ "$(option RUST)" != y ] || ! printf '%s\n' 7.2 "$release" | sort -CV; then
 	fail "Linux $release will not do: the module needs 7.2 or later, with CONFIG_RUST=y." \
-		"On Debian 13: apt install -t trixie-backports linux-image-amd64 linux-headers-amd64 linux-source."
+		"On Debian 13: apt install -t trixie-backports linux-image-$flavour linux-headers-$flavour linux-source."
 fi
 rustc=$(find_compiler)
 bindgen=$(command -v "${BINDGEN:-bindgen}") ||

@@ -25,6 +25,11 @@ pub struct Products(Scratch);
 impl Products {
     pub fn build(kernel: &Kernel, profile: Profile) -> Result<Self> {
         let copies = Scratch::new()?;
+        if let Some((cross, pages)) = &kernel.arm64 {
+            cross.build_module(*pages, copies.path())?;
+            fs::copy(cross.build_tool()?, copies.path().join(TOOL))?;
+            return Ok(Self(copies));
+        }
         let output = kernel.module_folder()?;
         let _lock = host::lock(&output)?;
         kbuild(kernel, &output, &[])?;

@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser};
 
+use crate::kernel::Choice;
 use crate::options::VmOptions;
 use crate::seeds::Seeds;
 
@@ -33,12 +34,13 @@ pub enum Task {
         /// A scenario, such as compr-verify for tests/compr/compr-verify.sh
         #[arg(value_name = "NAME")]
         names: Vec<String>,
-        /// Run the scenarios, and those of tests/debug, on the debug kernel
-        #[arg(long)]
-        debug_kernel: bool,
+        #[command(flatten)]
+        kernel: Choice,
     },
     /// Install the packages on a Debian guest, and reboot it in five ways
     TestBoot,
+    /// Run the main scenarios on both arm64 kernels, and move disks between them and x86-64
+    TestArm64,
     /// Play the same faults on plain md and on md over paraid
     TestDifferential(Seeds),
     /// Run every fuzz target, or those named, for ten minutes each
@@ -48,7 +50,11 @@ pub enum Task {
         names: Vec<String>,
     },
     /// Build the Debian packages in target/deb
-    Deb,
+    Deb {
+        /// Cross-compile them for arm64, in target/deb-arm64
+        #[arg(long)]
+        arm64: bool,
+    },
     /// Remove each of the engine's safeguards, or those named, and see its tests fail
     Mutants {
         /// An entry of rust/engine/tests/mutants.txt

@@ -23,7 +23,7 @@ pub fn test(seeds: &Seeds) -> Result<ExitCode> {
     let Range { start: first, end } = seeds.range;
     let steps: Vec<String> = seeds.steps.iter().map(usize::to_string).collect();
     let root = BuildRoot::ensure()?;
-    let kernel = Kernel::ensure(&root, false)?;
+    let kernel = Kernel::stock(&root);
     let products = Products::build(&kernel, Profile::Debug)?;
     let scratch = Scratch::new()?;
     let script = scratch.path().join("script");

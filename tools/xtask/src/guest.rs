@@ -15,20 +15,14 @@ use crate::supervisor::{self, Limits, Outcome};
 use crate::{qemu, Result};
 
 pub struct Guest<'a> {
-    kernel: &'a Kernel<'a>,
     options: &'a VmOptions,
-    products: Option<&'a Path>,
     /// Shared with qemu/guest.sh, which sees it as /run/job.
     job: Scratch,
     images: Vec<PathBuf>,
 }
 
 impl<'a> Guest<'a> {
-    pub fn new(
-        kernel: &'a Kernel,
-        options: &'a VmOptions,
-        products: Option<&'a Products>,
-    ) -> Result<Self> {
+    pub fn new(options: &'a VmOptions) -> Result<Self> {
         let job = Scratch::new()?;
         if let Some(script) = &options.script {
             let text = fs::read(script).map_err(|error| host::path_error(script, error))?;
@@ -39,9 +33,7 @@ impl<'a> Guest<'a> {
         }
         let images = make_images(options, options.images.as_deref().unwrap_or(job.path()))?;
         Ok(Self {
-            kernel,
             options,
-            products: products.map(Products::folder),
             job,
             images,
         })
@@ -50,6 +42,8 @@ impl<'a> Guest<'a> {
     /// Boots with `$BOOT` set to `number`, and copies what the script prints to `output`.
     pub fn boot(
         &self,
+        kernel: &Kernel,
+        products: Option<&Products>,
         number: u64,
         timeout: Option<Duration>,
         output: &mut dyn Write,
@@ -61,9 +55,10 @@ impl<'a> Guest<'a> {
             job.join("machine"),
             format!("{bus} {disks} {mib} {sectors} {number}\n"),
         )?;
-        let mut qemu = qemu::command(self.kernel, options, job, self.products, &self.images)?;
+        let products = products.map(Products::folder);
+        let mut qemu = qemu::command(kernel, options, job, products, &self.images)?;
         let limits = Limits {
-            boot: self.kernel.boot_limit(),
+            boot: kernel.boot_limit(),
             total: timeout,
         };
         supervisor::run_guest(&mut qemu, job, limits, output)

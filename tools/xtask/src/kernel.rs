@@ -1,38 +1,81 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The two kernels that guests boot: Debian's stock one, and one built with every check on.
+//! The kernels that guests boot: Debian's stock ones, and one built with every check on.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
+use crate::arm64::{CrossRoot, Pages};
 use crate::root::{self, BuildRoot};
 use crate::{host, Result};
+
+/// Which kernel to boot. By default it is the stock one for x86-64.
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::Args)]
+pub struct Choice {
+    /// Boot a kernel with KASAN, lockdep, kmemleak and fault injection
+    #[arg(long)]
+    pub debug_kernel: bool,
+    /// Cross-compile, and emulate arm64 with pages of this size
+    #[arg(long, value_name = "PAGES", conflicts_with = "debug_kernel")]
+    pub arm64: Option<Pages>,
+}
 
 pub struct Kernel<'a> {
     pub root: &'a BuildRoot,
     /// Where the debug kernel is kept, if this is it. The root sees it as /debug-kernel.
     debug: Option<PathBuf>,
+    pub arm64: Option<(CrossRoot, Pages)>,
 }
 
 impl<'a> Kernel<'a> {
-    pub fn ensure(root: &'a BuildRoot, debug: bool) -> Result<Self> {
-        let debug = debug.then(|| root.cache().join("debug-kernel"));
+    pub fn stock(root: &'a BuildRoot) -> Self {
+        Self {
+            root,
+            debug: None,
+            arm64: None,
+        }
+    }
+
+    pub fn ensure(root: &'a BuildRoot, choice: Choice) -> Result<Self> {
+        let debug = choice
+            .debug_kernel
+            .then(|| root.cache().join("debug-kernel"));
         if let Some(folder) = &debug {
             build_debug_kernel(root, folder)?;
         }
-        Ok(Self { root, debug })
+        let arm64 = match choice.arm64 {
+            Some(pages) => Some((CrossRoot::ensure(root)?, pages)),
+            None => None,
+        };
+        Ok(Self { root, debug, arm64 })
+    }
+
+    /// The guest's file system.
+    pub fn guest_root(&self) -> PathBuf {
+        match &self.arm64 {
+            Some((cross, _)) => cross.guest(),
+            None => self.root.path(),
+        }
     }
 
     pub fn image(&self) -> Result<PathBuf> {
-        Ok(match &self.debug {
-            Some(folder) => folder.join("vmlinuz"),
-            None => {
-                let image = format!("usr/lib/modules/{}/vmlinuz", self.root.release()?);
-                self.root.path().join(image)
-            }
-        })
+        let release = match (&self.debug, &self.arm64) {
+            (Some(folder), _) => return Ok(folder.join("vmlinuz")),
+            (_, Some((cross, pages))) => cross.release(*pages)?,
+            _ => self.root.release()?,
+        };
+        Ok(self
+            .guest_root()
+            .join(format!("usr/lib/modules/{release}/vmlinuz")))
+    }
+
+    pub fn initramfs(&self) -> Result<PathBuf> {
+        match &self.arm64 {
+            Some((cross, pages)) => cross.initramfs(*pages),
+            None => self.root.initramfs(),
+        }
     }
 
     pub fn debug_modules(&self) -> Option<PathBuf> {
@@ -64,12 +107,16 @@ impl<'a> Kernel<'a> {
 
     /// The factor on a scenario's time-out.
     pub fn slowness(&self) -> u32 {
-        self.debug.as_ref().map_or(1, |_| 6)
+        match (&self.debug, &self.arm64) {
+            (Some(_), _) => 6,
+            (_, Some(_)) => 3,
+            _ => 1,
+        }
     }
 
     /// About eight times what a boot takes on an idle host.
     pub fn boot_limit(&self) -> Duration {
-        Duration::from_secs(self.debug.as_ref().map_or(45, |_| 90))
+        Duration::from_secs(if self.slowness() > 1 { 90 } else { 45 })
     }
 
     /// The memory that leaves a guest about `usable_mib`, after the checks have taken theirs.

@@ -41,8 +41,7 @@ fn trial(root: &BuildRoot) -> Result<bool> {
     let log = job.path().join(qemu::KERNEL_LOG);
     File::create(&log)?;
     let mut qemu = qemu::machine(true, 256);
-    qemu.arg("-kernel")
-        .arg(Kernel::ensure(root, false)?.image()?);
+    qemu.arg("-kernel").arg(Kernel::stock(root).image()?);
     qemu.arg("-initrd").arg(root.initramfs()?);
     let parameters = format!("{} rdinit=/bin/busybox -- poweroff -f", qemu::PARAMETERS);
     qemu.args(["-append", &parameters]);

@@ -14,7 +14,7 @@ pub fn run(root: &BuildRoot) -> Result<()> {
         ("fuzz targets", &fuzz_targets),
         ("module format", &|| module_format(root)),
         ("module clippy", &|| {
-            build::lint_module(&Kernel::ensure(root, false)?)
+            build::lint_module(&Kernel::stock(root))
         }),
         ("scripts", &|| scripts(root)),
     ];

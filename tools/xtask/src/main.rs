@@ -2,6 +2,7 @@
 
 //! Builds the module against a stock Debian kernel and runs it in QEMU guests.
 
+mod arm64;
 mod build;
 mod cli;
 mod deb;
@@ -50,22 +51,18 @@ fn run(task: Task) -> Result<ExitCode> {
         Task::Setup => println!("{}", BuildRoot::ensure()?.path().display()),
         Task::Module => {
             let root = BuildRoot::ensure()?;
-            println!(
-                "{}",
-                build::module(&Kernel::ensure(&root, false)?)?.display()
-            );
+            println!("{}", build::module(&Kernel::stock(&root))?.display());
         }
         Task::Vm(options) => return vm(&options),
-        Task::Test {
-            names,
-            debug_kernel,
-        } => return suite::test(&names, debug_kernel),
+        Task::Test { names, kernel } => return suite::test(&names, kernel),
+        Task::TestArm64 => return suite::arm64(),
         Task::Bench { names } => return suite::bench(&names),
         Task::TestBoot => server::test()?,
         Task::TestDifferential(seeds) => return differential::test(&seeds),
         Task::Fuzz { names } => fuzz::run(&names)?,
         Task::Mutants { names } => mutants::run(&names)?,
-        Task::Deb => println!("{}", deb::build()?.display()),
+        Task::Deb { arm64: false } => println!("{}", deb::build()?.display()),
+        Task::Deb { arm64: true } => println!("{}", deb::build_for_arm64()?.display()),
         Task::Demo => suite::demo()?,
         Task::Lint => lint::run(&BuildRoot::ensure()?)?,
     }
@@ -75,13 +72,13 @@ fn run(task: Task) -> Result<ExitCode> {
 fn vm(options: &VmOptions) -> Result<ExitCode> {
     options.check_bus()?;
     let root = BuildRoot::ensure()?;
-    let kernel = Kernel::ensure(&root, options.debug_kernel)?;
+    let kernel = Kernel::ensure(&root, options.kernel)?;
     let products = options
         .module
         .then(|| Products::build(&kernel, Profile::Debug));
     let products = products.transpose()?;
-    let guest = Guest::new(&kernel, options, products.as_ref())?;
-    let outcome = guest.boot(1, None, &mut std::io::stdout())?;
+    let guest = Guest::new(options)?;
+    let outcome = guest.boot(&kernel, products.as_ref(), 1, None, &mut std::io::stdout())?;
     if let Some(report) = kernel_log::trouble(&outcome.kernel_log) {
         eprintln!("xtask: {report}");
     }

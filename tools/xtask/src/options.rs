@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use clap::{ArgAction, Args, Command, FromArgMatches};
 
-use crate::Result;
+use crate::{kernel::Choice, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Bus {
@@ -131,9 +131,8 @@ pub struct VmOptions {
     /// Boot without paraid.ko and pdadm
     #[arg(long = "no-module", action = ArgAction::SetFalse)]
     pub module: bool,
-    /// Boot a kernel with KASAN, lockdep, kmemleak and fault injection
-    #[arg(long)]
-    pub debug_kernel: bool,
+    #[command(flatten)]
+    pub kernel: Choice,
 }
 
 impl VmOptions {

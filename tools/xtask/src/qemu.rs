@@ -24,15 +24,35 @@ pub const PARAMETERS: &str = "console=ttyS0 loglevel=6 panic=-1 oops=panic sysrq
 
 /// A machine with no kernel, disk or serial port yet.
 pub fn machine(kvm: bool, memory_mib: u64) -> Command {
-    // However xtask dies, its guest must not outlive it.
-    let mut qemu = Command::new("setpriv");
-    qemu.args(["--pdeathsig", "TERM", "qemu-system-x86_64", "-M", "q35"]);
+    let mut qemu = bare("qemu-system-x86_64", memory_mib);
+    qemu.args(["-M", "q35"]);
     if kvm {
         qemu.args(["-accel", "kvm", "-cpu", "host"]);
     } else {
         // Emulated, the newer instructions are slower than the plain code that they replace.
         qemu.args(["-accel", "tcg,thread=multi", "-cpu", "qemu64,+rdrand"]);
     }
+    qemu
+}
+
+fn arm64_machine(memory_mib: u64) -> Command {
+    let mut qemu = bare("qemu-system-aarch64", memory_mib);
+    // This CPU has 16 KiB pages, and no pointer authentication, which is slow to emulate.
+    qemu.args([
+        "-M",
+        "virt",
+        "-accel",
+        "tcg,thread=multi",
+        "-cpu",
+        "cortex-a76",
+    ]);
+    qemu
+}
+
+fn bare(emulator: &str, memory_mib: u64) -> Command {
+    // However xtask dies, its guest must not outlive it.
+    let mut qemu = Command::new("setpriv");
+    qemu.args(["--pdeathsig", "TERM", emulator]);
     qemu.args(["-smp", "2", "-nodefaults", "-display", "none", "-no-reboot"]);
     qemu.args(["-nic", "none", "-m", &format!("{memory_mib}M")]);
     qemu
@@ -45,16 +65,18 @@ pub fn command(
     products: Option<&Path>,
     images: &[PathBuf],
 ) -> Result<Command> {
-    let root = kernel.root;
     let mut memory_mib = options.memory_mib;
     if options.bus == Bus::ScsiDebug {
         memory_mib += options.disks as u64 * options.disk_mib.of(0);
     }
-    let mut qemu = machine(kvm::works(root)?, kernel.memory_mib(memory_mib));
+    let mut qemu = match kernel.arm64 {
+        Some(_) => arm64_machine(memory_mib),
+        None => machine(kvm::works(kernel.root)?, kernel.memory_mib(memory_mib)),
+    };
     qemu.arg("-kernel").arg(kernel.image()?);
-    qemu.arg("-initrd").arg(root.initramfs()?);
+    qemu.arg("-initrd").arg(kernel.initramfs()?);
 
-    add_folder(&mut qemu, "root", &root.path(), "on");
+    add_folder(&mut qemu, "root", &kernel.guest_root(), "on");
     add_folder(&mut qemu, "repo", host::checkout(), "on");
     add_folder(&mut qemu, "job", job, "off");
     // Each flag tells qemu/init.sh to mount one more folder.
@@ -73,13 +95,23 @@ pub fn command(
     }
     qemu.args(["-append", &parameters]);
 
-    add_serial_file(&mut qemu, job, KERNEL_LOG);
+    add_file_chardev(&mut qemu, job, KERNEL_LOG);
     if options.script.is_some() {
-        add_serial_file(&mut qemu, job, OUTPUT);
+        add_file_chardev(&mut qemu, job, OUTPUT);
         qemu.stdin(Stdio::null());
     } else {
-        qemu.args(["-chardev", "stdio,id=shell,signal=off"]);
-        qemu.args(["-serial", "chardev:shell"]);
+        qemu.args(["-chardev", &format!("stdio,id={OUTPUT},signal=off")]);
+    }
+    if kernel.arm64.is_some() {
+        // The board has one serial port of its own. These become ttyS0 and ttyS1, as on a PC.
+        qemu.arg("-device");
+        qemu.arg(format!(
+            "pci-serial-2x,chardev1={KERNEL_LOG},chardev2={OUTPUT}"
+        ));
+    } else {
+        for name in [KERNEL_LOG, OUTPUT] {
+            qemu.args(["-serial", &format!("chardev:{name}")]);
+        }
     }
     add_disks(&mut qemu, options, images);
     Ok(qemu)
@@ -147,9 +179,13 @@ fn add_folder(qemu: &mut Command, tag: &str, path: &Path, read_only: &str) {
     qemu.arg(format!("virtio-9p-pci,fsdev={tag},mount_tag={tag}"));
 }
 
-pub fn add_serial_file(qemu: &mut Command, job: &Path, name: &str) {
+fn add_file_chardev(qemu: &mut Command, job: &Path, name: &str) {
     let path = escape(&job.join(name));
     qemu.args(["-chardev", &format!("file,id={name},path={path}")]);
+}
+
+pub fn add_serial_file(qemu: &mut Command, job: &Path, name: &str) {
+    add_file_chardev(qemu, job, name);
     qemu.args(["-serial", &format!("chardev:{name}")]);
 }
 

@@ -33,26 +33,10 @@ pub struct BuildRoot {
 impl BuildRoot {
     /// Does whichever stages of the set-up are missing.
     pub fn ensure() -> Result<Self> {
-        let root = Self {
-            cache: cache_folder()?,
-        };
-        host::create_folder(&root.cache)?;
+        let root = Self::in_folder(cache_folder()?)?;
         let _lock = host::lock(&root.cache)?;
-        install_host_packages()?;
-
-        let list = host::read_text(&script("packages"))?;
-        let packages = list_words(&list);
-        let stamps = root.cache.join("stamps");
-        if stamps.exists() && !root.path().exists() {
-            fs::remove_dir_all(&stamps)?;
-        }
-        root.stage("bootstrap", ROOT_VERSION, || {
-            if stamps.exists() {
-                fs::remove_dir_all(&stamps)?;
-            }
-            bootstrap(&root.path(), &packages)
-        })?;
-        root.install(&packages)?;
+        install_host_packages(&HOST_PACKAGES)?;
+        root.provide(&["packages", "guest-packages"])?;
         for name in ["install-kernel", "prepare-kernel"] {
             root.stage(name, ROOT_VERSION, || root.run_script(name, &[]))?;
         }
@@ -60,6 +44,30 @@ impl BuildRoot {
             root.run_script("make-initramfs", &[&format!("/{}", initramfs_name()?)])?;
         }
         Ok(root)
+    }
+
+    /// The root in this folder, which may not have been made yet.
+    pub fn in_folder(cache: PathBuf) -> Result<Self> {
+        host::create_folder(&cache)?;
+        Ok(Self { cache })
+    }
+
+    /// Makes the root if need be, with the packages of these lists in qemu/.
+    pub fn provide(&self, lists: &[&str]) -> Result<()> {
+        let texts = lists.iter().map(|list| host::read_text(&script(list)));
+        let text = texts.collect::<Result<String>>()?;
+        let packages = list_words(&text);
+        let stamps = self.cache.join("stamps");
+        if stamps.exists() && !self.path().exists() {
+            fs::remove_dir_all(&stamps)?;
+        }
+        self.stage("bootstrap", ROOT_VERSION, || {
+            if stamps.exists() {
+                fs::remove_dir_all(&stamps)?;
+            }
+            bootstrap(&self.path(), &packages)
+        })?;
+        self.install(&packages)
     }
 
     /// Adds whichever of `packages` the root lacks.
@@ -105,7 +113,7 @@ impl BuildRoot {
     }
 
     /// Does `work`, unless the stage has already finished with the same `recipe`.
-    fn stage(&self, name: &str, recipe: &str, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub fn stage(&self, name: &str, recipe: &str, work: impl FnOnce() -> Result<()>) -> Result<()> {
         let stamps = self.cache.join("stamps");
         if fs::read_to_string(stamps.join(name)).is_ok_and(|stamp| stamp == recipe) {
             return Ok(());
@@ -132,7 +140,7 @@ pub fn enter(root: &Path, (user, group): (u32, u32), output: &Path) -> Command {
 }
 
 /// Named after its recipe, so that checkouts of different ages can share the root.
-fn initramfs_name() -> Result<String> {
+pub fn initramfs_name() -> Result<String> {
     let mut hasher = DefaultHasher::new();
     for name in ["make-initramfs.sh", "init.sh"] {
         host::read_text(&script(name))?.hash(&mut hasher);
@@ -171,8 +179,8 @@ fn cache_folder() -> Result<PathBuf> {
     Ok(base.join("paraid"))
 }
 
-fn install_host_packages() -> Result<()> {
-    let missing: Vec<&str> = HOST_PACKAGES
+pub fn install_host_packages(packages: &[(&str, &str)]) -> Result<()> {
+    let missing: Vec<&str> = packages
         .iter()
         .filter(|(_, file)| !Path::new(file).exists())
         .map(|(package, _)| *package)

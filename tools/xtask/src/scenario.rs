@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use crate::build::Products;
 use crate::guest::Guest;
-use crate::kernel::Kernel;
+use crate::kernel::{Choice, Kernel};
 use crate::options::VmOptions;
 use crate::supervisor::Ending;
 use crate::{host, kernel_log, Result};
@@ -32,7 +32,7 @@ impl Kind {
             return None;
         }
         match script.parent()?.to_str()? {
-            "tests/boot" | "tests/golden" => None,
+            "tests/arm64" | "tests/boot" | "tests/golden" => None,
             "tests/debug" => Some(Self::DebugKernelTest),
             "tests/bench" => Some(Self::Benchmark),
             _ => Some(Self::Test),
@@ -100,8 +100,10 @@ impl Scenario {
         };
         let machine = header("vm").ok_or("the header has no '# vm: OPTIONS' line")?;
         let options = VmOptions::parse(&machine.split_whitespace().collect::<Vec<_>>())?;
-        if options.debug_kernel {
-            return Err("a scenario that needs the debug kernel belongs in tests/debug".into());
+        if options.kernel != Choice::default() {
+            return Err(
+                "a scenario's folder chooses its kernel: tests/debug or tests/arm64".into(),
+            );
         }
         Ok(Self {
             name: name.to_owned(),
@@ -113,16 +115,22 @@ impl Scenario {
 
     /// Runs every boot on the same disks, and keeps the kernel log in target/logs.
     pub fn run(&self, kernel: &Kernel, products: &Products, output: &mut dyn Write) -> Result<()> {
-        let guest = Guest::new(
-            kernel,
-            &self.options,
-            self.options.module.then_some(products),
-        )?;
-        let timeout = Some(self.timeout * kernel.slowness());
+        self.run_across(&[(kernel, products)], output)
+    }
+
+    /// The same, with each boot on the next of these machines.
+    pub fn run_across(
+        &self,
+        machines: &[(&Kernel, &Products)],
+        output: &mut dyn Write,
+    ) -> Result<()> {
+        let guest = Guest::new(&self.options)?;
         let log_path = host::target_folder("logs")?.join(format!("{}.kernel.log", self.name));
         let mut log = fs::File::create(log_path)?;
-        for boot in 1..=self.boots {
-            let outcome = guest.boot(boot, timeout, output)?;
+        for (boot, &(kernel, products)) in (1..=self.boots).zip(machines.iter().cycle()) {
+            let timeout = Some(self.timeout * kernel.slowness());
+            let products = self.options.module.then_some(products);
+            let outcome = guest.boot(kernel, products, boot, timeout, output)?;
             log.write_all(outcome.kernel_log.as_bytes())?;
             let complaint = kernel_log::trouble(&outcome.kernel_log)
                 .or_else(|| self.wrong_ending(boot, outcome.ending));

@@ -8,19 +8,21 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
+use crate::arm64::Pages;
 use crate::build::{Products, Profile};
-use crate::kernel::Kernel;
+use crate::kernel::{Choice, Kernel};
 use crate::root::BuildRoot;
 use crate::scenario::{Kind, Scenario};
 use crate::{host, kernel_log, Result};
 
 const GUESTS_AT_ONCE: usize = 2;
+const ON_ARM64: [&str; 4] = ["gears", "disks", "golden", "compr-golden"];
 
 /// Runs the named scenarios. With no name it runs them all, after the host's tests on the stock
 /// kernel, and with those of tests/debug on the debug kernel.
 /// The host's tests count as one in the total, as cargo has already itemised them.
-pub fn test(names: &[String], debug: bool) -> Result<ExitCode> {
-    let kinds: &[Kind] = match debug {
+pub fn test(names: &[String], choice: Choice) -> Result<ExitCode> {
+    let kinds: &[Kind] = match choice.debug_kernel {
         true => &[Kind::Test, Kind::DebugKernelTest],
         false => &[Kind::Test],
     };
@@ -31,14 +33,52 @@ pub fn test(names: &[String], debug: bool) -> Result<ExitCode> {
     // The host's tests need the packages that this installs.
     let root = BuildRoot::ensure()?;
     let mut results = Vec::new();
-    if names.is_empty() && !debug {
+    if names.is_empty() && choice == Choice::default() {
         let start = Instant::now();
         let mut cargo = host::cargo(&["test", "--workspace", "--no-fail-fast"]);
         results.push(report("host", start, host::run("cargo test", &mut cargo)));
     }
-    let kernel = Kernel::ensure(&root, debug)?;
+    let kernel = Kernel::ensure(&root, choice)?;
     let products = Products::build(&kernel, Profile::Debug)?;
     results.extend(run_all(&scenarios, &kernel, &products));
+    Ok(total(&results))
+}
+
+/// Moves disks between all three stock kernels, and then runs the main scenarios on those of arm64.
+pub fn arm64() -> Result<ExitCode> {
+    let root = BuildRoot::ensure()?;
+    let mut machines = Vec::new();
+    for arm64 in [None, Some(Pages::Small), Some(Pages::Large)] {
+        let kernel = Kernel::ensure(
+            &root,
+            Choice {
+                arm64,
+                debug_kernel: false,
+            },
+        )?;
+        machines.push((Products::build(&kernel, Profile::Debug)?, kernel));
+    }
+    let machines: Vec<_> = machines
+        .iter()
+        .map(|(products, kernel)| (kernel, products))
+        .collect();
+    let mut results = Vec::new();
+    let (moves, start) = (
+        Scenario::load("tests/arm64/moves.sh".as_ref())?,
+        Instant::now(),
+    );
+    let result = moves.run_across(&machines, &mut std::io::stdout());
+    results.push(report(&moves.name, start, result));
+    for (kernel, products) in machines.iter().rev() {
+        let Some((_, pages)) = kernel.arm64 else {
+            continue;
+        };
+        let mut scenarios = Scenario::select(&[Kind::Test], &ON_ARM64.map(String::from))?;
+        for scenario in &mut scenarios {
+            scenario.name += &format!("-{}", pages.flavour());
+        }
+        results.extend(run_all(&scenarios, kernel, products));
+    }
     Ok(total(&results))
 }
 
@@ -46,7 +86,7 @@ pub fn test(names: &[String], debug: bool) -> Result<ExitCode> {
 pub fn bench(names: &[String]) -> Result<ExitCode> {
     let scenarios = Scenario::select(&[Kind::Benchmark], names)?;
     let root = BuildRoot::ensure()?;
-    let kernel = Kernel::ensure(&root, false)?;
+    let kernel = Kernel::stock(&root);
     let products = Products::build(&kernel, Profile::Release)?;
     let run = |scenario: &Scenario| {
         println!("start {}", scenario.name);
@@ -60,7 +100,7 @@ pub fn bench(names: &[String]) -> Result<ExitCode> {
 pub fn demo() -> Result<()> {
     let scenarios = Scenario::select(&[Kind::Test], &["gears".into()])?;
     let root = BuildRoot::ensure()?;
-    let kernel = Kernel::ensure(&root, false)?;
+    let kernel = Kernel::stock(&root);
     let products = Products::build(&kernel, Profile::Debug)?;
     eprintln!("xtask: booting Linux {}", root.release()?);
     scenarios

@@ -45,9 +45,9 @@ pub fn fail(name: &str, slot: usize, force: bool) -> Result<()> {
 fn remove_from(array: &Array, member: &Device) -> Result<()> {
     let (array_path, member_path) = (array.0.to_string(), member.to_string());
     if array.trusts(member) {
-        mdadm(&[&array_path, "--fail", &member_path])?;
+        mdadm(&[array_path.as_str(), "--fail", &member_path])?;
     }
-    let remove = || mdadm(&[&array_path, "--remove", &member_path]);
+    let remove = || mdadm(&[array_path.as_str(), "--remove", &member_path]);
     for _ in 1..REMOVE_ATTEMPTS {
         if array.state_of(member).is_empty() || remove().is_ok() {
             return Ok(());
