@@ -3,6 +3,9 @@
 obj-m := paraid.o
 paraid-y := rust/paraid.o rust/sys/shims.o
 
+# objtool does not know that the panic of a finished future never returns, so a trap must follow it.
+rustflags-$(CONFIG_OBJTOOL) += -Ztrap-unreachable=n -Cllvm-args=-trap-unreachable
+
 # Bindings for our shims and for what kernel::bindings lacks. The types that it has are not
 # generated again: rust/sys/bindings.rs imports them.
 generated := rust/sys/bindings_generated.rs

@@ -66,6 +66,7 @@ test-differential:
 # TRACES names a folder of I/O traces for the energy simulator.
 bench:
 	$(CARGO) xtask bench
+	$(CARGO) bench --package paraid-engine --bench compr
 	$(CARGO) bench --package paraid-plan
 	$(CARGO) run --release --package paraid-sim --example bench -- $(if $(TRACES),"$(TRACES)")
 

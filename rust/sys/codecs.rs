@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The kernel's LZO, LZ4, zstd and zlib.
+//! The kernel's LZO, LZ4, zstd, zlib and xxHash.
 
 use super::bindings::{self, z_stream};
 use kernel::ffi::{c_int, c_void};
@@ -55,11 +55,24 @@ impl Codecs {
     }
 
     pub(crate) fn lzo_decompress(from: &[u8], into: &mut [u8]) -> Option<usize> {
+        let (status, len) = Self::lzo_status(from, into);
+        (status == 0).then_some(len)
+    }
+
+    /// As `lzo_decompress`, but output that does not fit ends it, before the copy that would not.
+    pub(crate) fn lzo_decompress_start(from: &[u8], into: &mut [u8]) -> Option<usize> {
+        let (status, len) = Self::lzo_status(from, into);
+        [0, bindings::LZO_E_OUTPUT_OVERRUN]
+            .contains(&status)
+            .then_some(len)
+    }
+
+    fn lzo_status(from: &[u8], into: &mut [u8]) -> (c_int, usize) {
         let (source, target, mut room) = (from.as_ptr(), into.as_mut_ptr(), into.len());
         // SAFETY: It keeps within the two slices, whatever they hold.
         let status =
             unsafe { bindings::lzo1x_decompress_safe(source, from.len(), target, &mut room) };
-        (status == 0).then_some(room)
+        (status, room)
     }
 
     pub(crate) fn lz4_compress(&mut self, from: &[u8], into: &mut [u8]) -> Option<usize> {
@@ -130,6 +143,12 @@ impl Codecs {
                 && bindings::zlib_inflate(&mut stream, FINISH) == STREAM_END
         };
         ended.then_some(stream.total_out)
+    }
+
+    /// XXH64, with a seed of 0.
+    pub(crate) fn xxh64(bytes: &[u8]) -> u64 {
+        // SAFETY: The pointer and length describe a slice.
+        unsafe { bindings::paraid_xxh64(bytes.as_ptr().cast(), bytes.len()) }
     }
 
     fn start(&mut self) -> *mut c_void {

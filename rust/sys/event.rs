@@ -26,6 +26,12 @@ impl Event {
         }
     }
 
+    /// Waits for a signal, and takes every signal so far. A process cannot be interrupted in it.
+    pub(crate) fn wait(&self) {
+        self.done.wait_for_io();
+        self.signalled.swap(false, SeqCst);
+    }
+
     /// Waits for a signal or the time-out, and takes every signal so far.
     pub(crate) fn wait_ms(&self, ms: u32) {
         if self.done.wait_ms(ms) {

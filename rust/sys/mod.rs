@@ -23,7 +23,6 @@ mod system;
 mod task;
 mod thread;
 mod transfer;
-mod worker_pool;
 
 pub(crate) use crate::engine::common::scsi::Probe;
 pub(crate) use {
@@ -44,5 +43,4 @@ pub(crate) use {
     task::{plugged, sleep_ms, without_io},
     thread::Thread,
     transfer::Transfer,
-    worker_pool::WorkerPool,
 };

@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# vm: --disks 6 --size 1G,1G,4G,128M,128M,128M --bandwidth 0,0,0,20M,20M,0 --memory 2048M
+# vm: --disks 10 --size 1G,1G,4G,128M,128M,128M,2G,2G,2G,2G --bandwidth 0,0,0,20M,20M,0,0,0,0,0 --memory 2048M
 # timeout: 3600
 # compr beside the raw disk and dm-vdo: medians of interleaved runs, on emulated disks.
 # shellcheck source=tests/compr/lib.sh
@@ -14,13 +14,11 @@ head -c 64M < <(tar -C /usr/src/linux --sort name -c fs net kernel || true) >tex
 head -c 64M /dev/urandom >noise
 head -c 64M /dev/zero >zeros
 
-declare -A top=([raw]=${disks[0]} [compr]=$z [cached]=$z [vdo]=/dev/dm-0
-	[slow-raw]=${disks[3]} [slow-compr]=/dev/compr/slow [fine]=/dev/compr/fine)
-declare -A bottom=([compr]=${disks[1]} [vdo]=${disks[2]} [fine]=${disks[5]})
+declare -A top=([raw]=${disks[0]} [compr]=$z [vdo]=/dev/dm-0 [slow-raw]=${disks[3]} [slow-compr]=/dev/compr/slow)
+declare -A bottom=([compr]=${disks[1]} [vdo]=${disks[2]})
 declare -A results
 pdadm compr create z "${disks[1]}" >/dev/null
 pdadm compr create slow "${disks[4]}" >/dev/null
-pdadm compr create fine "${disks[5]}" --ublock 4K --set ucache_bytes=1M --set ccache_bytes=1M >/dev/null
 modprobe dm-vdo
 vdoformat --uds-memory-size 0.25 --slab-bits 15 --logical-size 1G "${disks[2]}" >/dev/null
 dmsetup create --noudevsync vdo --table \
@@ -64,54 +62,48 @@ for algorithm in lz4 zstd deflate; do
 	echo "  text with $algorithm: compr $(traffic compr text 128)"
 done
 pdadm compr set z algorithm=lzo
-echo "  text with ublocks of 4 KiB: compr $(traffic fine text 0)"
 
-# Usage: timed KEY DD_OPERAND...
-# Records the MB/s of moving the corpus, by dd's clock, which leaves out the program's start.
+# Over ten times the default caches. Neither device gains from the repeats.
+span=384
+cat text text text text text text >corpus
+
+# Usage: timed KEY MIB DD_OPERAND...
+# Records the MB/s, by dd's clock, which leaves out the program's start.
 timed() {
 	local seconds
-	seconds=$(dd bs=1M count=64 "${@:2}" 2>&1 | awk '/copied/ { print $(NF - 3) }')
-	results[$1]+=" $(ratio $((64 << 20)) "$seconds * 1e6")"
+	seconds=$(dd bs=1M count="$2" "${@:3}" 2>&1 | awk '/copied/ { print $(NF - 3) }')
+	results[$1]+=" $(ratio $(($2 << 20)) "$seconds * 1e6")"
 }
 
-# Usage: random PEER read|write
+# Usage: random PEER JOB read|write MIB
 random() {
 	local fields
-	IFS=';' read -ra fields < <(fio --name random --filename "${top[$1]}" --size 64M --io_size 16M \
-		--rw "rand$2" --bs 4k --direct 1 --ioengine libaio --iodepth 16 --end_fsync 1 \
+	IFS=';' read -ra fields < <(fio --name random --filename "${top[$1]}" --size ${span}M --io_size "$4M" \
+		--rw "rand$3" --bs 4k --direct 1 --ioengine libaio --iodepth 16 --end_fsync 1 \
 		--buffer_compress_percentage 60 --randseed "$round" --minimal)
-	results[$1 4k-$2]+=" $((fields[7] + fields[48]))"
+	results[$1 $2]+=" $((fields[7] + fields[48]))"
 }
 
+peers=(raw compr vdo)
 for ((round = 1; round <= rounds; round++)); do
-	for peer in raw compr vdo slow-raw slow-compr; do
-		timed "$peer write" if=text of="${top[$peer]}" oflag=direct conv=fsync,notrunc
-		if [[ $peer == *compr ]]; then caches "${top[$peer]##*/}" 4M 32M; fi
-		timed "$peer read" if="${top[$peer]}" of=/dev/null iflag=direct
-	done
-	# The default ccache now holds the whole corpus. It is then cut, so that requests need the disk.
-	for direction in read write; do random cached $direction; done
-	put text 0
-	put text 0 "${top[fine]}"
-	caches z 1M 1M
-	for direction in read write; do
-		for peer in raw compr vdo fine; do random $peer $direction; done
-	done
+	for peer in "${peers[@]}"; do timed "$peer write" $span if=corpus of="${top[$peer]}" oflag=direct conv=fsync,notrunc; done
 	caches z 4M 32M
+	for peer in "${peers[@]}"; do timed "$peer read" $span if="${top[$peer]}" of=/dev/null iflag=direct; done
+	for peer in "${peers[@]}"; do random "$peer" 4k-read read 64; done
+	for peer in "${peers[@]}"; do random "$peer" 4k-write write 192; done
+	caches z 4M 32M
+	for peer in "${peers[@]}"; do random "$peer" 4k-reread read 64; done
+	for peer in slow-raw slow-compr; do timed "$peer write" 64 if=text of="${top[$peer]}" oflag=direct conv=fsync,notrunc; done
+	caches slow 4M 32M
+	for peer in slow-raw slow-compr; do timed "$peer read" 64 if="${top[$peer]}" of=/dev/null iflag=direct; done
 done
+rm corpus
 
-echo "Speed: MB/s in sequence (1 MiB at a time), IOPS at random (16 at a time)"
-for job in write read 4k-read 4k-write; do
+echo "Speed over $span MiB: MB/s in sequence (1 MiB at a time), IOPS at random (16 at a time)"
+for job in write read 4k-read 4k-write 4k-reread; do
 	echo "  $job: raw $(result "raw $job"), compr $(result "compr $job"), dm-vdo $(result "vdo $job");" \
 		"compr/dm-vdo $(ratio "$(result "compr $job")" "$(result "vdo $job")")"
 done
-for job in 4k-read 4k-write; do
-	echo "  $job with ublocks of 4 KiB: compr $(result "fine $job");" \
-		"compr/dm-vdo $(ratio "$(result "fine $job")" "$(result "vdo $job")")"
-	echo "  $job with the default caches: compr $(result "cached $job");" \
-		"compr/dm-vdo $(ratio "$(result "cached $job")" "$(result "vdo $job")")"
-done
-pdadm compr close fine
 for job in write read; do
 	echo "  throttled $job: raw $(result "slow-raw $job"), compr $(result "slow-compr $job");" \
 		"compr/raw $(ratio "$(result "slow-compr $job")" "$(result "slow-raw $job")")"
@@ -147,6 +139,28 @@ overwrite 2
 echo "Write amplification of random 16 KiB overwrites of noise, 80% full:" \
 	"$(ratio "($(sectors written "${disks[5]}") - $before) * 512" $((2 * filled)))"
 pdadm compr close z
+
+# Usage: members_read DEVICE. Gives the MiB that RAID-5 reads for a file on ext4.
+members_read() {
+	local before disk
+	total() { for disk in "${disks[@]:6}"; do sectors read "$disk"; done | paste -sd +; }
+	mkfs.ext4 -qF -E lazy_itable_init=1,lazy_journal_init=1,nodiscard "$1"
+	mount -o noinit_itable "$1" /mnt
+	sync
+	before=$(total)
+	dd if=stream of=/mnt/stream bs=1M conv=fsync status=none
+	ratio "($(total) - ($before))" 2048
+	umount /mnt
+}
+head -c 32M noise | cat noise - >stream
+mdadm --create /dev/md0 --quiet --run --assume-clean --bitmap none --level 5 --raid-devices 4 "${disks[@]:6}"
+for ((round = 1; round <= 3; round++)); do
+	results[plain]+=" $(members_read /dev/md0)"
+	pdadm compr create z /dev/md0 --force >/dev/null
+	results[striped]+=" $(members_read $z)"
+	pdadm compr close z
+done
+echo "MiB that the members of a RAID-5 read for a file of 96 MiB: ext4 $(result plain), ext4 on compr $(result striped)"
 
 modprobe loop
 truncate --size 19T huge

@@ -2,9 +2,10 @@
 # SPDX-License-Identifier: GPL-2.0
 # vm: --disks 1 --size 1M
 # timeout: 600
-# Devices that earlier versions left, closed or crashed, still check and open. The kernel wrote
-# those two; user space, with lzo-sys and the other reference codecs, wrote the third.
-# With `--share tests/compr`, it first makes the kernel's images if they do not exist.
+# Devices that earlier versions left, closed or crashed, still check and open. Of format 1, the kernel
+# wrote clean and crashed, and user space, with lzo-sys and the other reference codecs, wrote host.
+# Those of format 2 have grown, and have patches. With `--share tests/compr`, it first makes those if
+# they do not exist.
 # shellcheck source=tests/compr/lib.sh
 . /repo/tests/compr/lib.sh
 hush_udev
@@ -26,8 +27,20 @@ second_round() {
 }
 second_round crashed
 
-if [ -d /share ] && [ ! -e /share/clean.img.xz ]; then
-	images=/share
+# A page of data, and one of zeros, in each of two ublocks.
+patch() {
+	local page
+	for page in "${@:2}"; do
+		dd if=<(pattern "page $page") of="$1" bs=4K seek="$page" count=1 iflag=fullblock conv=fsync,notrunc status=none
+		dd if=/dev/zero of="$1" bs=4K seek=$((page + 1)) count=1 conv=fsync,notrunc status=none
+	done
+}
+cp clean clean-2
+patch clean-2 1 258
+cp clean-2 crashed-2
+patch crashed-2 512 1025
+
+if [ -d /share ] && [ ! -e /share/clean-2.img.xz ]; then
 	truncate --size 16M image
 	loop=$(losetup --find --show image)
 	pdadm compr create z "$loop" --set dirty_age_s=77
@@ -35,23 +48,30 @@ if [ -d /share ] && [ ! -e /share/clean.img.xz ]; then
 		pdadm compr set z "algorithm=${algorithms[mib]}"
 		put part$mib $mib
 	done
-	pdadm compr set z algorithm=lzo
+	# The blocks must leave the ucache, or they would be written whole again.
+	pdadm compr set z algorithm=lzo ucache_bytes=1M
+	truncate --size 20M image
+	losetup --set-capacity "$loop"
+	pdadm compr grow z
+	patch $z 1 258
 	pdadm compr close z
-	xz -1 <image >/share/clean.img.xz
+	xz -1 <image >/share/clean-2.img.xz
 	pdadm compr open z "$loop"
-	second_round $z
-	xz -1 <image >/share/crashed.img.xz
+	patch $z 512 1025
+	xz -1 <image >/share/crashed-2.img.xz
 	pdadm compr close z
 	rm image
+	images=/share
 fi
 
-for name in clean crashed host; do
+for name in clean crashed host clean-2 crashed-2; do
 	echo "== $name"
-	xz -dc $images/$name.img.xz >$name.img
+	xz -dc "$images/$name.img.xz" >$name.img
 	pdadm compr check $name.img --extract $name.plain
 	cmp -n 4160K $name $name.plain
 	pdadm compr open z "$(losetup --find --show $name.img)"
 	holds '.settings.dirty_age_s == 77'
 	cmp $name.plain $z
 	pdadm compr close z
+	pdadm compr check $name.img
 done

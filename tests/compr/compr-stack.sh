@@ -52,6 +52,9 @@ dmsetup create --noudevsync under --notable
 table 32
 pdadm compr create z /dev/dm-0 --size 64M
 pdadm doctor z
+udevadm monitor --kernel --property --subsystem-match module >events &
+monitor=$!
+eventually contains events KERNEL
 mib=0
 while holds '.used_bytes < 0.8 * .capacity_bytes' >/dev/null; do
 	head -c 2M noise >part
@@ -60,4 +63,59 @@ while holds '.used_bytes < 0.8 * .capacity_bytes' >/dev/null; do
 done
 refused "% full" pdadm doctor
 [[ $(pdadm metrics z) == *'paraid_compr_fill{compr="z"} 1'* ]]
+eventually logged "% full: discard data"
+eventually contains events PARAID_FILL=high
+contains events PARAID_COMPR=z
+
+echo "== it grows while it is mounted"
+mkfs.ext4 -qF $z
+mount $z /mnt
+cp noise /mnt/first
+(until [ -e grown ]; do dd if=noise of=/mnt/churn bs=64K oflag=direct status=none; done) &
+writer=$!
+capacity=$(pdadm compr status z --json | jq .capacity_bytes)
+refused "cannot shrink" pdadm compr grow z --size 32M
+table 64
+pdadm compr grow z
+holds ".logical_bytes == $((64 << 20)) and .capacity_bytes > 2 * $capacity"
+pdadm compr grow z --size 96M
+table 128
+pdadm compr grow z
+holds '.overcommitted == false'
+touch grown
+wait $writer
+resize2fs $z
+(($(blockdev --getsize64 $z) > 96 << 20 && $(df --output=size /mnt | tail -1) > 80 << 10))
+eventually contains events PARAID_FILL=low
+kill $monitor
+umount /mnt
 pdadm compr close z
+pdadm compr check /dev/dm-0 --extract plain
+e2fsck -fn plain
+debugfs -R 'cat /first' plain | cmp - noise
+
+echo "== a search finds a device whose first superblock a power cut tore"
+printf X | dd of=/dev/dm-0 bs=1 seek=4095 conv=fsync status=none
+contains <(pdadm examine --export /dev/dm-0) PARAID_TYPE=compr
+pdadm compr open z /dev/dm-0
+
+echo "== freed space is discarded below"
+before=$(sectors discarded "${disks[1]}")
+for mib in 0 4 8 12; do put noise $mib; done
+blkdiscard --force $z 2>/dev/null
+pdadm compr close z
+(($(sectors discarded "${disks[1]}") - before > 14 << 11))
+dmsetup remove --noudevsync under
+
+echo "== RAID-5 reads next to nothing for a stream"
+mdadm --create /dev/md0 --quiet --run --assume-clean --bitmap none --level 5 --chunk 64 --raid-devices 4 "${disks[@]}"
+pdadm compr create z /dev/md0 --force
+for _ in {1..8}; do cat noise; done >stream
+members_read() { for disk in "${disks[@]}"; do sectors read "$disk"; done | paste -sd +; }
+before=$(members_read)
+put stream 0
+echo "sectors read: $(($(members_read) - (before)))"
+(($(members_read) - (before) < 3 << 11))
+pdadm compr close z
+pdadm compr check /dev/md0 --extract striped
+cmp -n 32M stream striped

@@ -26,7 +26,7 @@ sweep() {
 	pdadm compr check "${disks[0]}"
 }
 
-sweep lzo 16K 0:4k-64k 50:1536-48k 95:256k-1m
+sweep lzo 16K 60:4k-4k 0:4k-64k 50:1536-48k 95:256k-1m
 sweep lz4 4K 70:4k-16k 10:64k-64k 30:512-128k
 sweep zstd 16K 100:16k-16k 0:32k-512k 25:8k-128k 5:64k-64k
 sweep deflate 8K 90:8k-256k 0:16k-64k 1:24k-24k

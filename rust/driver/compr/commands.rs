@@ -74,6 +74,7 @@ fn run(
     match order {
         Order::Status => Ok(device.shared().write_status(reply)?),
         Order::Set(words) => Ok(device.shared().configure(words)?),
+        Order::Grow(logical_bytes) => Ok(device.grow(logical_bytes)?),
         Order::Close if !device.try_close() => Err(ControlError::Request(
             EBUSY,
             "the device is in use: unmount it, or stop what uses it",

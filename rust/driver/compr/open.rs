@@ -1,127 +1,112 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An open device: its disk, its thread and its engine.
+//! An open device: its disk, its threads and its engine.
 
-use super::{backing::Backing, platform::Platform};
+use super::platform::Platform;
+use super::threads::{Progress, Threads};
 use crate::driver::error::ControlError;
-use crate::engine::compr::device::Device;
-use crate::engine::compr::{
-    self as engine,
-    geometry::{Geometry, PAGE},
-    superblock::Name,
-};
+use crate::engine::common::task::Lock;
+use crate::engine::compr::device::{Device, Loaded, Notices, State};
+use crate::engine::compr::geometry::{Geometry, MAX_UBLOCK_BYTES, PAGE};
+use crate::engine::compr::{self as engine, io::finish, superblock::Name};
 use crate::engine::protocol::{compr::reply::Status, field::Uuid, record::Record};
-use crate::sys::{
-    self, Bdev, Bio, BioInbox, BioQueue, Disk, Limits, ModuleRef, Op, Target, Thread,
-};
+use crate::sys::{self, Bdev, Bio, Disk, Limits, ModuleRef, Op, Target};
 use core::fmt::{self, Write};
-use core::sync::atomic::{AtomicBool, Ordering::*};
-use kernel::{
-    new_mutex,
-    prelude::*,
-    sync::{Arc, Mutex},
-};
+use core::future::Future;
+use core::sync::atomic::Ordering::Relaxed;
+use kernel::{prelude::*, sync::Arc};
 
-/// A longer request would hold up those behind it.
 const MAX_REQUEST_SECTORS: u32 = (2 << 20) / 512;
-/// With nothing due, the thread sleeps this long at a time.
-const IDLE_MS: u32 = 3_600_000;
-
-type Engine = Device<Platform, Bio>;
+/// Requests are split at multiples of this, so that several workers share a long one.
+const SHARE_BYTES: u64 = MAX_UBLOCK_BYTES;
 
 #[pin_data]
 pub(super) struct Shared {
-    backing: Arc<Backing>,
-    inbox: BioInbox,
-    stopping: AtomicBool,
     #[pin]
-    engine: Mutex<KBox<Engine>>,
+    state: Lock<State<Platform, Bio>>,
+    pub(super) platform: KBox<Platform>,
+    notices: Notices,
+    pub(super) progress: Progress,
 }
 
 impl Target for Shared {
     const HAS_PARTITIONS: bool = true;
 
-    fn submit(this: &Arc<Self>, bio: Bio) {
-        if matches!(bio.op(), Op::Other) {
-            return bio.complete(Err(sys::not_supported()));
+    fn submit(this: &Arc<Self>, mut bio: Bio) {
+        let splits = match bio.op() {
+            Op::Other => return bio.complete(Err(sys::not_supported())),
+            Op::Read | Op::Write => !bio.is_durable(),
+            Op::Discard | Op::WriteZeroes => false,
+        };
+        loop {
+            let len = SHARE_BYTES - bio.offset() % SHARE_BYTES;
+            match (splits && len < bio.len())
+                .then(|| bio.split(len))
+                .flatten()
+            {
+                Some(head) => this.device().submit(head),
+                None => return this.device().submit(bio),
+            }
         }
-        this.inbox.push(bio);
-        this.backing.event.signal();
     }
 
     fn below(&self) -> Option<&Bdev> {
-        Some(&self.backing.bdev)
+        Some(&self.platform.bdev)
     }
 }
 
 impl Shared {
-    fn turn(&self, queue: &mut BioQueue) {
-        let next = || {
-            queue.pop().or_else(|| {
-                *queue = self.inbox.take();
-                queue.pop()
-            })
-        };
-        // The engine asks for another turn at once until one finds no request.
-        let wait_ms = self.engine.lock().turn(next);
-        if wait_ms != Some(0) && !self.stopping.load(SeqCst) {
-            self.backing
-                .event
-                .wait_ms(wait_ms.map_or(IDLE_MS, |ms| ms.min(IDLE_MS.into()) as u32));
+    pub(super) fn device(&self) -> Device<'_, Platform, Bio> {
+        Device {
+            state: &self.state,
+            platform: &self.platform,
+            notices: &self.notices,
         }
     }
 
+    /// In a frame of its own, as it holds the future. The caller has the list of devices locked.
+    #[inline(never)]
+    fn control<F: Future>(&self, request: impl FnOnce() -> F) -> F::Output {
+        finish(&*self.platform, request())
+    }
+
+    fn geometry(&self) -> Geometry {
+        *self.state.lock().store().geometry()
+    }
+
     pub(super) fn write_status(&self, reply: &mut dyn Write) -> fmt::Result {
-        sys::without_io(|| {
-            let engine = self.engine.lock();
-            let status = Status {
-                disk: self.backing.bdev.devt(),
-                uuid: Uuid(engine.uuid()),
-                settings: engine.settings(),
-                usage: engine.usage(),
-                counters: engine.counters(),
-                store: engine.store_counters(),
-                disk_read_bytes: self.backing.read_bytes.load(Relaxed),
-                disk_written_bytes: self.backing.written_bytes.load(Relaxed),
-            };
-            status.write_line(reply)
-        })
+        let state = self.state.lock();
+        let status = Status {
+            disk: self.platform.bdev.devt(),
+            uuid: Uuid(state.store().superblock().uuid),
+            settings: state.settings(),
+            usage: state.usage(),
+            counters: state.counters(),
+            store: state.store_counters(),
+            disk_read_bytes: self.platform.read_bytes.load(Relaxed),
+            disk_written_bytes: self.platform.written_bytes.load(Relaxed),
+        };
+        drop(state);
+        status.write_line(reply)
     }
 
     pub(super) fn quiesce(&self) {
         // A failure has been logged, and the next flush reports it.
-        let _ = sys::without_io(|| self.engine.lock().quiesce());
+        let _ = self.control(|| self.device().quiesce());
     }
 
     pub(super) fn configure<'a>(&self, words: impl Iterator<Item = &'a str>) -> engine::Result {
-        sys::without_io(|| {
-            let mut engine = self.engine.lock();
-            let settings = engine.settings().updated(words)?;
-            engine.configure(settings)
-        })
-        .inspect(|()| self.backing.event.signal())
+        let settings = self.state.lock().settings().updated(words)?;
+        self.control(|| self.device().configure(settings))
     }
 }
 
-/// Stops the thread when it is dropped.
-struct Worker {
-    shared: Arc<Shared>,
-    _thread: Thread,
-}
-
-impl Drop for Worker {
-    fn drop(&mut self) {
-        self.shared.stopping.store(true, SeqCst);
-        self.shared.backing.event.signal();
-    }
-}
-
-/// The fields drop in order, so the thread outlives the disk's last request.
+/// The fields drop in order, so the threads outlive the disk's last request.
 pub(super) struct Open {
     pub(super) name: Name,
     pub(super) number: usize,
     disk: Disk<Shared>,
-    worker: Worker,
+    threads: Threads,
     _module: ModuleRef,
 }
 
@@ -141,11 +126,14 @@ fn limits(geometry: &Geometry) -> Limits {
     limits
 }
 
-/// In a frame of its own, because the engine is large until it is boxed.
+/// In a frame of its own, because the state is large until it is boxed.
 #[inline(never)]
-fn start_engine(platform: Platform, salvage: bool) -> Result<KBox<Engine>, ControlError> {
+fn new_state(
+    platform: &Platform,
+    store: Loaded<Platform>,
+) -> Result<KBox<State<Platform, Bio>>, ControlError> {
     let room = KBox::new_uninit(GFP_KERNEL)?;
-    Ok(room.write(Engine::open(platform, salvage)?))
+    Ok(room.write(State::new(platform, store)?))
 }
 
 impl Open {
@@ -155,41 +143,42 @@ impl Open {
         bdev: Bdev,
         salvage: bool,
     ) -> Result<Self, ControlError> {
-        let backing = Arc::new(Backing::new(bdev)?, GFP_KERNEL)?;
-        let engine = start_engine(Platform::new(name, backing.clone())?, salvage)?;
-        let geometry = *engine.store().geometry();
-
-        let shared = Arc::pin_init(
-            pin_init!(Shared {
-                backing,
-                inbox: BioInbox::default(),
-                stopping: AtomicBool::new(false),
-                engine <- new_mutex!(engine),
-            }),
-            GFP_KERNEL,
-        )?;
-        let (served, mut queue) = (shared.clone(), BioQueue::new());
-        let worker = Worker {
-            _thread: Thread::spawn(move || served.turn(&mut queue))?,
-            shared: shared.clone(),
-        };
-        let size_bytes = geometry.logical_bytes();
+        let platform = KBox::new(Platform::new(name, bdev)?, GFP_KERNEL)?;
+        let mut state = new_state(&platform, Loaded::new(&*platform)?)?;
+        state.recover(&platform, salvage)?;
+        let shared = pin_init!(Shared {
+            state <- Lock::new(state),
+            platform,
+            notices: Notices::default(),
+            progress: Progress::default(),
+        });
+        let shared = Arc::pin_init(shared, GFP_KERNEL)?;
+        let threads = Threads::start(shared.clone())?;
+        shared.control(|| shared.device().start())?;
+        let geometry = shared.geometry();
         Ok(Self {
             name,
             number,
             disk: Disk::add(
                 format_args!("compr{number}"),
-                size_bytes,
+                geometry.logical_bytes(),
                 limits(&geometry),
                 shared,
             )?,
-            worker,
+            threads,
             _module: ModuleRef::get(),
         })
     }
 
     pub(super) fn shared(&self) -> &Shared {
-        &self.worker.shared
+        &self.threads.shared
+    }
+
+    pub(super) fn grow(&self, logical_bytes: Option<u64>) -> engine::Result {
+        let shared = self.shared();
+        shared.control(|| shared.device().grow(logical_bytes))?;
+        self.disk.resize(shared.geometry().logical_bytes());
+        Ok(())
     }
 
     /// Refuses later opens, unless the device is open now.
@@ -199,8 +188,8 @@ impl Open {
 
     /// Removes the device, even if what it held cannot be written.
     pub(super) fn close(self) -> engine::Result {
-        let shared = self.worker.shared.clone();
-        drop(self);
-        sys::without_io(|| shared.engine.lock().close())
+        drop(self.disk);
+        let shared = &self.threads.shared;
+        shared.control(|| shared.device().close())
     }
 }

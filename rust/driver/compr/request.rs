@@ -3,10 +3,26 @@
 //! A bio, as the engine sees it.
 
 use crate::engine::compr::{device, Error, Result};
-use crate::sys::{Bio, Op};
+use crate::sys::{Bio, BioQueue, Op};
 use kernel::error::code::{EIO, ENOSPC};
 
+impl device::Queue<Bio> for BioQueue {
+    fn empty() -> Self {
+        Self::new()
+    }
+
+    fn push(&mut self, bio: Bio) {
+        self.push(bio);
+    }
+
+    fn pop(&mut self) -> Option<Bio> {
+        self.pop()
+    }
+}
+
 impl device::Request for Bio {
+    type Queue = BioQueue;
+
     fn op(&self) -> device::Op {
         match self.op() {
             Op::Write => device::Op::Write,

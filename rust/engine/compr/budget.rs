@@ -2,7 +2,7 @@
 
 //! Allocation within what the platform can spare.
 //!
-//! The engine allocates only to open a device or to resize a cache.
+//! The engine allocates only to open or grow a device, or to resize a cache.
 
 use super::{Error, Result};
 use crate::engine::common::memory::{table_with, zeros, FixedMap, Table};

@@ -1,11 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Turns a ublock into a cblock, and back.
+//! Turns a ublock, or a part of one, into a cblock, and back.
 
 pub use super::algorithm::{Algorithm, DEFLATE_LEVEL, ZSTD_LEVEL};
 use super::platform::{Codecs, Platform};
 use super::slices::{is_zero, put, span, span_mut};
 use super::{Error, Result};
+
+/// What guards a device's cblocks. The numbers are stored on the disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Checksum {
+    /// That of format 1.
+    Crc32c = 0,
+    /// The low half of XXH64, which is fast on a CPU with no CRC instruction too.
+    #[default]
+    Xxh64 = 1,
+}
+
+impl Checksum {
+    pub(super) fn of<P: Platform>(self, bytes: &[u8]) -> u32 {
+        match self {
+            Self::Crc32c => P::crc32c(bytes),
+            Self::Xxh64 => P::xxh64(bytes) as u32,
+        }
+    }
+}
 
 /// What must be known about a cblock to unpack it. The default stands for a ublock of zeros.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -15,7 +34,7 @@ pub struct Label {
     /// Its length in bytes.
     pub len: u32,
     /// The checksum of those bytes.
-    pub crc: u32,
+    pub checksum: u32,
 }
 
 /// Whether a sample of the block repeats its bytes no more often than noise does.
@@ -46,7 +65,7 @@ pub fn looks_random(ublock: &[u8]) -> bool {
 /// Encodes `ublock` at the start of `into`, which is at least as long.
 pub fn pack<P: Platform>(
     codecs: &mut P::Codecs,
-    algorithm: Algorithm,
+    (algorithm, checksum): (Algorithm, Checksum),
     ublock: &[u8],
     into: &mut [u8],
 ) -> Result<Label> {
@@ -65,27 +84,42 @@ pub fn pack<P: Platform>(
     Ok(Label {
         algorithm,
         len: len as u32,
-        crc: P::crc32c(span(into, 0, len)?),
+        checksum: checksum.of::<P>(span(into, 0, len)?),
     })
 }
 
 /// Verifies `cblock` and decodes it to fill `ublock`.
 pub fn unpack<P: Platform>(
     codecs: &mut P::Codecs,
-    label: Label,
+    label: (Label, Checksum),
     cblock: &[u8],
     ublock: &mut [u8],
+) -> Result {
+    let wanted = ublock.len();
+    unpack_start::<P>(codecs, label, cblock, ublock, wanted)
+}
+
+/// As `unpack`, but only the first `wanted` bytes are sure to be filled.
+pub(super) fn unpack_start<P: Platform>(
+    codecs: &mut P::Codecs,
+    (label, checksum): (Label, Checksum),
+    cblock: &[u8],
+    ublock: &mut [u8],
+    wanted: usize,
 ) -> Result {
     if label.len == 0 {
         ublock.fill(0);
         return Ok(());
     }
     let len = match label.algorithm {
-        _ if P::crc32c(cblock) != label.crc => None,
+        _ if checksum.of::<P>(cblock) != label.checksum => None,
         Algorithm::None => put(ublock, 0, cblock).ok().map(|()| cblock.len()),
+        algorithm if wanted < ublock.len() => {
+            codecs.decompress_start(algorithm, cblock, ublock, wanted)
+        }
         algorithm => codecs.decompress(algorithm, cblock, ublock),
     };
-    (len == Some(ublock.len()))
+    len.is_some_and(|len| len >= wanted)
         .then_some(())
         .ok_or(Error::Damaged)
 }

@@ -19,6 +19,9 @@ pub enum Fill {
 }
 
 impl Fill {
+    /// Every step.
+    pub const ALL: [Self; 4] = [Self::Low, Self::High, Self::Critical, Self::Full];
+
     /// The step of an overcommitted device. No other can fill up.
     pub fn of(used_bytes: u64, capacity_bytes: u64, ublock_bytes: u32) -> Self {
         let free = capacity_bytes.saturating_sub(used_bytes);

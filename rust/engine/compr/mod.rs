@@ -10,6 +10,8 @@ pub mod device;
 mod error;
 pub mod fill;
 pub mod geometry;
+pub mod io;
+mod layout;
 mod lru;
 pub mod platform;
 pub mod settings;
@@ -17,5 +19,6 @@ mod slices;
 pub mod store;
 pub mod superblock;
 pub mod tlsf;
+mod ucache;
 
 pub use error::{Error, Result};

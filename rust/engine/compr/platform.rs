@@ -4,40 +4,41 @@
 
 use super::algorithm::Algorithm;
 use super::budget::Budget;
-use super::Result;
-use core::{fmt, ops::DerefMut};
+use super::fill::Fill;
+use crate::engine::common::io::Disks;
+use core::fmt;
 
-/// Which way a transfer goes.
+/// The most workers that a device uses.
+pub const MAX_WORKERS: usize = 16;
+
+/// One of the threads that run a device's tasks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
-    /// From the disk.
-    Read,
-    /// To the disk, or only to its cache.
-    Write,
+pub enum Thread {
+    /// Whoever opens the device, or carries out a control request.
+    Control,
+    /// It writes the log, flushes, cleans and writes checkpoints.
+    Store,
+    /// It serves requests that have to wait, reads ahead and packs.
+    Worker(usize),
 }
 
-/// A run of whole pages on the disk.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Extent {
-    /// In bytes from the start of the disk.
-    pub offset: u64,
-    /// In bytes.
-    pub len: usize,
-}
+impl Thread {
+    /// A number from 0, without gaps.
+    pub fn index(self) -> usize {
+        match self {
+            Self::Control => 0,
+            Self::Store => 1,
+            Self::Worker(worker) => 2 + worker,
+        }
+    }
 
-/// A buffer that does its own I/O. Its bytes are out of reach from `start` until `wait`.
-pub trait Transfer: DerefMut<Target = [u8]> {
-    /// Begins to move `extents`, which lie end to end from the start of the buffer.
-    fn start(&mut self, direction: Direction, extents: &[Extent]);
-    /// Whether `wait` would block.
-    fn is_busy(&self) -> bool;
-    /// The outcome of what was started, if anything was.
-    fn wait(&mut self) -> Result;
-
-    /// Moves one extent, and waits.
-    fn run(&mut self, direction: Direction, offset: u64, len: usize) -> Result {
-        self.start(direction, &[Extent { offset, len }]);
-        self.wait()
+    /// The inverse of `index`.
+    pub fn at(index: usize) -> Self {
+        match index {
+            0 => Self::Control,
+            1 => Self::Store,
+            _ => Self::Worker(index - 2),
+        }
     }
 }
 
@@ -47,39 +48,58 @@ pub trait Codecs {
     fn compress(&mut self, algorithm: Algorithm, from: &[u8], into: &mut [u8]) -> Option<usize>;
     /// `None` if `from` is malformed, or the result does not fit.
     fn decompress(&mut self, algorithm: Algorithm, from: &[u8], into: &mut [u8]) -> Option<usize>;
+
+    /// As `decompress`, but it may stop once it has `wanted` bytes.
+    fn decompress_start(
+        &mut self,
+        algorithm: Algorithm,
+        from: &[u8],
+        into: &mut [u8],
+        _wanted: usize,
+    ) -> Option<usize> {
+        self.decompress(algorithm, from, into)
+    }
 }
 
-/// A device's disk and its surroundings.
-pub trait Platform {
-    /// A buffer tied to the disk.
-    type Transfer: Transfer;
-    /// What `each` lends to its workers.
+/// A device's disk, which is slot 0, and its surroundings. The buffers of [`Disks::transfer`] wake
+/// the control thread.
+pub trait Platform: Disks {
+    /// The scratch memory of one call to a codec.
     type Codecs: Codecs;
 
     /// What memory the device may take.
     const BUDGET: Budget = Budget::UNLIMITED;
-    /// Whether the device is given a turn whenever a transfer ends. If so, a turn may return while
-    /// requests that it took still wait for the disk.
-    const TURNS_AFTER_TRANSFERS: bool = false;
 
     /// Calls `start`, whose transfers may then go to the disk together.
-    fn plugged(start: impl FnOnce()) {
-        start();
+    fn plugged<T>(start: impl FnOnce() -> T) -> T {
+        start()
     }
     /// The standard CRC32C.
     fn crc32c(bytes: &[u8]) -> u32;
-    /// The size of the disk.
+    /// XXH64, with a seed of 0.
+    fn xxh64(bytes: &[u8]) -> u64;
+    /// The size of the disk, which may grow.
     fn size_bytes(&self) -> u64;
-    /// Allocates a buffer.
-    fn transfer(&self, len: usize) -> Result<Self::Transfer>;
-    /// Makes completed writes durable.
-    fn flush(&self) -> Result;
-    /// Visits every item, on as many CPUs as it likes, and returns when all are done.
-    fn each<T: Send>(&mut self, items: &mut [T], work: impl Fn(&mut T, &mut Self::Codecs) + Sync);
+    /// Whether the disk takes discards.
+    fn takes_discards(&self) -> bool;
+    /// How many workers there are, from 1 to [`MAX_WORKERS`].
+    fn workers(&self) -> usize;
+    /// Allocates codecs, unless memory is short.
+    fn codecs(&self) -> Option<Self::Codecs>;
+    /// Allocates a buffer, the end of whose I/O wakes this thread.
+    fn transfer_for(&self, thread: Thread, len: usize) -> Option<Self::Transfer>;
+    /// Has a thread poll its future again. It is called with the state locked.
+    fn wake(&self, thread: Thread);
+    /// Blocks the control thread until it is woken.
+    fn wait(&self);
+    /// Has the store's thread woken at this time, or at none.
+    fn set_timer(&self, at_ms: Option<u64>);
     /// A number that nobody can predict.
     fn random(&self) -> u64;
     /// A monotonic clock.
     fn now_ms(&self) -> u64;
     /// Tells the administrator.
     fn log(&self, message: fmt::Arguments<'_>);
+    /// Tells user space that the device has filled or emptied to this step.
+    fn announce(&self, fill: Fill);
 }

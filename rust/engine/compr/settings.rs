@@ -23,6 +23,8 @@ pub struct Settings {
     pub dirty_percent: u32,
     /// How long a write that nobody flushes may stay in memory.
     pub dirty_age_s: u32,
+    /// The size of the cache of the block table, if it has been set.
+    pub table_cache_bytes: Option<u32>,
 }
 
 impl Default for Settings {
@@ -33,6 +35,7 @@ impl Default for Settings {
             ccache_bytes: 32 << 20,
             dirty_percent: 25,
             dirty_age_s: 30,
+            table_cache_bytes: None,
         }
     }
 }
@@ -72,12 +75,13 @@ impl Settings {
                 "algorithm" => self.algorithm = Algorithm::parse(value)?,
                 "ucache_bytes" => self.ucache_bytes = size()?,
                 "ccache_bytes" => self.ccache_bytes = size()?,
+                "table_cache_bytes" => self.table_cache_bytes = Some(size()?),
                 "dirty_percent" => self.dirty_percent = number,
                 "dirty_age_s" => self.dirty_age_s = number,
                 _ => {
                     return Err(Error::Invalid(
                         "the settings are algorithm, ucache_bytes, ccache_bytes, \
-                         dirty_percent and dirty_age_s",
+                         table_cache_bytes, dirty_percent and dirty_age_s",
                     ))
                 }
             }
@@ -85,11 +89,15 @@ impl Settings {
         self.checked()
     }
 
+    pub(super) fn table_bytes(&self) -> u32 {
+        self.table_cache_bytes.unwrap_or(32 << 20)
+    }
+
     /// Refuses values that are out of range.
     pub fn checked(self) -> Result<Self> {
         let caches = MIN_CACHE_BYTES..=MAX_ARENA_BYTES as u32;
-        let fault = if !caches.contains(&self.ucache_bytes) || !caches.contains(&self.ccache_bytes)
-        {
+        let sizes = [self.ucache_bytes, self.ccache_bytes, self.table_bytes()];
+        let fault = if !sizes.iter().all(|bytes| caches.contains(bytes)) {
             "a cache holds from 256K to 1G"
         } else if !(1..=90).contains(&self.dirty_percent) {
             "dirty_percent is a whole number from 1 to 90"
@@ -107,6 +115,7 @@ impl Settings {
         out.u32(self.ccache_bytes);
         out.u32(self.dirty_percent);
         out.u32(self.dirty_age_s);
+        out.u32(self.table_cache_bytes.unwrap_or(0));
     }
 
     pub(super) fn decode(input: &mut Reader<'_>) -> Option<Self> {
@@ -116,6 +125,7 @@ impl Settings {
             ccache_bytes: input.u32(),
             dirty_percent: input.u32(),
             dirty_age_s: input.u32(),
+            table_cache_bytes: Some(input.u32()).filter(|&bytes| bytes != 0),
         };
         settings.checked().ok()
     }

@@ -1,18 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Edits the metadata of a small device, and then opens, reads, writes, cleans and closes it.
+//! Edits the metadata of a small device, and then opens, reads, writes, cleans, grows and closes it.
 //! Any outcome is fine but a panic, a hang or an allocation without bound.
 
 #![no_main]
 #![allow(dead_code)]
 
+#[path = "../../../rust/engine/tests/compr/sim/disk.rs"]
+mod disk;
 #[path = "../../../rust/engine/tests/compr/sim/machine.rs"]
 mod machine;
 #[path = "../../../rust/engine/tests/compr/sim/rig.rs"]
 mod rig;
+#[path = "../../../rust/engine/tests/compr/sim/threads.rs"]
+mod threads;
 
-use machine::{Machine, Pages, LARGEST};
-use paraid_engine::compr::device::{Device, Op};
+use disk::Pages;
+use machine::{Machine, LARGEST};
+use paraid_engine::compr::device::Op;
 use paraid_engine::compr::geometry::PAGE;
 use rig::*;
 use std::sync::LazyLock;
@@ -22,14 +27,15 @@ fn checksum(_: &[u8]) -> u32 {
     0
 }
 
-/// A disk that crashed with frames to replay, and the same one closed.
+/// A disk that has grown and has patches. It crashed with frames to replay, and the same one closed.
 static DISKS: LazyLock<[(u64, Pages); 2]> = LazyLock::new(|| {
-    let (machine, mut device) = create(cramped(4096, 12, Some(700)), small_caches(), 1);
+    let (machine, device) = create(cramped(8192, 14, Some(400)), small_caches(), 1);
     for round in 0..6 {
-        write_durably(&mut device, round * 40 * 4096, &data(round, 12 << 10, 20)).unwrap();
-        run(&mut device, Io::new(Op::Discard, round * 40 * 4096, 4096)).unwrap();
+        write_durably(&device, round * 40 * 4096, &data(round, 12 << 10, 20)).unwrap();
+        run(&device, Io::new(Op::Discard, round * 40 * 4096, 4096)).unwrap();
         if round == 2 {
-            device.configure(small_caches()).unwrap();
+            machine.disk().bytes += 1 << 20;
+            device.grow(None).unwrap();
         }
     }
     let snapshot = || {
@@ -59,7 +65,7 @@ libfuzzer_sys::fuzz_target!(|input: (bool, bool, Vec<Edit>, Vec<Step>)| {
     let machine = Machine::new(bytes, 1);
     machine.disk().platter = platter;
     LARGEST.set(4 << 20);
-    let Ok(mut device) = Device::open(machine.clone(), salvage) else {
+    let Ok(device) = Compr::open(&machine, salvage) else {
         return;
     };
     for (op, sector, sectors) in steps.into_iter().take(24) {
@@ -70,13 +76,16 @@ libfuzzer_sys::fuzz_target!(|input: (bool, bool, Vec<Edit>, Vec<Step>)| {
             kind => Io::write(offset, data(offset, bytes, 100 / usize::from(kind - 1))),
         };
         let _ = run(
-            &mut device,
+            &device,
             Io {
                 durable: op & 4 != 0,
                 ..io
             },
         );
     }
-    rest(&mut device, &machine);
+    if salvage {
+        let _ = device.grow(Some(8 << 20));
+    }
+    rest(&device, &machine);
     let _ = device.close();
 });

@@ -2,267 +2,294 @@
 
 //! A compr device: two caches in front of the store.
 //!
-//! One owner calls [`Device::turn`], so nothing here locks. Work goes in batches, whose disk reads
-//! are in flight together and whose codecs run on every CPU.
-//!
-//! A block's newest contents are in the ucache if it is there, else in the ccache if it is there,
-//! else in the store.
+//! One lock guards its state, and is held only to look things up and to copy. Whoever submits a
+//! request serves it if it need not wait. Otherwise a worker's job does, and many of those wait at
+//! once. The store's thread writes the log, flushes, cleans and writes checkpoints beside them.
 
-mod batch;
-mod defer;
-mod fetch;
-mod load;
+mod checkpoint;
+mod claims;
+mod cleaner;
+mod close;
+mod control;
+mod flush;
+mod grow;
+mod plan;
+mod pool;
+mod read;
+mod request;
+mod scheduler;
+mod space;
 mod status;
+mod stream;
+mod task;
+mod timers;
+mod upkeep;
+mod worker;
+mod write;
 mod writeback;
 
-use super::budget::Bytes;
-use super::cblock::Label;
-use super::ccache::Ccache;
-use super::geometry::{charge, Geometry};
-use super::lru::{List, Lru};
-use super::platform::Platform;
-use super::settings::{Settings, MIN_CACHE_BYTES};
-use super::store::Store;
-use super::{Error, Result};
-use crate::engine::common::memory::Table;
-use batch::{Pending, Piece, Task};
-use defer::DeferredReads;
-use load::Loader;
+pub use request::{Op, Queue, Request};
+pub use scheduler::Notices;
 pub use status::{Counters, Usage};
 
-/// The most ublock bytes in one batch.
-const BATCH_BYTES: usize = 2 << 20;
-const MAX_BATCH_BLOCKS: usize = 128;
-/// The most requests that share a turn, and so a flush.
-const TURN_REQUESTS: usize = 128;
+use super::ccache::Ccache;
+use super::fill::Fill;
+use super::platform::{Platform, Thread};
+use super::settings::{Settings, MIN_CACHE_BYTES};
+use super::store::{leaf_cache::LeafCache, window::Window, Store};
+use super::ucache::Ucache;
+use super::{io, Error, Result};
+use crate::engine::common::memory::{pinned, Pinned, Table};
+use crate::engine::common::task::{Lock, Spawned};
+use claims::Claims;
+use core::future::{poll_fn, Future};
+use core::task::Poll;
+use flush::Flushes;
+use plan::Plan;
+use pool::Pool;
+use request::{bytes_of, Waiting};
+use scheduler::Scheduler;
+use space::Space;
+use stream::Stream;
+use task::Task;
+use timers::Timers;
+use upkeep::{Buffers, Upkeep};
+use worker::Jobs;
 
-/// What a request asks for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Op {
-    /// Copy out of the device.
-    Read,
-    /// Copy into the device. A flush is a durable write of nothing.
-    Write,
-    /// Make the range zeros.
-    Zero,
-    /// As `Zero`, but part of a ublock may stay as it is if the device is full.
-    Discard,
-}
+/// What the store's thread takes when it starts.
+type StoreBuffers<P> = (
+    Window<P>,
+    Buffers<P>,
+    <P as crate::engine::common::io::Disks>::Transfer,
+);
 
-/// A request to the device.
-pub trait Request {
-    /// What it asks for.
-    fn op(&self) -> Op;
-    /// Where it starts, in bytes.
-    fn offset(&self) -> u64;
-    /// Its length.
-    fn bytes(&self) -> u64;
-    /// Whether every completed write must be durable before it is, and it before it completes.
-    fn is_durable(&self) -> bool;
-    /// Takes part of a write's data.
-    fn copy_out(&self, skip: usize, into: &mut [u8]);
-    /// Gives part of a read's data.
-    fn copy_in(&mut self, skip: usize, from: &[u8]);
-    /// Ends it.
-    fn complete(self, outcome: Result);
-}
-
-struct Ublock {
-    bytes: Bytes,
-    dirty: bool,
-    /// It was unpacked ahead, so its first use counts as a miss.
-    prefetched: bool,
-}
-
-type Ucache = Lru<Ublock>;
-
-fn new_ucache<P: Platform>(bytes: u32, geometry: &Geometry) -> Result<Ucache> {
-    Lru::new(P::BUDGET, bytes as usize / geometry.ublock_bytes(), || {
-        let bytes = P::BUDGET.bytes(geometry.ublock_bytes())?;
-        Ok(Ublock {
-            bytes,
-            dirty: false,
-            prefetched: false,
-        })
-    })
-}
-
-/// A ublock on its way from the ucache to the ccache.
-struct Packing {
-    slot: u32,
-    cblock: Bytes,
-    outcome: Result<Label>,
-}
-
-/// An open device.
-pub struct Device<P: Platform, R: Request> {
-    geometry: Geometry,
+/// All that the lock guards.
+pub struct State<P: Platform, R: Request> {
+    store: Pinned<Store<P>>,
     /// What is in force. The store's differ if memory was short at open.
     settings: Settings,
     ucache: Ucache,
-    dirty_ublocks: usize,
     ccache: Ccache,
-    requests: Table<Option<Pending<R>>>,
-    pieces: Table<Piece>,
-    tasks: Table<Task>,
-    packings: Table<Packing>,
-    loader: Loader<P>,
-    deferred: DeferredReads<P, R>,
-    /// When the oldest write that is not yet durable came.
-    dirty_since_ms: Option<u64>,
-    /// When the last request was served.
-    served_ms: u64,
-    /// When records were last flushed.
-    flushed_ms: u64,
+    claims: Claims,
+    leaf_claims: Claims,
+    /// One for each worker, and one for each of `plans`.
+    codecs: Pool<P::Codecs>,
+    /// For the reads that their submitters serve.
+    plans: Pool<Plan>,
+    /// Each thread takes its own when it starts.
+    jobs: Table<Option<Jobs<P>>>,
+    store_buffers: Pool<StoreBuffers<P>>,
+    reads: Waiting<R>,
+    writes: Waiting<R>,
+    busy_jobs: usize,
+    /// No write is taken while the caches are replaced.
+    paused: bool,
     /// Whether dirty cblocks are being written back in the background.
     bursting: bool,
-    /// When the burst last had a cblock to store.
-    burst_ms: u64,
+    announced: Fill,
+    flushes: Flushes<R>,
+    scheduler: Scheduler,
+    stream: Stream,
+    space: Space,
+    timers: Timers,
+    upkeep: Upkeep,
     counters: Counters,
-    store: Store<P>,
 }
 
-impl<P: Platform, R: Request> Device<P, R> {
-    /// Recovers the device, and restores the ccache that it was closed with.
-    pub fn open(platform: P, salvage: bool) -> Result<Self> {
-        let mut store = Store::load(platform)?;
-        let geometry = *store.geometry();
-        let batch = (BATCH_BYTES / geometry.ublock_bytes()).min(MAX_BATCH_BLOCKS);
-        let ublock = || P::BUDGET.bytes(geometry.ublock_bytes());
-        let packing = || {
-            Ok(Packing {
-                slot: 0,
-                cblock: ublock()?,
-                outcome: Err(Error::Internal),
-            })
-        };
-        let requests = P::BUDGET.table(TURN_REQUESTS, || Ok(None))?;
-        let pieces = P::BUDGET.table(batch, || Ok(Piece::default()))?;
-        let tasks = P::BUDGET.table(batch, || ublock().map(Task::new))?;
-        let packings = P::BUDGET.table(batch, packing)?;
-        let loader = Loader::new(&store.platform, &geometry, batch)?;
-        let deferred = DeferredReads::new(&store.platform, &geometry)?;
+/// A store that has been read from its disk. Each step of an open is a call of its own, and what is
+/// large is on the heap, so that they fit the kernel's stack.
+pub struct Loaded<P: Platform>(Pinned<Store<P>>);
 
-        let caches = |settings: Settings| -> Result<_> {
-            let ccache = Ccache::new(P::BUDGET, settings.ccache_bytes as usize, &geometry)?;
+impl<P: Platform> Loaded<P> {
+    /// Reads the last checkpoint.
+    #[inline(never)]
+    pub fn new(platform: &P) -> Result<Self> {
+        pinned(Store::load(platform)?)
+            .map(Self)
+            .ok_or(Error::NoMemory)
+    }
+}
+
+impl<P: Platform, R: Request> State<P, R> {
+    /// Allocates all else that a device needs. [`State::recover`] comes next.
+    #[inline(never)]
+    pub fn new(platform: &P, Loaded(mut store): Loaded<P>) -> Result<Self> {
+        let (geometry, budget, workers) = (*store.geometry(), P::BUDGET, platform.workers());
+        let mut numbers = 0..;
+        let jobs = budget.table(workers, || {
+            Jobs::new(platform, numbers.next().unwrap_or(0), &geometry).map(Some)
+        })?;
+        let sum = |count: fn(&Jobs<P>) -> usize| jobs.iter().flatten().map(count).sum::<usize>();
+        let claims = Claims::new(budget, sum(Jobs::claims) + workers)?;
+        let leaf_claims = Claims::new(budget, sum(Jobs::count) + 1)?;
+        let codecs = Pool::new(budget, 2 * workers, || {
+            platform.codecs().ok_or(Error::NoMemory)
+        })?;
+        let plans = Pool::new(budget, workers, || Plan::new(budget, &geometry, 1, 0))?;
+        let store_buffers = Pool::new(budget, 1, || {
+            let window = Window::new(platform, Thread::Store, geometry)?;
             Ok((
-                settings,
-                new_ucache::<P>(settings.ucache_bytes, &geometry)?,
-                ccache,
+                window,
+                Buffers::new(platform, &geometry)?,
+                io::buffer(platform, Thread::Store, 0)?,
             ))
+        })?;
+
+        let stored = store.settings();
+        let mut caches = |settings: Settings| -> Result<_> {
+            let ccache = Ccache::new(budget, settings.ccache_bytes as usize, &geometry)?;
+            let ucache = Ucache::new(budget, settings.ucache_bytes as usize, &geometry)?;
+            store.table.tables.cache =
+                LeafCache::new(budget, settings.table_bytes() as usize, &geometry)?;
+            Ok((settings, ucache, ccache))
         };
         // A disk that has moved to a smaller machine must still open, so the caches come last.
-        let (settings, ucache, mut ccache) = caches(store.settings()).or_else(|_| {
-            store
-                .platform
-                .log(format_args!("memory is short: using the smallest caches"));
+        let (settings, ucache, ccache) = caches(stored).or_else(|_| {
+            platform.log(format_args!("memory is short: using the smallest caches"));
             caches(Settings {
                 ucache_bytes: MIN_CACHE_BYTES,
                 ccache_bytes: MIN_CACHE_BYTES,
-                ..store.settings()
+                table_cache_bytes: Some(MIN_CACHE_BYTES),
+                ..stored
             })
         })?;
-        store.replay(salvage, |block, label, cblock| {
-            ccache.offer(block, label, cblock)
-        })?;
-
-        let mut device = Self {
-            geometry,
+        Ok(Self {
+            store,
             settings,
             ucache,
-            dirty_ublocks: 0,
             ccache,
-            requests,
-            pieces,
-            tasks,
-            packings,
-            loader,
-            deferred,
-            dirty_since_ms: None,
-            served_ms: 0,
-            flushed_ms: 0,
+            claims,
+            leaf_claims,
+            codecs,
+            plans,
+            jobs,
+            store_buffers,
+            reads: Waiting::new(),
+            writes: Waiting::new(),
+            busy_jobs: 0,
+            paused: false,
             bursting: false,
-            burst_ms: 0,
+            announced: Fill::Low,
+            flushes: Flushes::new(),
+            scheduler: Scheduler::default(),
+            stream: Stream::default(),
+            space: Space::default(),
+            timers: Timers::default(),
+            upkeep: Upkeep::default(),
             counters: Counters::default(),
-            store,
+        })
+    }
+
+    /// Replays the log, restores the ccache that the device was closed with, and repairs the mirrors.
+    /// Then each thread must [`Device::run`], and [`Device::start`] comes next.
+    pub fn recover(&mut self, platform: &P, salvage: bool) -> Result {
+        let Self { store, ccache, .. } = self;
+        store.replay_into(platform, salvage, |block, piece, cached, cblock| {
+            ccache.offer(block, piece, cached, cblock)
+        })?;
+        store.repair(platform)
+    }
+}
+
+/// An open device, as any thread sees it.
+pub struct Device<'a, P: Platform, R: Request> {
+    /// Its state.
+    pub state: &'a Lock<State<P, R>>,
+    /// Its disk.
+    pub platform: &'a P,
+    /// Its threads' notifications.
+    pub notices: &'a Notices,
+}
+
+impl<P: Platform, R: Request> Clone for Device<'_, P, R> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<P: Platform, R: Request> Copy for Device<'_, P, R> {}
+
+/// In a frame of its own, because a future is large until it is boxed.
+#[inline(never)]
+fn spawn<F: Future>(future: impl FnOnce() -> F) -> Result<Spawned<F>> {
+    Spawned::new(future()).ok_or(Error::NoMemory)
+}
+
+/// In a frame of its own, so that the tasks' frames do not add up.
+#[inline(never)]
+fn poll_apart(task: &mut Spawned<impl Future>) {
+    task.poll();
+}
+
+impl<'a, P: Platform, R: Request> Device<'a, P, R> {
+    /// Serves a request at once, or queues it. It never waits for the disk.
+    pub fn submit(self, mut request: R) {
+        // It never waits, so it may pose as any worker.
+        let mut task = Task::new(self, Thread::Worker(0));
+        let (bytes, op) = (bytes_of(&request), request.op());
+        if !bytes.is_empty() && bytes.end > task.store.geometry().logical_bytes() {
+            task.end();
+            return request.complete(Err(Error::Invalid("the request is past the end")));
+        }
+        let is_served = match op {
+            Op::Read => {
+                task.counters.read_bytes += request.bytes();
+                task.stream.note_read(bytes);
+                task.read_at_once(&mut request)
+            }
+            Op::Write => {
+                task.counters.written_bytes += request.bytes();
+                !request.is_durable() && task.write_at_once(&request)
+            }
+            Op::Zero | Op::Discard => false,
         };
-        device.store.activate()?;
-        Ok(device)
-    }
-
-    /// The store below the caches.
-    pub fn store(&self) -> &Store<P> {
-        &self.store
-    }
-
-    /// The settings in force.
-    pub fn settings(&self) -> Settings {
-        self.settings
-    }
-
-    /// Serves some of the requests that `next` gives, and does what is due.
-    ///
-    /// Gives the time after which it must be called again even if no request comes.
-    pub fn turn(&mut self, next: impl FnMut() -> Option<R>) -> Option<u64> {
-        let taken = self.take_requests(next);
-        if taken > 0 {
-            self.serve(taken);
+        if is_served {
+            task.end();
+            return request.complete(Ok(()));
         }
-        match self.background(taken == 0 && self.deferred.is_empty()) {
-            Ok(_) if taken > 0 => Some(0),
-            Ok(wait_ms) => wait_ms,
-            Err(error) => {
-                self.store.fail(error);
-                Some(0)
+        match op {
+            Op::Read => task.reads.push(request),
+            _ if request.is_durable() => {
+                task.flushes.has_data |= request.bytes() > 0;
+                task.flushes.arrived.push(request);
             }
+            _ => task.writes.push(request),
         }
+        task.end();
     }
 
-    /// Changes and stores the settings. A cache that changes size keeps what it can.
-    pub fn configure(&mut self, settings: Settings) -> Result {
-        let settings = settings.checked()?;
-        let ucache = (settings.ucache_bytes != self.settings.ucache_bytes)
-            .then(|| new_ucache::<P>(settings.ucache_bytes, &self.geometry))
-            .transpose()?;
-        let ccache = (settings.ccache_bytes != self.settings.ccache_bytes)
-            .then(|| Ccache::new(P::BUDGET, settings.ccache_bytes as usize, &self.geometry))
-            .transpose()?;
-        self.sync()?;
-        self.store.configure(settings)?;
-        self.settings = settings;
-        if let Some(ucache) = ucache {
-            self.ucache = ucache;
+    /// All that the store's thread or a worker does. Its thread polls it whenever it is woken, and
+    /// drops it when the device is closed. It ends only if memory is short at its first poll.
+    pub async fn run(self, thread: Thread) -> Result {
+        if let Thread::Worker(worker) = thread {
+            return self.work(worker).await;
         }
-        if let Some(ccache) = ccache {
-            let old = core::mem::replace(&mut self.ccache, ccache);
-            for (slot, _) in old.lru.by_age(List::Evictable) {
-                let (block, label, cblock) = old.get(slot)?;
-                self.ccache.offer(block, label, cblock)?;
-            }
-        }
-        Ok(())
+        let mut tasks = self.store_tasks()?;
+        poll_fn(|_| {
+            tasks();
+            Poll::Pending
+        })
+        .await
     }
 
-    /// Makes everything durable, and does no more I/O until the next request.
-    pub fn quiesce(&mut self) -> Result {
-        self.sync().and_then(|()| self.store.quiesce())
-    }
-
-    /// Makes everything durable, and appends the ccache to the log. It must then be dropped.
-    pub fn close(&mut self) -> Result {
-        self.sync()?;
-        let cached = || self.ccache.lru.by_age(List::Evictable);
-        let charges = cached().map(|(_, node)| u64::from(charge(node.value.label.len)));
-        let mut left: u64 = charges.sum();
-        let room = self.store.close(left)?;
-        for (slot, _) in cached() {
-            let (block, label, cblock) = self.ccache.get(slot)?;
-            // If not all fit, the oldest are left out.
-            if left <= room {
-                self.store.keep_warm(block, label, cblock)?;
-            }
-            left -= u64::from(charge(label.len));
-        }
-        self.store.flush().map(|_| ())
+    /// Gives what polls each task of the store's thread.
+    #[inline(never)]
+    fn store_tasks(self) -> Result<impl FnMut() + use<'a, P, R>> {
+        let buffers = self.state.lock().store_buffers.take();
+        let (mut window, mut buffers, flush) = buffers.ok_or(Error::Internal)?;
+        let task = move || Task::new(self, Thread::Store);
+        let mut log = spawn(|| async move { task().write_log_forever(flush).await })?;
+        let mut flushes = spawn(|| async move { task().flush_forever().await })?;
+        let mut behind = spawn(|| async move { task().write_behind_forever().await })?;
+        let mut timers = spawn(|| async move { task().tick_forever().await })?;
+        let mut upkeep =
+            spawn(|| async move { task().upkeep_forever(&mut window, &mut buffers).await })?;
+        Ok(move || {
+            poll_apart(&mut flushes);
+            poll_apart(&mut behind);
+            poll_apart(&mut upkeep);
+            poll_apart(&mut timers);
+            poll_apart(&mut log);
+        })
     }
 }

@@ -2,8 +2,10 @@
 
 //! What a device can tell about itself from memory.
 
-use super::super::{fill::Fill, platform::Platform, store};
-use super::{Device, Request};
+use super::super::cblock::{Algorithm, Label};
+use super::super::store::{self, Store};
+use super::super::{fill::Fill, platform::Platform, settings::Settings};
+use super::{Request, State};
 
 /// What the device has done since it was opened.
 #[derive(Clone, Copy, Debug, Default)]
@@ -28,6 +30,16 @@ pub struct Counters {
     pub compressed_blocks: u64,
     /// Ublocks that could not be read.
     pub read_errors: u64,
+}
+
+impl Counters {
+    pub(super) fn note_packed(&mut self, label: Label) {
+        *match label.algorithm {
+            _ if label.len == 0 => &mut self.zero_blocks,
+            Algorithm::None => &mut self.raw_blocks,
+            _ => &mut self.compressed_blocks,
+        } += 1;
+    }
 }
 
 /// A device's sizes, and how full it is.
@@ -67,7 +79,17 @@ impl Usage {
     }
 }
 
-impl<P: Platform, R: Request> Device<P, R> {
+impl<P: Platform, R: Request> State<P, R> {
+    /// The store below the caches.
+    pub fn store(&self) -> &Store<P> {
+        &self.store
+    }
+
+    /// The settings in force.
+    pub fn settings(&self) -> Settings {
+        self.settings
+    }
+
     /// What it has done.
     pub fn counters(&self) -> Counters {
         self.counters
@@ -75,33 +97,24 @@ impl<P: Platform, R: Request> Device<P, R> {
 
     /// What its store has done.
     pub fn store_counters(&self) -> store::Counters {
-        self.store.counters()
-    }
-
-    /// Its identity.
-    pub fn uuid(&self) -> [u8; 16] {
-        self.store.superblock().uuid
+        self.store.counters
     }
 
     /// How full it is.
     pub fn usage(&self) -> Usage {
-        let Self {
-            geometry,
-            store,
-            ccache,
-            ..
-        } = self;
+        let (geometry, totals) = (self.store.geometry(), self.store.totals());
         let ublock_bytes = geometry.ublock_bytes() as u64;
         Usage {
-            read_only: store.is_read_only(),
+            read_only: self.store.failure.is_some(),
             overcommitted: geometry.is_overcommitted(),
             ublock_bytes,
             logical_bytes: geometry.logical_bytes(),
             capacity_bytes: geometry.capacity_bytes(),
-            data_bytes: store.stored_blocks() * ublock_bytes,
-            used_bytes: store.live_bytes(),
-            dirty_bytes: self.dirty_ublocks as u64 * ublock_bytes + ccache.dirty_bytes as u64,
-            ccache_used_bytes: ccache.tlsf.used_bytes() as u64,
+            data_bytes: totals.blocks * ublock_bytes
+                + totals.patches * geometry.part_bytes() as u64,
+            used_bytes: totals.bytes,
+            dirty_bytes: self.ucache.dirty() as u64 * ublock_bytes + self.ccache.dirty_bytes as u64,
+            ccache_used_bytes: self.ccache.tlsf.used_bytes() as u64,
         }
     }
 }

@@ -2,162 +2,144 @@
 
 //! Applies the log that follows the last checkpoint.
 
-use super::super::cblock::Label;
-use super::super::geometry::{Geometry, PAGE};
-use super::super::platform::{Direction, Platform, Transfer};
-use super::super::slices::{put, span, span_mut};
+use super::super::ccache::Cached;
+use super::super::geometry::PAGE;
+use super::super::io::finish;
+use super::super::platform::{Platform, Thread};
 use super::super::{Error, Result};
-use super::frame::{Descriptor, Record};
+use super::entry::Piece;
+use super::frame::{Cause, Descriptor, Record};
 use super::segments::Head;
-use super::{covering, Place, Store};
-use crate::engine::common::memory::Table;
-
-/// Reads frames, and goes on past sectors that the disk will not read.
-struct Reader<P: Platform> {
-    geometry: Geometry,
-    nonce: u64,
-    buffer: P::Transfer,
-    page: P::Transfer,
-    /// For each page of `buffer`, whether the disk would not read it.
-    unreadable: Table<bool>,
-}
-
-impl<P: Platform> Reader<P> {
-    /// Unreadable pages become zeros. Says whether there were none.
-    fn read(&mut self, offset: u64, len: usize) -> Result<bool> {
-        self.unreadable.fill(false);
-        if self.buffer.run(Direction::Read, offset, len).is_ok() {
-            return Ok(true);
-        }
-        for (at, unreadable) in (0..len).step_by(PAGE).zip(self.unreadable.iter_mut()) {
-            *unreadable = (self.page.run(Direction::Read, offset + at as u64, PAGE)).is_err();
-            match unreadable {
-                true => span_mut(&mut self.buffer, at, PAGE)?.fill(0),
-                false => put(&mut self.buffer, at, &self.page)?,
-            }
-        }
-        Ok(!self.unreadable.contains(&true))
-    }
-
-    /// Whether a cblock of the frame in the buffer touches a page that could not be read.
-    fn is_unreadable(&self, frame: &Descriptor, place: Place) -> bool {
-        let (extent, _) = covering(place);
-        let first = extent.offset.saturating_sub(frame.offset) as usize / PAGE;
-        let pages = self.unreadable.get(first..first + extent.len / PAGE);
-        pages.is_some_and(|pages| pages.contains(&true))
-    }
-
-    /// This session's descriptors in the first `len` bytes of the buffer.
-    fn scan(&self, len: usize) -> Result<impl Iterator<Item = Descriptor> + '_> {
-        let nonce = self.nonce;
-        let found = Descriptor::scan::<P>(span(&self.buffer, 0, len)?);
-        Ok(found.filter(move |found| found.nonce == nonce))
-    }
-
-    /// Either descriptor of the frame at `head`, and whether its first page could be read.
-    fn find(&mut self, head: Head) -> Result<(Option<Descriptor>, bool)> {
-        let (offset, room) = (head.offset(&self.geometry), head.room(&self.geometry));
-        let is_due =
-            |it: &Descriptor| it.sequence == head.sequence && it.offset == offset && it.len <= room;
-        let readable = self.read(offset, PAGE)?;
-        if let Some(first) = self.scan(PAGE)?.find(is_due) {
-            return Ok((Some(first), readable));
-        }
-        self.read(offset, room)?;
-        Ok((self.scan(room)?.find(is_due), readable))
-    }
-
-    /// Whether the repaired frame in the buffer can be applied.
-    fn is_sound(&self, frame: &Descriptor, was_flushed: bool) -> bool {
-        // A bad cblock is damage to that block if its frame was flushed or the disk will not read
-        // it. Otherwise it is a tear.
-        (0..frame.records).all(
-            |index| match frame.record(&self.buffer, index, &self.geometry) {
-                Ok((Record::Block(_, place), cblock)) => {
-                    was_flushed
-                        || self.is_unreadable(frame, place)
-                        || P::crc32c(cblock) == place.label.crc
-                }
-                other => other.is_ok(),
-            },
-        )
-    }
-}
+use super::window::Window;
+use super::Store;
 
 impl<P: Platform> Store<P> {
-    /// Brings the BAT up to date in memory, and hands the saved ccache to `warm`. Writes nothing.
+    /// Brings the table up to date in memory. Writes nothing.
     ///
     /// The log ends at its first torn frame. If it is known or feared to have gone on, this fails,
     /// unless `salvage` accepts the loss.
-    pub fn replay(
+    pub fn replay(&mut self, platform: &P, salvage: bool) -> Result {
+        self.replay_into(platform, salvage, |_, _, _, _| Ok(()))
+    }
+
+    /// As `replay`, and hands the saved ccache to `warm`.
+    #[inline(never)]
+    pub(in super::super) fn replay_into(
         &mut self,
+        platform: &P,
         salvage: bool,
-        mut warm: impl FnMut(u64, Label, &[u8]) -> Result,
+        mut warm: impl FnMut(u64, Piece, Cached, &[u8]) -> Result,
     ) -> Result {
-        let geometry = self.superblock.geometry;
-        let mut reader = Reader::<P> {
-            geometry,
-            nonce: self.root.nonce,
-            buffer: self.platform.transfer(geometry.max_frame_bytes())?,
-            page: self.platform.transfer(PAGE)?,
-            unreadable: P::BUDGET.table(geometry.max_frame_bytes() / PAGE, || Ok(false))?,
-        };
-        let flushed = self.find_flushed(&mut reader)?;
-        let (mut next, mut readable) = (self.root.head, true);
-        while let Some(head) = self.segments.place(next) {
-            let (found, first_page_read) = reader.find(head)?;
-            let Some(frame) = found else {
-                readable = first_page_read;
+        let geometry = *self.geometry();
+        let mut window = Window::new(platform, Thread::Control, geometry)?;
+        let (mut next, mut readable, mut flushed) = (self.root.head, true, None);
+        while let Some(head) = self.place(next) {
+            let Some(frame) = self.find(platform, &mut window, head)? else {
+                readable = window.is_readable(head.offset(&geometry), PAGE);
                 break;
             };
-            let whole = reader.read(frame.offset, frame.len)?;
-            if frame.repair::<P>(&mut reader.buffer, &geometry).is_err() {
-                readable = whole;
+            if window.repair(&frame).is_err() {
+                readable = window.is_readable(frame.offset, frame.len);
                 break;
             }
-            if !reader.is_sound(&frame, head.sequence < flushed) {
-                break;
-            }
-            next = head.after(frame.len);
-            for index in 0..frame.records {
-                match frame.record(&reader.buffer, index, &geometry)? {
-                    (Record::Warm(block, place), cblock) => warm(block, place.label, cblock)?,
-                    // The head stays before a saved ccache, which therefore costs no space.
-                    (record, _) => self.apply(record).map(|()| self.log.head = next)?,
+            if !self.is_sound(
+                &window,
+                &frame,
+                flushed.is_some_and(|it| head.sequence < it),
+            ) {
+                if flushed.is_some() {
+                    break;
                 }
+                flushed = Some(self.find_flushed(platform, &mut window, next)?);
+                continue;
+            }
+            next = self.after(head, &frame);
+            for index in 0..frame.records {
+                match window.record(&frame, index)? {
+                    (record @ Record::Piece(block, piece, _, Cause::Warm { hidden }), cblock) => {
+                        let label = record.place(&geometry).unwrap_or_default().label;
+                        warm(block, piece, Cached::new(label, hidden), cblock)?;
+                    }
+                    (record, _) => self.apply(record)?,
+                }
+            }
+            // The head stays before a saved ccache, which therefore costs no space.
+            if !self.root.closed {
+                self.segments.mark_logged(next.segment);
+                self.log.resume(next);
             }
         }
         // Only a saved ccache follows a close, and nothing depends on that.
-        self.recovery.broken_log = !self.root.closed && (next.sequence < flushed || !readable);
+        self.recovery.broken_log = !self.root.closed
+            && (!readable || next.sequence < self.find_flushed(platform, &mut window, next)?);
         match self.recovery.broken_log && !salvage {
             true => Err(Error::BrokenLog),
             false => Ok(()),
         }
     }
 
-    /// The first frame that no later one proves to have been flushed.
-    fn find_flushed(&self, reader: &mut Reader<P>) -> Result<u64> {
-        let (mut next, mut flushed) = (self.root.head, 0);
-        if self.root.closed {
-            return Ok(flushed);
+    /// Where the next frame really goes.
+    fn place(&self, head: Head) -> Option<Head> {
+        match (head.has_room(self.geometry()), self.root.linked) {
+            (true, _) => Some(head),
+            (false, true) => head.next.map(|next| head.moved_to(next)),
+            (false, false) => Some(head.moved_to(self.segments.following(head.segment)?)),
         }
-        while let Some(head) = self.segments.place(next) {
-            if let (Some(frame), _) = reader.find(head)? {
+    }
+
+    fn after(&self, head: Head, frame: &Descriptor) -> Head {
+        let is_possible = |&next: &u32| Some(next) == head.next || self.segments.is_free(next);
+        Head {
+            next: frame
+                .next
+                .filter(|&next| next != head.segment)
+                .filter(is_possible),
+            ..head.after(frame.len, self.geometry())
+        }
+    }
+
+    fn find(&self, platform: &P, window: &mut Window<P>, head: Head) -> Result<Option<Descriptor>> {
+        let is_due = |it: &Descriptor| it.nonce == self.root.nonce && it.sequence == head.sequence;
+        finish(platform, window.find(platform, head, is_due))
+    }
+
+    /// Whether the repaired frame in the window can be applied.
+    fn is_sound(&self, window: &Window<P>, frame: &Descriptor, was_flushed: bool) -> bool {
+        let geometry = self.geometry();
+        // A bad cblock is damage to that block if its frame was flushed or the disk will not read
+        // it. Otherwise it is a tear.
+        (0..frame.records).all(|index| match window.record(frame, index) {
+            Ok((Record::Piece(.., Cause::Moved { damaged: true } | Cause::Warm { .. }), _)) => true,
+            Ok((record, cblock)) => record.place(geometry).is_none_or(|place| {
+                was_flushed
+                    || !window.has_cblock(place)
+                    || geometry.shape().checksum.of::<P>(cblock) == place.label.checksum
+            }),
+            Err(_) => false,
+        })
+    }
+
+    /// The first frame that none from `next` on proves to have been flushed.
+    fn find_flushed(&self, platform: &P, window: &mut Window<P>, mut next: Head) -> Result<u64> {
+        let (geometry, mut flushed) = (self.geometry(), 0);
+        while let Some(head) = self.place(next) {
+            if let Some(frame) = self.find(platform, window, head)? {
                 flushed = frame.flushed.max(flushed);
-                next = head.after(frame.len);
+                next = self.after(head, &frame);
                 continue;
             }
             // If this frame was destroyed and not just never written, its successors are near.
-            let room = head.room(&reader.geometry);
+            let following = head.next.or_else(|| self.segments.following(head.segment));
             let near = [
-                Some(head),
-                Some(head.after(room)),
-                self.segments.following(head),
+                None,
+                Some(head.after(head.room(geometry), geometry)),
+                following.map(|segment| head.moved_to(segment)),
             ];
-            for place in near.into_iter().flatten() {
-                let room = place.room(&reader.geometry);
-                reader.read(place.offset(&reader.geometry), room)?;
-                let later = reader.scan(room)?;
+            for place in near {
+                if let Some(place) = place {
+                    finish(platform, window.read(platform, place))?;
+                }
+                let later = window.scan().filter(|it| it.nonce == self.root.nonce);
                 flushed = later.fold(flushed, |most, frame| most.max(frame.flushed));
             }
             break;

@@ -60,6 +60,7 @@ record!(Settings {
     ccache_bytes,
     dirty_percent,
     dirty_age_s,
+    table_cache_bytes,
 });
 
 record!(Usage {

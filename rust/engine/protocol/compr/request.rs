@@ -41,6 +41,8 @@ pub enum Order<'a> {
     Status,
     /// Each word is `KEY=VALUE`.
     Set(Words<'a>),
+    /// To the disk's present size, and to this logical size or else the default.
+    Grow(Option<u64>),
     Close,
 }
 
@@ -60,6 +62,10 @@ impl<'a> Request<'a> {
             "open" => Self::Open(name, next(&mut words)?, next(&mut words)?),
             "status" => Self::Running(name, Order::Status),
             "set" => Self::Running(name, Order::Set(words)),
+            "grow" => {
+                let size = words.next().map(|word| u64::parse(word).ok_or(MALFORMED));
+                Self::Running(name, Order::Grow(size.transpose()?))
+            }
             "close" => Self::Running(name, Order::Close),
             _ => return Err(MALFORMED),
         })
@@ -76,6 +82,10 @@ impl fmt::Display for Request<'_> {
             }
             Self::Running(name, Order::Status) => write!(f, "status {}", name.as_str()),
             Self::Running(name, Order::Close) => write!(f, "close {}", name.as_str()),
+            Self::Running(name, Order::Grow(size)) => {
+                write!(f, "grow {}", name.as_str())?;
+                size.iter().try_for_each(|bytes| write!(f, " {bytes}"))
+            }
             Self::Running(name, Order::Set(words)) => {
                 write!(f, "set {}", name.as_str())?;
                 words.clone().try_for_each(|word| write!(f, " {word}"))

@@ -65,7 +65,7 @@ fn every_request_is_written_as_it_is_read() {
         lease nas up 3 0 60; lease nas down 3 0 60; lease nas slow 3 0 60; \
         window nas 1 120 60 top 31; regear nas 2,3,64 100; pin nas 1:0:4096 2:8:9; \
         unpin nas 1:0:4096; unpin nas all; resident nas 1:0:4096; compr list; \
-        compr open z.1 8:0 strict; compr open z 8:0 salvage; compr status z; compr close z; \
+        compr open z.1 8:0 strict; compr open z 8:0 salvage; compr status z; compr close z; compr grow z; compr grow z 4096; \
         compr set z algorithm=lz4 ccache_bytes=1G";
     for text in texts.split("; ") {
         let request = Request::parse(text).unwrap();

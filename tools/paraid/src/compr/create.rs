@@ -4,7 +4,7 @@
 
 use super::{image::Image, label, running};
 use crate::block::{claim, Device};
-use crate::system::runtime::AssemblyLock;
+use crate::system::{runtime::AssemblyLock, sysfs};
 use anyhow::{bail, Context, Result};
 use paraid_engine::compr::geometry::Geometry;
 use paraid_engine::compr::settings::Settings;
@@ -46,8 +46,14 @@ impl Options {
 
     fn lay_out(&self) -> Result<(Device, Geometry)> {
         let device = Device::at(&self.disk)?;
-        let geometry = Geometry::plan(device.size_bytes(), self.ublock_bytes, self.logical_bytes)
-            .with_context(|| format!("cannot lay out {device}"))?;
+        let (disk_bytes, stripe_bytes) = (device.size_bytes(), stripe_bytes(&device));
+        let geometry = Geometry::plan_striped(
+            disk_bytes,
+            self.ublock_bytes,
+            self.logical_bytes,
+            stripe_bytes,
+        )
+        .with_context(|| format!("cannot lay out {device}"))?;
         Ok((device, geometry))
     }
 
@@ -97,6 +103,19 @@ impl Claimed {
     }
 }
 
+/// The data in one stripe, or 0 if the device is no RAID of several chunks that starts on one.
+fn stripe_bytes(device: &Device) -> u64 {
+    let limit = |name| sysfs::number(device.whole().attribute("queue").join(name));
+    let (chunk, stripe) = (limit("minimum_io_size"), limit("optimal_io_size"));
+    let start = sysfs::number(device.attribute("start")) * 512;
+    let is_raid = chunk > limit("physical_block_size") && stripe > chunk && stripe % chunk == 0;
+    if is_raid && start % stripe == 0 {
+        stripe
+    } else {
+        0
+    }
+}
+
 fn ensure_blank(device: &Device) -> Result<()> {
     claim::ensure_blank(device, None)?;
     let name = match label::read(&device.path()) {
@@ -113,5 +132,9 @@ fn ensure_blank(device: &Device) -> Result<()> {
 
 fn format(file: File, disk_bytes: u64, superblock: &Superblock, settings: Settings) -> Result<()> {
     claim::clear_ends(&file, disk_bytes)?;
-    Ok(store::format(&Image::new(file)?, superblock, settings)?)
+    Ok(store::open::format(
+        &Image::new(file)?,
+        superblock,
+        settings,
+    )?)
 }

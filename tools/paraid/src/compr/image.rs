@@ -5,9 +5,11 @@
 use super::codecs::Codecs;
 use anyhow::{bail, ensure, Context};
 use nix::fcntl::OFlag;
+use paraid_engine::common::io::{Action, Command, Disks, Progress, Transfer};
+use paraid_engine::common::slots::only;
+use paraid_engine::compr::fill::Fill;
 use paraid_engine::compr::geometry::PAGE;
-use paraid_engine::compr::platform::{Direction, Extent, Platform, Transfer};
-use paraid_engine::compr::{Error, Result};
+use paraid_engine::compr::platform::{Platform, Thread};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::ops::{Deref, DerefMut, Range};
@@ -56,11 +58,10 @@ impl Image {
 
 /// Its I/O is done by the time that it has started.
 pub struct Buffer {
-    file: Rc<File>,
     bytes: Vec<u8>,
     /// The part of `bytes` that is aligned for direct I/O.
     aligned: Range<usize>,
-    outcome: Result,
+    progress: Progress,
 }
 
 impl Deref for Buffer {
@@ -78,59 +79,82 @@ impl DerefMut for Buffer {
 }
 
 impl Transfer for Buffer {
-    fn start(&mut self, direction: Direction, extents: &[Extent]) {
-        let mut at = self.aligned.start;
-        let outcome = extents.iter().try_for_each(|extent| {
-            let part = &mut self.bytes[at..at + extent.len];
-            at += extent.len;
-            match direction {
-                Direction::Read => self.file.read_exact_at(part, extent.offset),
-                Direction::Write => self.file.write_all_at(part, extent.offset),
-            }
-        });
-        self.outcome = outcome.or(Err(Error::Io));
-    }
-
-    fn is_busy(&self) -> bool {
-        false
-    }
-
-    fn wait(&mut self) -> Result {
-        std::mem::replace(&mut self.outcome, Ok(()))
+    fn progress(&mut self) -> Progress {
+        self.progress
     }
 }
 
-impl Platform for Image {
+impl Disks for Image {
     type Transfer = Buffer;
+
+    fn transfer(&self, len: usize) -> Option<Buffer> {
+        let bytes = vec![0; len + PAGE];
+        let start = bytes.as_ptr().align_offset(PAGE);
+        Some(Buffer {
+            bytes,
+            aligned: start..start + len,
+            progress: Progress::default(),
+        })
+    }
+
+    fn submit(&self, buffer: &mut Buffer, mut commands: impl Iterator<Item = Command>) {
+        let outcome = commands.try_for_each(
+            |Command {
+                 action,
+                 offset,
+                 start,
+                 len,
+                 ..
+             }| match action {
+                Action::Read => self.file.read_exact_at(&mut buffer[start..][..len], offset),
+                Action::Write | Action::WriteBehind => {
+                    self.file.write_all_at(&buffer[start..][..len], offset)
+                }
+                Action::Flush => self.file.sync_data(),
+                Action::WriteFua | Action::Discard => Err(ErrorKind::Unsupported.into()),
+            },
+        );
+        buffer.progress.failed = outcome.map_or(only(0), |()| Default::default());
+    }
+}
+
+/// It has one thread, which polls whatever it runs until that is done.
+impl Platform for Image {
     type Codecs = Codecs;
 
     fn crc32c(bytes: &[u8]) -> u32 {
         crc32c::crc32c(bytes)
     }
 
+    fn xxh64(bytes: &[u8]) -> u64 {
+        xxhash_rust::xxh64::xxh64(bytes, 0)
+    }
+
     fn size_bytes(&self) -> u64 {
         self.size_bytes
     }
 
-    fn transfer(&self, len: usize) -> Result<Buffer> {
-        let bytes = vec![0; len + PAGE];
-        let start = bytes.as_ptr().align_offset(PAGE);
-        Ok(Buffer {
-            file: self.file.clone(),
-            bytes,
-            aligned: start..start + len,
-            outcome: Ok(()),
-        })
+    fn takes_discards(&self) -> bool {
+        false
     }
 
-    fn flush(&self) -> Result {
-        self.file.sync_data().or(Err(Error::Io))
+    fn workers(&self) -> usize {
+        1
     }
 
-    fn each<T: Send>(&mut self, items: &mut [T], work: impl Fn(&mut T, &mut Codecs) + Sync) {
-        let mut codecs = Codecs::default();
-        items.iter_mut().for_each(|item| work(item, &mut codecs));
+    fn codecs(&self) -> Option<Codecs> {
+        Some(Codecs::default())
     }
+
+    fn transfer_for(&self, _: Thread, len: usize) -> Option<Buffer> {
+        self.transfer(len)
+    }
+
+    fn wake(&self, _: Thread) {}
+
+    fn wait(&self) {}
+
+    fn set_timer(&self, _: Option<u64>) {}
 
     fn random(&self) -> u64 {
         // Its keys come from the system's generator, and differ at each call.
@@ -145,4 +169,6 @@ impl Platform for Image {
     fn log(&self, message: std::fmt::Arguments<'_>) {
         log::error!("{message}");
     }
+
+    fn announce(&self, _: Fill) {}
 }

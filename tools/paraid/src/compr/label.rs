@@ -36,14 +36,18 @@ pub(crate) fn read(path: &Path) -> Result<Superblock> {
     Ok(found?.0)
 }
 
-/// The first superblock. The last does not count in a search, for it outlives most `mkfs`.
+/// The first superblock. The last does not count in a search, for it outlives most `mkfs`, unless
+/// the first is only torn: an upgrade or a growth was cut short, and left the signature whole.
 ///
 /// wipefs spoils the first one's checksum when it erases the signature.
 pub(crate) fn find(path: &Path) -> Option<Superblock> {
-    match Superblock::read(&Image::inspect(path, false).ok()?) {
-        Ok((superblock, [true, _])) => Some(superblock),
-        _ => None,
-    }
+    let (superblock, [is_first, _]) = Superblock::read(&Image::inspect(path, false).ok()?).ok()?;
+    let is_torn = || {
+        let disk = Disk::open(path, false).ok()?;
+        let state = signature::state(&disk, place(&superblock), Some(&superblock.uuid));
+        Some(state == State::Signed(superblock.uuid) && disk.read(0).ok()?.0.starts_with(&MAGIC))
+    };
+    (is_first || is_torn()?).then_some(superblock)
 }
 
 /// The stored name, if this is the disk of a compr device.

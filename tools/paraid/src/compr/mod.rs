@@ -14,5 +14,5 @@ pub mod status;
 pub use label::identify;
 pub(crate) use label::labelled_blocks;
 pub(crate) use running::open_found;
-pub use running::{close, configure, open};
+pub use running::{close, configure, grow, open};
 pub use status::open_devices;

@@ -10,7 +10,8 @@ use anyhow::{bail, ensure, Context, Result};
 use paraid_engine::compr::settings::Settings;
 use paraid_engine::compr::superblock::{Name, Superblock};
 use paraid_engine::protocol::compr::request::{Order, Replay, Request};
-use std::{fs, io::ErrorKind, path::Path};
+use std::path::{Path, PathBuf};
+use std::{fs, io::ErrorKind};
 
 /// Opens a compr device under its stored name, and says whether there was one to open.
 ///
@@ -115,6 +116,20 @@ pub fn configure(name: Name, settings: &[String]) -> Result<()> {
     Control::open()?
         .call_compr(&Request::Running(name, Order::Set(words)))
         .map(drop)
+}
+
+/// Takes up the disk's present size. The default logical size is the most that cannot run out of
+/// space, unless the present one is more.
+pub fn grow(name: Name, logical_bytes: Option<u64>) -> Result<()> {
+    let request = Request::Running(name, Order::Grow(logical_bytes));
+    let grown = Control::open()?.call_compr(&request);
+    grown.with_context(|| format!("cannot grow {}", name.as_str()))?;
+    // The last superblock may have moved, and its marker must follow.
+    let disk = PathBuf::from(status::disk_path(&status::fetch(name.as_str())?));
+    if let Err(error) = label::read(&disk).and_then(|found| label::sign(&disk, &found)) {
+        log::warn!("{error:#}");
+    }
+    Ok(())
 }
 
 /// Closes the device, and removes its link.

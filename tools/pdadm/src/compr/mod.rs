@@ -5,6 +5,7 @@
 mod advise;
 mod check;
 mod create;
+mod grow;
 mod status;
 pub(crate) mod watched;
 
@@ -55,10 +56,12 @@ pub enum Action {
     Set {
         #[arg(value_parser = Name::new)]
         name: Name,
-        /// algorithm, ucache_bytes, ccache_bytes, dirty_percent or dirty_age_s
+        /// algorithm, ucache_bytes, ccache_bytes, table_cache_bytes, dirty_percent or dirty_age_s
         #[arg(required = true, value_name = "KEY=VALUE")]
         settings: Vec<String>,
     },
+    /// Take up a larger disk, or a larger logical size, while the device is in use
+    Grow(grow::Request),
     /// Verify a closed device or an image without changing it, and without the module
     Check(check::Request),
     /// Say whether compressing this data would save energy on this machine
@@ -77,6 +80,7 @@ pub fn run(Command::Compr(action): Command) -> Result<ExitCode> {
         Action::Close { name } => close(name.as_str())?,
         Action::Status { name, json } => status::show(name, json)?,
         Action::Set { name, settings } => configure(name, &settings)?,
+        Action::Grow(request) => grow::run(&request)?,
         Action::Check(request) => return check::run(&request),
         Action::Advise(request) => advise::run(&request)?,
     }

@@ -2,7 +2,8 @@
 
 //! Random workloads, cut short by random crashes. `SEEDS=FIRST..END` picks other seeds.
 
-use super::machine::{Machine, SECTOR};
+use super::disk::SECTOR;
+use super::machine::Machine;
 use super::oracle::{contents, Oracle, Stamp};
 use super::rig::*;
 use fastrand::Rng;
@@ -50,7 +51,7 @@ impl Run<'_> {
         start..end
     }
 
-    fn batch(&mut self, device: &mut Compr, durable_odds: u32) -> Result<(), String> {
+    fn batch(&mut self, device: &Compr, durable_odds: u32) -> Result<(), String> {
         let mut plan: Vec<(Io, Range<usize>, Stamp)> = vec![];
         for _ in 0..self.rng.usize(1..8) {
             let range = self.range();
@@ -100,7 +101,7 @@ impl Run<'_> {
         });
         for ((io, range, stamp), outcome) in results() {
             match outcome {
-                Err(Error::NoSpace) if device.store().geometry().is_overcommitted() => {
+                Err(Error::NoSpace) if device.geometry().is_overcommitted() => {
                     self.marks.refused_writes += 1;
                 }
                 Err(error) if !self.is_down() => {
@@ -119,7 +120,7 @@ impl Run<'_> {
         Ok(())
     }
 
-    fn work(&mut self, device: &mut Compr) -> Result<(), String> {
+    fn work(&mut self, device: &Compr) -> Result<(), String> {
         let durable_odds = [3, 20, 1000][self.rng.usize(..3)];
         for _ in 0..self.rng.usize(..60) {
             self.batch(device, durable_odds)?;
@@ -135,14 +136,15 @@ impl Run<'_> {
                         ccache_bytes: self.rng.u32(256 << 10..1 << 20),
                         dirty_percent: self.rng.u32(1..=90),
                         dirty_age_s: self.rng.u32(..3),
+                        table_cache_bytes: self.rng.bool().then_some(256 << 10),
                     });
                 }
-                _ => self.machine.disk().now_ms += self.rng.u64(..50),
+                _ => self.machine.host().now_ms += self.rng.u64(..50),
             }
             if self.is_down() {
                 return Ok(());
             }
-            if device.store().is_read_only() {
+            if device.state().usage().read_only {
                 return Err("the device failed by itself".into());
             }
         }
@@ -166,14 +168,17 @@ impl Run<'_> {
             disk.fuse = self.rng.bool().then(|| self.rng.u32(..9));
             drop(disk);
             match open(&self.machine) {
-                Ok(device) => return Ok(device),
+                Ok(device) => {
+                    device.allow_preemption();
+                    return Ok(device);
+                }
                 Err(_) if self.is_down() => self.marks.crashes_in_open += 1,
                 Err(error) => return Err(format!("open failed: {error}")),
             }
         }
     }
 
-    fn verify(&mut self, device: &mut Compr) -> Result<(), String> {
+    fn verify(&mut self, device: &Compr) -> Result<(), String> {
         self.machine.disk().fuse = None;
         // Small reads leave windows of read-ahead in flight for the workload to race with.
         let mut found = vec![];
@@ -201,6 +206,7 @@ fn simulate(seed: u64, marks: &mut Marks, tamper: impl Fn(&Machine, &Compr)) -> 
         _ => cramped(16 << 10, 12, None),
     };
     let (machine, mut device) = create(geometry, small_caches(), seed);
+    machine.disk().takes_discards = seed % 3 == 0;
     tamper(&machine, &device);
     let sectors = geometry.logical_bytes() as usize / SECTOR;
     let mut run = Run {
@@ -215,20 +221,21 @@ fn simulate(seed: u64, marks: &mut Marks, tamper: impl Fn(&Machine, &Compr)) -> 
     };
     for _ in 0..12 {
         run.machine.disk().fuse = Some(run.rng.u32(..400) >> run.rng.u32(..3));
-        run.work(&mut device)?;
-        run.marks.cleaned_segments += device.store().counters().cleaned_segments;
+        run.work(&device)?;
+        run.marks.cleaned_segments += device.state().store_counters().cleaned_segments;
         device = run.recover()?;
-        run.verify(&mut device)?;
+        run.verify(&device)?;
+    }
+    if run.machine.disk().drops_flush.is_none() {
+        assert_counts_are_exact(&run.machine);
     }
     Ok(())
 }
 
 #[test]
 fn flushed_data_survives_and_reads_are_stable() {
-    let seeds = std::env::var("SEEDS").unwrap_or("0..48".into());
-    let (first, end) = seeds.split_once("..").expect("SEEDS is FIRST..END");
     let mut marks = Marks::default();
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
+    for seed in seeds(0..48) {
         assert_eq!(simulate(seed, &mut marks, |_, _| ()), Ok(()), "seed {seed}");
     }
     println!("{marks:?}");
@@ -239,7 +246,7 @@ fn flushed_data_survives_and_reads_are_stable() {
 /// Drops each flush that follows a write to the range that `pick` makes of the segments' range.
 fn assert_caught(pick: fn(Range<u64>) -> Range<u64>) {
     let tamper = |machine: &Machine, device: &Compr| {
-        let geometry = device.store().geometry();
+        let geometry = device.geometry();
         let range = pick(geometry.segment_offset(0)..geometry.segment_offset(geometry.segments()));
         let drops = move |last: Option<u64>| last.is_some_and(|offset| range.contains(&offset));
         machine.disk().drops_flush = Some(Box::new(drops));
@@ -262,4 +269,12 @@ fn removing_the_flush_before_the_roots_is_caught() {
 #[test]
 fn removing_the_flush_between_the_roots_is_caught() {
     assert_caught(|_| 4096..4097);
+}
+
+/// The seeds that `SEEDS` names, or else these.
+pub fn seeds(usual: Range<u64>) -> Range<u64> {
+    std::env::var("SEEDS").map_or(usual, |seeds| {
+        let (first, end) = seeds.split_once("..").expect("SEEDS is FIRST..END");
+        first.parse().unwrap()..end.parse().unwrap()
+    })
 }

@@ -1,249 +1,94 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A disk with a volatile cache, and the platform around it.
-//!
-//! The fault model: a write reaches the cache at some time before it is waited for. A power cut
-//! keeps any subset of the sectors that no flush has covered. A host crash keeps the cache, still
-//! volatile. A read takes its data when it starts or when it ends.
+//! The platform around a simulated disk. A thread runs only when it has been woken.
 
-use fastrand::Rng;
+use super::disk::{Disk, SECTOR};
+use paraid_engine::common::io::{Action, Command, Disks, Progress, Transfer};
+use paraid_engine::common::slots::Slots;
 use paraid_engine::compr::cblock::Algorithm;
-use paraid_engine::compr::geometry::PAGE;
-use paraid_engine::compr::platform::{Codecs, Direction, Extent, Platform, Transfer};
-use paraid_engine::compr::{budget::Budget, Error, Result};
-use std::cell::Cell;
-use std::collections::{BTreeMap, BTreeSet};
+use paraid_engine::compr::platform::{Codecs, Platform, Thread};
+use paraid_engine::compr::{budget::Budget, fill::Fill};
+use std::cell::{Cell, RefCell, RefMut};
+use std::collections::BTreeSet;
 use std::ops::{Deref, DerefMut};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::rc::Rc;
 
-pub const SECTOR: usize = 512;
-
-pub type Pages = BTreeMap<u64, Vec<u8>>;
+pub const WORKERS: usize = 2;
 
 #[derive(Default)]
-pub struct Disk {
-    pub bytes: u64,
-    pub rng: Rng,
-    /// By offset. A page that is missing is zeros.
-    pub platter: Pages,
-    cache: BTreeMap<u64, Vec<Vec<u8>>>,
-    in_flight: BTreeMap<u64, Vec<(u64, Vec<u8>)>>,
-    next_ticket: u64,
-    /// The machine goes down at this many more writes and flushes.
-    pub fuse: Option<u32>,
-    pub down: bool,
-    pub unreadable: BTreeSet<u64>,
-    /// Whether a write makes an unreadable page readable, as when a disk remaps it.
-    pub writes_mend: bool,
-    /// So many reads succeed, and then so many fail.
-    pub outage: (u32, u32),
-    /// A read of these pages does not end until it is waited for.
-    pub stalled: BTreeSet<u64>,
-    pub refuses_writes: bool,
-    /// Drops each flush for which it is true of the offset that was last written.
-    pub drops_flush: Option<Box<dyn Fn(Option<u64>) -> bool + Send>>,
-    last_written: Option<u64>,
+pub struct Host {
     pub now_ms: u64,
-    pub read_bytes: u64,
-    pub writes: Vec<Extent>,
-    pub flushes: u64,
-}
-
-impl Disk {
-    pub fn written_bytes(&self) -> u64 {
-        self.writes.iter().map(|extent| extent.len as u64).sum()
-    }
-
-    /// Brings the machine back up.
-    pub fn reboot(&mut self, power_was_cut: bool) {
-        for (offset, page) in std::mem::take(&mut self.in_flight).into_values().flatten() {
-            if self.rng.u8(..4) > 0 {
-                self.cache.entry(offset).or_default().push(page);
-            }
-        }
-        if power_was_cut {
-            // Losing little is as telling as losing much.
-            let odds = [2, 8, 64][self.rng.usize(..3)];
-            for (offset, versions) in std::mem::take(&mut self.cache) {
-                let page = self.platter.entry(offset).or_insert_with(|| vec![0; PAGE]);
-                for version in versions {
-                    let kept = if self.rng.u8(..odds) == 0 {
-                        self.rng.u8(..)
-                    } else {
-                        0xff
-                    };
-                    for sector in (0..PAGE / SECTOR).filter(|sector| kept >> sector & 1 == 1) {
-                        let range = sector * SECTOR..(sector + 1) * SECTOR;
-                        page[range.clone()].copy_from_slice(&version[range]);
-                    }
-                }
-            }
-        }
-        (self.down, self.fuse, self.last_written) = (false, None, None);
-    }
-
-    /// What an idle disk does unasked.
-    pub fn write_out(&mut self) {
-        while let Some((&ticket, _)) = self.in_flight.first_key_value() {
-            self.land(ticket);
-        }
-        self.empty_cache();
-    }
-
-    fn empty_cache(&mut self) {
-        for (offset, mut versions) in std::mem::take(&mut self.cache) {
-            self.platter.insert(offset, versions.pop().unwrap());
-        }
-    }
-
-    fn is_stalled(&self, extents: &[Extent]) -> bool {
-        offsets(extents).any(|offset| self.stalled.contains(&offset))
-    }
-
-    fn burn_fuse(&mut self) -> Result {
-        self.down |= self.fuse == Some(0);
-        self.fuse = self.fuse.map(|left| left.saturating_sub(1));
-        match self.down || self.refuses_writes {
-            true => Err(Error::Io),
-            false => Ok(()),
-        }
-    }
-
-    fn land(&mut self, ticket: u64) {
-        for (offset, page) in self.in_flight.remove(&ticket).unwrap_or_default() {
-            if self.writes_mend {
-                self.unreadable.remove(&offset);
-            }
-            self.cache.entry(offset).or_default().push(page);
-        }
-    }
-
-    fn read(&mut self, extents: &[Extent], into: &mut [u8]) -> Result {
-        match &mut self.outage {
-            (0, 0) => {}
-            (0, failing) => {
-                *failing -= 1;
-                return Err(Error::Io);
-            }
-            (sound, _) => *sound -= 1,
-        }
-        for (offset, page) in offsets(extents).zip(into.chunks_mut(PAGE)) {
-            if self.down || self.unreadable.contains(&offset) {
-                return Err(Error::Io);
-            }
-            let cached = self.cache.get(&offset).and_then(|versions| versions.last());
-            match cached.or(self.platter.get(&offset)) {
-                Some(found) => page.copy_from_slice(found),
-                None => page.fill(0),
-            }
-            self.read_bytes += PAGE as u64;
-        }
-        Ok(())
-    }
-}
-
-fn offsets(extents: &[Extent]) -> impl Iterator<Item = u64> + '_ {
-    (extents.iter()).flat_map(|it| (it.offset..it.offset + it.len as u64).step_by(PAGE))
+    pub timer_ms: Option<u64>,
+    /// By index.
+    pub woken: BTreeSet<usize>,
+    pub announced: Vec<Fill>,
 }
 
 #[derive(Clone)]
-pub struct Machine(Arc<Mutex<Disk>>);
+pub struct Machine(Rc<(RefCell<Disk>, RefCell<Host>)>);
 
 impl Machine {
     pub fn new(bytes: u64, seed: u64) -> Self {
-        Self(Arc::new(Mutex::new(Disk {
-            bytes,
-            rng: Rng::with_seed(seed),
-            ..Disk::default()
-        })))
+        Self(Rc::new((Disk::new(bytes, seed).into(), Default::default())))
     }
 
-    pub fn disk(&self) -> MutexGuard<'_, Disk> {
-        self.0.try_lock().unwrap()
+    pub fn disk(&self) -> RefMut<'_, Disk> {
+        self.0 .0.borrow_mut()
     }
-}
 
-enum Started {
-    Read(Vec<Extent>),
-    Write(u64),
-    Done(Result),
+    pub fn host(&self) -> RefMut<'_, Host> {
+        self.0 .1.borrow_mut()
+    }
+
+    /// Ends one command, and says whether there was any.
+    pub fn interrupt(&self) -> bool {
+        let owner = self.disk().end_one();
+        owner.inspect(|&thread| self.wake(thread)).is_some()
+    }
 }
 
 pub struct Buffer {
     machine: Machine,
+    owner: Thread,
     bytes: Vec<u8>,
-    started: Option<Started>,
+    in_flight: Vec<(u64, Command)>,
+    failed: bool,
 }
 
 impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        assert!(self.started.is_none(), "a buffer was used in flight");
+        assert!(self.in_flight.is_empty(), "a buffer was used in flight");
         &self.bytes
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        assert!(self.started.is_none(), "a buffer was reused in flight");
+        assert!(self.in_flight.is_empty(), "a buffer was reused in flight");
         &mut self.bytes
     }
 }
 
 impl Transfer for Buffer {
-    fn start(&mut self, direction: Direction, extents: &[Extent]) {
-        assert!(extents.iter().map(|it| it.len).sum::<usize>() <= self.len());
+    fn progress(&mut self) -> Progress {
         let mut disk = self.machine.disk();
-        for extent in extents {
-            assert!(extent.offset % PAGE as u64 == 0 && extent.len % PAGE == 0);
-            assert!(extent.offset + extent.len as u64 <= disk.bytes);
-        }
-        self.started = Some(match direction {
-            _ if extents.is_empty() => return,
-            Direction::Read if disk.is_stalled(extents) || disk.rng.bool() => {
-                Started::Read(extents.to_vec())
+        self.in_flight.retain(|(ticket, command)| {
+            let Some(outcome) = disk.ended.remove(ticket) else {
+                return true;
+            };
+            self.failed |= outcome.is_none();
+            if command.action == Action::Read {
+                let into = &mut self.bytes[command.start..][..command.len];
+                into.copy_from_slice(&outcome.unwrap_or_else(|| vec![0xbb; command.len]));
             }
-            Direction::Read => Started::Done(disk.read(extents, &mut self.bytes)),
-            Direction::Write if disk.burn_fuse().is_err() => Started::Done(Err(Error::Io)),
-            Direction::Write => {
-                let pages = self.bytes.chunks(PAGE).map(<[u8]>::to_vec);
-                let ticket = disk.next_ticket;
-                disk.next_ticket += 1;
-                disk.in_flight
-                    .insert(ticket, offsets(extents).zip(pages).collect());
-                disk.writes.extend(extents);
-                disk.last_written = extents.last().map(|extent| extent.offset);
-                Started::Write(ticket)
-            }
+            false
         });
-    }
-
-    fn is_busy(&self) -> bool {
-        let mut disk = self.machine.disk();
-        match self.started {
-            Some(Started::Write(ticket)) => {
-                if disk.rng.u8(..4) == 0 && !disk.down {
-                    disk.land(ticket);
-                }
-                disk.in_flight.contains_key(&ticket) && !disk.down
-            }
-            Some(Started::Read(ref extents)) => disk.is_stalled(extents) || disk.rng.u8(..4) > 0,
-            _ => false,
-        }
-    }
-
-    fn wait(&mut self) -> Result {
-        let mut disk = self.machine.disk();
-        match self.started.take() {
-            None => Ok(()),
-            Some(Started::Done(outcome)) => outcome,
-            Some(Started::Read(extents)) => disk.read(&extents, &mut self.bytes),
-            Some(Started::Write(_)) if disk.down => Err(Error::Io),
-            Some(Started::Write(ticket)) => {
-                disk.land(ticket);
-                Ok(())
-            }
+        let slots = |is_in: bool| Slots::from_bits(is_in.into());
+        Progress {
+            pending: slots(!self.in_flight.is_empty()),
+            failed: slots(self.failed),
         }
     }
 }
@@ -277,6 +122,17 @@ impl Codecs for Trimmer {
         }
         Some(into.len())
     }
+
+    fn decompress_start(
+        &mut self,
+        algorithm: Algorithm,
+        from: &[u8],
+        into: &mut [u8],
+        wanted: usize,
+    ) -> Option<usize> {
+        into.fill(0xcc);
+        self.decompress(algorithm, from, &mut into[..wanted])
+    }
 }
 
 thread_local! {
@@ -284,6 +140,8 @@ thread_local! {
     pub static ALLOCATED: Cell<usize> = const { Cell::new(0) };
     /// Any one allocation above this fails.
     pub static LARGEST: Cell<usize> = const { Cell::new(usize::MAX) };
+    /// Lets other threads run. It is called where the engine must not hold its lock.
+    pub static PREEMPT: RefCell<Option<Rc<dyn Fn()>>> = const { RefCell::new(None) };
 }
 
 fn count(bytes: usize) -> bool {
@@ -291,44 +149,79 @@ fn count(bytes: usize) -> bool {
     bytes <= LARGEST.get()
 }
 
-impl Platform for Machine {
+fn preempt() {
+    PREEMPT.with_borrow(Clone::clone).inspect(|run| run());
+}
+
+impl Disks for Machine {
     type Transfer = Buffer;
+
+    fn transfer(&self, len: usize) -> Option<Buffer> {
+        self.transfer_for(Thread::Control, len)
+    }
+
+    fn submit(&self, transfer: &mut Buffer, commands: impl Iterator<Item = Command>) {
+        assert!(transfer.in_flight.is_empty());
+        transfer.failed = false;
+        preempt();
+        for command in commands {
+            let ticket = self.disk().start(command, &transfer.bytes, transfer.owner);
+            transfer.in_flight.push((ticket, command));
+        }
+    }
+}
+
+impl Platform for Machine {
     type Codecs = Trimmer;
 
     const BUDGET: Budget = Budget(count);
-    const TURNS_AFTER_TRANSFERS: bool = true;
 
     fn crc32c(bytes: &[u8]) -> u32 {
         crate::checksum(bytes)
+    }
+
+    /// Any other checksum will do.
+    fn xxh64(bytes: &[u8]) -> u64 {
+        preempt();
+        crate::checksum(bytes).swap_bytes().into()
     }
 
     fn size_bytes(&self) -> u64 {
         self.disk().bytes
     }
 
-    fn transfer(&self, len: usize) -> Result<Buffer> {
-        Ok(Buffer {
+    fn takes_discards(&self) -> bool {
+        self.disk().takes_discards
+    }
+
+    fn workers(&self) -> usize {
+        WORKERS
+    }
+
+    fn codecs(&self) -> Option<Trimmer> {
+        Some(Trimmer)
+    }
+
+    fn transfer_for(&self, owner: Thread, len: usize) -> Option<Buffer> {
+        Some(Buffer {
             machine: self.clone(),
-            bytes: count(len).then(|| vec![0; len]).ok_or(Error::NoMemory)?,
-            started: None,
+            owner,
+            bytes: vec![0; len],
+            in_flight: vec![],
+            failed: false,
         })
     }
 
-    fn flush(&self) -> Result {
-        let mut disk = self.disk();
-        disk.burn_fuse()?;
-        disk.flushes += 1;
-        if !(disk.drops_flush.as_ref()).is_some_and(|drops| drops(disk.last_written)) {
-            disk.empty_cache();
-        }
-        Ok(())
+    fn wake(&self, thread: Thread) {
+        self.host().woken.insert(thread.index());
     }
 
-    fn each<T: Send>(&mut self, items: &mut [T], work: impl Fn(&mut T, &mut Trimmer) + Sync) {
-        items
-            .iter_mut()
-            .rev()
-            .for_each(|item| work(item, &mut Trimmer));
+    fn wait(&self) {
+        assert!(self.interrupt(), "the control thread waits for nothing");
+    }
+
+    fn set_timer(&self, at_ms: Option<u64>) {
+        self.host().timer_ms = at_ms;
     }
 
     fn random(&self) -> u64 {
@@ -336,8 +229,16 @@ impl Platform for Machine {
     }
 
     fn now_ms(&self) -> u64 {
-        self.disk().now_ms
+        self.host().now_ms
     }
 
-    fn log(&self, _: std::fmt::Arguments<'_>) {}
+    fn log(&self, message: std::fmt::Arguments<'_>) {
+        if std::env::var_os("LOG").is_some() {
+            println!("{message}");
+        }
+    }
+
+    fn announce(&self, fill: Fill) {
+        self.host().announced.push(fill);
+    }
 }

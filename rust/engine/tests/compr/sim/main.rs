@@ -4,9 +4,18 @@
 
 mod crashes;
 mod damage;
+mod disk;
+mod growth;
 mod machine;
 mod oracle;
+mod patches;
+mod planned;
+mod races;
 mod rig;
+mod stack;
+mod threads;
 mod traffic;
+mod upgrade;
+mod waits;
 
 use crc32c::crc32c as checksum;

@@ -2,7 +2,7 @@
 
 //! What each sector may hold, judged from requests and their outcomes alone.
 
-use super::machine::SECTOR;
+use super::disk::SECTOR;
 use super::rig::data;
 use std::ops::Range;
 
@@ -48,6 +48,9 @@ impl Oracle {
         for sector in &mut self.0[sectors] {
             if surely {
                 sector.earlier.append(&mut sector.now);
+            } else {
+                // A read may show that it happened, which does not make it durable.
+                sector.earlier.extend(&sector.now);
             }
             sector.now.push(stamp);
         }

@@ -2,16 +2,19 @@
 
 //! Formats, opens and drives a simulated device.
 
-use super::machine::{Machine, SECTOR};
+use super::disk::SECTOR;
+use super::machine::Machine;
+pub use super::threads::Compr;
 use fastrand::Rng;
-use paraid_engine::compr::device::{Device, Op, Request};
-use paraid_engine::compr::geometry::{Geometry, Shape};
+use paraid_engine::compr::cblock::Checksum;
+use paraid_engine::compr::device::{Op, Queue, Request};
+use paraid_engine::compr::geometry::{charge, Geometry, Shape};
 use paraid_engine::compr::settings::{Settings, MIN_CACHE_BYTES};
+use paraid_engine::compr::store::{Piece, Store, Totals};
 use paraid_engine::compr::superblock::{Name, Superblock};
 use paraid_engine::compr::{store, Result};
+use std::collections::VecDeque;
 use std::sync::mpsc::{channel, Receiver, Sender};
-
-pub type Compr = Device<Machine, Sent>;
 
 #[derive(Clone)]
 pub struct Io {
@@ -50,9 +53,26 @@ impl Io {
     }
 }
 
-pub struct Sent(usize, Io, Sender<(usize, Result<Vec<u8>>)>);
+/// A request, with its number and where its outcome goes.
+pub struct Sent(pub usize, pub Io, pub Sender<(usize, Result<Vec<u8>>)>);
+
+impl Queue<Sent> for VecDeque<Sent> {
+    fn empty() -> Self {
+        Self::new()
+    }
+
+    fn push(&mut self, request: Sent) {
+        self.push_back(request);
+    }
+
+    fn pop(&mut self) -> Option<Sent> {
+        self.pop_front()
+    }
+}
 
 impl Request for Sent {
+    type Queue = VecDeque<Self>;
+
     fn op(&self) -> Op {
         self.1.op
     }
@@ -85,43 +105,40 @@ impl Request for Sent {
 }
 
 /// Submits the requests together, and gives their outcomes in the same order.
-pub fn submit(device: &mut Compr, batch: Vec<Io>) -> Vec<Result<Vec<u8>>> {
+pub fn submit(device: &Compr, batch: Vec<Io>) -> Vec<Result<Vec<u8>>> {
     let (count, receiver) = (batch.len(), start(device, batch));
     let mut outcomes: Vec<_> = receiver.try_iter().collect();
-    for turn in 0.. {
-        if outcomes.len() == count {
-            break;
-        }
-        assert!(turn < 1000, "a request never completed");
-        device.turn(|| None);
+    while outcomes.len() < count {
+        let is_busy = device.turn() == Some(0);
         outcomes.extend(receiver.try_iter());
+        assert!(
+            is_busy || outcomes.len() == count,
+            "a request never completed"
+        );
     }
     outcomes.sort_by_key(|&(at, _)| at);
     outcomes.into_iter().map(|(_, outcome)| outcome).collect()
 }
 
 /// Hands the device the requests. Each outcome comes with its request's place in the batch.
-pub fn start(device: &mut Compr, batch: Vec<Io>) -> Receiver<(usize, Result<Vec<u8>>)> {
+pub fn start(device: &Compr, batch: Vec<Io>) -> Receiver<(usize, Result<Vec<u8>>)> {
     let (sender, receiver) = channel();
-    let mut queue = (0..)
-        .zip(batch)
-        .map(|(at, io)| Sent(at, io, sender.clone()))
-        .peekable();
-    while queue.peek().is_some() {
-        device.turn(|| queue.next());
+    for (at, io) in batch.into_iter().enumerate() {
+        device.shared.device().submit(Sent(at, io, sender.clone()));
     }
+    device.run_threads();
     receiver
 }
 
-pub fn run(device: &mut Compr, io: Io) -> Result<Vec<u8>> {
+pub fn run(device: &Compr, io: Io) -> Result<Vec<u8>> {
     submit(device, vec![io]).remove(0)
 }
 
-pub fn read(device: &mut Compr, offset: u64, bytes: u64) -> Result<Vec<u8>> {
+pub fn read(device: &Compr, offset: u64, bytes: u64) -> Result<Vec<u8>> {
     run(device, Io::new(Op::Read, offset, bytes))
 }
 
-pub fn write_durably(device: &mut Compr, offset: u64, data: &[u8]) -> Result {
+pub fn write_durably(device: &Compr, offset: u64, data: &[u8]) -> Result {
     let io = Io::write(offset, data.to_vec());
     run(
         device,
@@ -134,12 +151,12 @@ pub fn write_durably(device: &mut Compr, offset: u64, data: &[u8]) -> Result {
 }
 
 /// Lets time pass until the device wants no more turns.
-pub fn rest(device: &mut Compr, machine: &Machine) {
+pub fn rest(device: &Compr, machine: &Machine) {
     for _ in 0..100_000 {
-        let Some(wait_ms) = device.turn(|| None) else {
+        let Some(wait_ms) = device.turn() else {
             return;
         };
-        machine.disk().now_ms += wait_ms;
+        machine.host().now_ms += wait_ms;
     }
     panic!("the device never rests");
 }
@@ -161,7 +178,7 @@ pub fn small_caches() -> Settings {
     }
 }
 
-/// The least segments that a ublock size allows, and a checkpoint for every two pages of the BAT.
+/// The least segments that a ublock size allows, and a checkpoint for every 512 KiB of log.
 pub fn cramped(ublock_bytes: u32, segments: u64, blocks: Option<u64>) -> Geometry {
     let shape = Shape {
         disk_bytes: (segments + 3) * 32 * u64::from(ublock_bytes),
@@ -169,9 +186,13 @@ pub fn cramped(ublock_bytes: u32, segments: u64, blocks: Option<u64>) -> Geometr
         ublock_bytes,
         segment_bytes: 32 * ublock_bytes,
         epoch_pages: 2,
+        patched_leaves: 0,
+        stripe_bytes: 0,
+        most_spare: 64,
+        checksum: Checksum::Xxh64,
     };
     let blocks = blocks.unwrap_or(Geometry::new(shape).unwrap().assured_blocks());
-    Geometry::new(Shape { blocks, ..shape }).unwrap()
+    Geometry::new(Shape { blocks, ..shape }.patched()).unwrap()
 }
 
 pub fn format_on(machine: &Machine, geometry: Geometry, settings: Settings) {
@@ -180,7 +201,7 @@ pub fn format_on(machine: &Machine, geometry: Geometry, settings: Settings) {
         name: Name::new("test").unwrap(),
         geometry,
     };
-    store::format(machine, &superblock, settings).unwrap();
+    store::open::format(machine, &superblock, settings).unwrap();
 }
 
 pub fn create(geometry: Geometry, settings: Settings, seed: u64) -> (Machine, Compr) {
@@ -191,5 +212,34 @@ pub fn create(geometry: Geometry, settings: Settings, seed: u64) -> (Machine, Co
 }
 
 pub fn open(machine: &Machine) -> Result<Compr> {
-    Device::open(machine.clone(), false)
+    Compr::open(machine, false)
+}
+
+/// Checks on a copy of the disk that each segment is charged for just what the table puts in it.
+pub fn assert_counts_are_exact(machine: &Machine) {
+    let copy = Machine::new(machine.disk().bytes, 1);
+    copy.disk().platter = machine.disk().platter.clone();
+    let mut store = Store::load(&copy).unwrap();
+    store.replay(&copy, false).unwrap();
+    let geometry = *store.geometry();
+    let (mut charges, mut totals) = (vec![0; geometry.segments() as usize], Totals::default());
+    let counted: Result = store.each_stored(&copy, |_, mapping| {
+        for (piece, entry) in mapping?.each() {
+            *if piece == Piece::WHOLE {
+                &mut totals.blocks
+            } else {
+                &mut totals.patches
+            } += 1;
+            if let Some((place, segment)) = entry.located(&geometry)? {
+                charges[segment as usize] += charge(place.label.len);
+                totals.bytes += u64::from(charge(place.label.len));
+            }
+        }
+        Ok(())
+    });
+    counted.unwrap();
+    assert_eq!(store.totals(), totals);
+    assert!((0..)
+        .zip(charges)
+        .all(|(segment, sum)| store.live_bytes_in(segment) == sum));
 }

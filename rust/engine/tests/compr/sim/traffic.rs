@@ -3,94 +3,71 @@
 //! What reaches the disk, and when; what fits; and what a large device needs.
 
 use super::machine::{Machine, ALLOCATED};
+use super::planned::*;
 use super::rig::*;
 use fastrand::Rng;
 use paraid_engine::compr::{device::Op, geometry::Geometry, settings::Settings, Error};
 
-const MIB: u64 = 1 << 20;
-const UBLOCK: u64 = 16 << 10;
-
-fn planned(disk_bytes: u64, logical_bytes: Option<u64>, settings: Settings) -> (Machine, Compr) {
-    let created = create(
-        Geometry::plan(disk_bytes, UBLOCK, logical_bytes).unwrap(),
-        settings,
-        1,
-    );
-    forget_traffic(&created.0);
-    created
-}
-
-fn forget_traffic(machine: &Machine) {
-    let mut disk = machine.disk();
-    (disk.read_bytes, disk.flushes) = (0, 0);
-    disk.writes.clear();
-}
-
-fn traffic(machine: &Machine) -> (u64, u64, u64) {
-    let disk = machine.disk();
-    (disk.read_bytes, disk.written_bytes(), disk.flushes)
-}
-
 #[test]
 fn zeros_take_no_space_and_no_io() {
-    let (machine, mut device) = planned(64 * MIB, None, Settings::default());
-    write_durably(&mut device, 0, &vec![0; 16 << 20]).unwrap();
-    run(&mut device, Io::new(Op::Discard, 512, 40 * MIB)).unwrap();
-    assert!(read(&mut device, MIB, MIB) == Ok(vec![0; 1 << 20]));
-    rest(&mut device, &machine);
+    let (machine, device) = planned(64 * MIB, None, Settings::default());
+    write_durably(&device, 0, &vec![0; 16 << 20]).unwrap();
+    run(&device, Io::new(Op::Discard, 512, 40 * MIB)).unwrap();
+    assert!(read(&device, MIB, MIB) == Ok(vec![0; 1 << 20]));
+    rest(&device, &machine);
     assert_eq!(traffic(&machine), (0, 0, 0));
-    assert_eq!(device.store().live_bytes(), 0);
+    assert_eq!(device.state().usage().used_bytes, 0);
 }
 
 #[test]
 fn noise_costs_under_three_percent() {
-    let (machine, mut device) = planned(64 * MIB, None, Settings::default());
-    write_durably(&mut device, 0, &data(1, 16 * MIB, 100)).unwrap();
+    let (machine, device) = planned(64 * MIB, None, Settings::default());
+    write_durably(&device, 0, &data(1, 16 * MIB, 100)).unwrap();
     assert!(traffic(&machine).1 < 16 * MIB * 103 / 100);
-    assert_eq!(device.counters().raw_blocks, 16 * MIB / UBLOCK);
+    assert_eq!(device.state().counters().raw_blocks, 16 * MIB / UBLOCK);
 }
 
 #[test]
 fn dirty_data_waits_for_its_age_and_then_the_disk_rests() {
-    let (machine, mut device) = planned(64 * MIB, None, Settings::default());
+    let (machine, device) = planned(64 * MIB, None, Settings::default());
     let written = data(1, 6 * MIB, 40);
-    run(&mut device, Io::write(0, written.clone())).unwrap();
-    machine.disk().now_ms += 29_999;
-    assert_eq!(device.turn(|| None), Some(1));
+    run(&device, Io::write(0, written.clone())).unwrap();
+    machine.host().now_ms += 29_999;
+    assert_eq!(device.turn(), Some(1));
     assert_eq!(traffic(&machine), (0, 0, 0));
-    rest(&mut device, &machine);
+    rest(&device, &machine);
     assert_eq!(traffic(&machine).2, 1);
     forget_traffic(&machine);
-    run(&mut device, Io::flush()).unwrap();
+    run(&device, Io::flush()).unwrap();
     assert_eq!(traffic(&machine), (0, 0, 0));
     machine.disk().reboot(true);
-    assert!(read(&mut open(&machine).unwrap(), 0, 6 * MIB) == Ok(written));
+    assert!(read(&open(&machine).unwrap(), 0, 6 * MIB) == Ok(written));
 }
 
 #[test]
 fn passing_the_threshold_starts_one_burst() {
-    let (machine, mut device) = planned(64 * MIB, None, Settings::default());
+    let (machine, device) = planned(64 * MIB, None, Settings::default());
     let first = (0..32).find(|&mib| {
-        run(&mut device, Io::write(mib * MIB, data(mib, MIB, 100))).unwrap();
+        run(&device, Io::write(mib * MIB, data(mib, MIB, 100))).unwrap();
         traffic(&machine).1 > 0
     });
-    // The ucache holds 4 MiB, and a quarter of the ccache is 8 more.
-    assert_eq!(first, Some(10));
-    while device.turn(|| None) < Some(1000) {
-        machine.disk().now_ms += 4;
+    // The ucache keeps 2 MiB dirty, and a quarter of the ccache is 8 more.
+    assert_eq!(first, Some(9));
+    while device.turn() < Some(1000) {
+        machine.host().now_ms += 4;
     }
     assert!(traffic(&machine).1 >= 8 * MIB);
 }
 
 #[test]
 fn flushes_that_wait_together_share_one() {
-    let (machine, mut device) = planned(64 * MIB, None, Settings::default());
+    let (machine, device) = planned(64 * MIB, None, Settings::default());
     let write = |at| Io {
         durable: true,
         ..Io::write(at * MIB, data(at, 4096, 40))
     };
     let batch = (0..32).flat_map(|at| [write(at), Io::flush()]).collect();
-    assert!(submit(&mut device, batch).iter().all(Result::is_ok));
+    assert!(submit(&device, batch).iter().all(Result::is_ok));
     let disk = machine.disk();
     assert_eq!((disk.writes.len(), disk.flushes), (1, 1));
 }
@@ -101,18 +78,18 @@ fn twice_the_ccache_is_reread_without_the_disk_even_after_a_close() {
         ccache_bytes: 8 << 20,
         ..small_caches()
     };
-    let (machine, mut device) = planned(64 * MIB, None, settings);
+    let (machine, device) = planned(64 * MIB, None, settings);
     let written = data(1, 32 * MIB, 41);
-    write_durably(&mut device, 0, &written).unwrap();
-    let pass = |device: &mut Compr| {
+    write_durably(&device, 0, &written).unwrap();
+    let pass = |device: &Compr| {
         forget_traffic(&machine);
         for (at, expected) in (0..16 * MIB).step_by(1 << 17).zip(written.chunks(1 << 17)) {
             assert!(read(device, at, 1 << 17).unwrap() == expected);
         }
         traffic(&machine).0
     };
-    assert!(pass(&mut device) > 6 * MIB);
-    assert_eq!(pass(&mut device), 0);
+    assert!(pass(&device) > 6 * MIB);
+    assert_eq!(pass(&device), 0);
 
     device.close().unwrap();
     let saved: Vec<_> = machine
@@ -123,7 +100,7 @@ fn twice_the_ccache_is_reread_without_the_disk_even_after_a_close() {
         .filter(|it| it.len > 4096)
         .collect();
     assert!(saved.len() > 10);
-    let gap = |pair: &[paraid_engine::compr::platform::Extent]| {
+    let gap = |pair: &[paraid_engine::compr::io::Extent]| {
         pair[1]
             .offset
             .checked_sub(pair[0].offset + pair[0].len as u64)
@@ -132,27 +109,27 @@ fn twice_the_ccache_is_reread_without_the_disk_even_after_a_close() {
         .windows(2)
         .all(|pair| gap(pair).is_some_and(|gap| gap <= UBLOCK)));
 
-    let mut device = open(&machine).unwrap();
-    assert_eq!(pass(&mut device), 0);
+    let device = open(&machine).unwrap();
+    assert_eq!(pass(&device), 0);
     device
         .configure(Settings {
             ccache_bytes: 12 << 20,
             ..settings
         })
         .unwrap();
-    assert_eq!(pass(&mut device), 0);
+    assert_eq!(pass(&device), 0);
 }
 
 #[test]
 fn a_stream_is_unpacked_one_request_ahead_which_counts_as_no_hit() {
-    let (machine, mut device) = planned(64 * MIB, None, Settings::default());
+    let (machine, device) = planned(64 * MIB, None, Settings::default());
     let written = data(1, 8 * MIB, 40);
-    write_durably(&mut device, 0, &written).unwrap();
+    write_durably(&device, 0, &written).unwrap();
     forget_traffic(&machine);
     for (mib, expected) in (0..2).zip(written.chunks(1 << 20)) {
-        assert!(read(&mut device, mib * MIB, MIB).unwrap() == expected);
+        assert!(read(&device, mib * MIB, MIB).unwrap() == expected);
     }
-    let counters = device.counters();
+    let counters = device.state().counters();
     assert_eq!(counters.ccache_hits, 3 * MIB / UBLOCK);
     assert_eq!(
         (counters.ucache_hits, counters.ucache_misses),
@@ -163,50 +140,49 @@ fn a_stream_is_unpacked_one_request_ahead_which_counts_as_no_hit() {
 
 /// A device with cold caches, whose first block the disk is slow to read.
 fn stalled() -> (Machine, Compr, Vec<u8>) {
-    let (machine, mut device) = planned(64 * MIB, None, small_caches());
+    let (machine, device) = planned(64 * MIB, None, small_caches());
     let written = data(1, 2 * MIB, 100);
-    write_durably(&mut device, 0, &written).unwrap();
-    let first = device.store().geometry().segment_offset(0);
-    machine.disk().stalled.insert(first);
+    write_durably(&device, 0, &written).unwrap();
+    let first = device.geometry().segment_offset(0);
+    machine.disk().stalls = Some(Box::new(move |it| it.offset == first));
     (machine, device, written)
 }
 
 #[test]
 fn a_slow_read_holds_up_no_other_request() {
-    let (machine, mut device, written) = stalled();
-    let slow = start(&mut device, vec![Io::new(Op::Read, 0, 4096)]);
-    assert!(read(&mut device, MIB, 4096).unwrap() == written[1 << 20..][..4096]);
-    write_durably(&mut device, 3 * MIB, &written).unwrap();
+    let (machine, device, written) = stalled();
+    let slow = start(&device, vec![Io::new(Op::Read, 0, 4096)]);
+    assert!(read(&device, MIB, 4096).unwrap() == written[1 << 20..][..4096]);
+    write_durably(&device, 3 * MIB, &written).unwrap();
     assert!(slow.try_recv().is_err());
-    machine.disk().stalled.clear();
-    (0..100).for_each(|_| _ = device.turn(|| None));
+    machine.disk().stalls = None;
+    (0..100).for_each(|_| _ = device.turn());
     assert!(slow.try_recv().unwrap().1.unwrap() == written[..4096]);
 }
 
 #[test]
 fn a_write_that_waited_for_the_disk_keeps_later_ones_and_ages() {
-    let (machine, mut device, _) = stalled();
-    let slow = start(&mut device, vec![Io::write(0, vec![7; 512])]);
+    let (machine, device, _) = stalled();
+    let slow = start(&device, vec![Io::write(0, vec![7; 512])]);
     let mut expected = data(2, 2 * MIB, 100);
-    write_durably(&mut device, 0, &expected).unwrap();
+    write_durably(&device, 0, &expected).unwrap();
     assert!(slow.try_recv().is_err());
-    machine.disk().stalled.clear();
-    (0..100).for_each(|_| _ = device.turn(|| None));
+    machine.disk().stalls = None;
+    (0..100).for_each(|_| _ = device.turn());
     slow.try_recv().unwrap().1.unwrap();
-    rest(&mut device, &machine);
+    rest(&device, &machine);
     machine.disk().reboot(true);
     expected[..512].fill(7);
-    assert!(read(&mut open(&machine).unwrap(), 0, 2 * MIB) == Ok(expected));
+    assert!(read(&open(&machine).unwrap(), 0, 2 * MIB) == Ok(expected));
 }
 
 #[test]
 fn requests_that_come_while_their_ublock_is_read_share_that_read() {
-    let (machine, mut device, written) = stalled();
+    let (machine, device, written) = stalled();
     forget_traffic(&machine);
-    let reads =
-        [0, 4096, 8192].map(|at| (at, start(&mut device, vec![Io::new(Op::Read, at, 4096)])));
-    machine.disk().stalled.clear();
-    (0..100).for_each(|_| _ = device.turn(|| None));
+    let reads = [0, 4096, 8192].map(|at| (at, start(&device, vec![Io::new(Op::Read, at, 4096)])));
+    machine.disk().stalls = None;
+    (0..100).for_each(|_| _ = device.turn());
     for (at, read) in reads {
         assert!(read.try_recv().unwrap().1.unwrap() == written[at as usize..][..4096]);
     }
@@ -215,12 +191,10 @@ fn requests_that_come_while_their_ublock_is_read_share_that_read() {
 
 #[test]
 fn small_writes_that_together_cover_a_ublock_read_nothing() {
-    let (machine, mut device, _) = stalled();
+    let (machine, device, _) = stalled();
     forget_traffic(&machine);
     let pages = (0..4).map(|page| Io::write(MIB + page * 4096, vec![7; 4096]));
-    assert!(submit(&mut device, pages.collect())
-        .iter()
-        .all(Result::is_ok));
+    assert!(submit(&device, pages.collect()).iter().all(Result::is_ok));
     assert_eq!(traffic(&machine).0, 0);
 }
 
@@ -232,61 +206,57 @@ fn the_default_size_never_fills() {
         (128 << 10, 64 * MIB),
     ] {
         let geometry = Geometry::plan(disk, ublock, None).unwrap();
-        let (_, mut device) = create(geometry, small_caches(), 1);
+        let (_, device) = create(geometry, small_caches(), 1);
         let blocks = geometry.shape().blocks;
-        write_durably(&mut device, 0, &data(1, blocks * ublock, 100)).unwrap();
+        write_durably(&device, 0, &data(1, blocks * ublock, 100)).unwrap();
         let noise = data(2, ublock, 100);
         // A stride spreads the garbage evenly, which is the worst case for the cleaner.
         for round in 0..2 * blocks {
-            write_durably(&mut device, round * 37 % blocks * ublock, &noise).unwrap();
+            write_durably(&device, round * 37 % blocks * ublock, &noise).unwrap();
         }
-        assert!(device.store().counters().moved_bytes > 0);
+        assert!(device.state().store_counters().moved_bytes > 0);
     }
 }
 
 #[test]
 fn a_full_device_refuses_stays_readable_and_recovers() {
-    let (machine, mut device) = planned(16 * MIB, Some(64 * MIB), Settings::default());
+    let (machine, device) = planned(16 * MIB, Some(64 * MIB), Settings::default());
     let block = |at| data(at, UBLOCK, 100);
-    let write = |device: &mut Compr, at: u64| run(device, Io::write(at * UBLOCK, block(at))).err();
-    let full = (0..).find(|&at| write(&mut device, at).is_some()).unwrap();
-    assert_eq!(full, device.store().geometry().assured_blocks());
-    assert_eq!(write(&mut device, full), Some(Error::NoSpace));
-    run(&mut device, Io::flush()).unwrap();
+    let write = |device: &Compr, at: u64| run(device, Io::write(at * UBLOCK, block(at))).err();
+    let full = (0..).find(|&at| write(&device, at).is_some()).unwrap();
+    assert_eq!(full, device.geometry().assured_blocks());
+    assert_eq!(write(&device, full), Some(Error::NoSpace));
+    run(&device, Io::flush()).unwrap();
 
     machine.disk().reboot(true);
-    let mut device = open(&machine).unwrap();
-    assert_eq!(write(&mut device, full), Some(Error::NoSpace));
+    let device = open(&machine).unwrap();
+    assert_eq!(write(&device, full), Some(Error::NoSpace));
     for at in 0..full {
-        assert!(read(&mut device, at * UBLOCK, UBLOCK) == Ok(block(at)));
-        assert_eq!(
-            write(&mut device, at),
-            None,
-            "an overwrite needs no more room"
-        );
+        assert!(read(&device, at * UBLOCK, UBLOCK) == Ok(block(at)));
+        assert_eq!(write(&device, at), None, "an overwrite needs no more room");
     }
-    run(&mut device, Io::new(Op::Discard, 512, MIB)).unwrap();
-    assert!((full..full + 60).all(|at| write(&mut device, at).is_none()));
+    run(&device, Io::new(Op::Discard, 512, MIB)).unwrap();
+    assert!((full..full + 60).all(|at| write(&device, at).is_none()));
 }
 
 #[test]
 fn sixteen_tib_opens_after_a_crash_with_little_io_and_memory() {
-    let (machine, mut device) = planned(19 << 40, Some(16 << 40), small_caches());
+    let (machine, device) = planned(19 << 40, Some(16 << 40), small_caches());
     let mut rng = Rng::with_seed(1);
     let places: Vec<u64> = (0..3000).map(|_| rng.u64(..1 << 30) * UBLOCK).collect();
     for &at in &places {
-        run(&mut device, Io::write(at, data(at, 512, 50))).unwrap();
+        run(&device, Io::write(at, data(at, 512, 50))).unwrap();
     }
-    run(&mut device, Io::flush()).unwrap();
+    run(&device, Io::flush()).unwrap();
     machine.disk().reboot(true);
     forget_traffic(&machine);
     ALLOCATED.set(0);
-    let mut device = open(&machine).unwrap();
+    let device = open(&machine).unwrap();
     let (allocated, (read_bytes, written_bytes, _)) = (ALLOCATED.get(), traffic(&machine));
     println!("allocated {allocated}, read {read_bytes}, wrote {written_bytes}");
     assert!(allocated < 128 << 20 && read_bytes + written_bytes < 64 * MIB);
     for at in places {
-        assert!(read(&mut device, at, 512) == Ok(data(at, 512, 50)));
+        assert!(read(&device, at, 512) == Ok(data(at, 512, 50)));
     }
     assert_eq!(ALLOCATED.get(), allocated, "I/O allocates nothing");
 }

@@ -11,7 +11,7 @@ pub use sample::Sample;
 use super::{codecs::Codecs, image::Image};
 use anyhow::{ensure, Result};
 use nix::time::{clock_gettime, ClockId};
-use paraid_engine::compr::cblock::{pack, unpack, Algorithm};
+use paraid_engine::compr::cblock::{pack, unpack, Algorithm, Checksum};
 use paraid_engine::compr::geometry::charge;
 use std::time::Duration;
 
@@ -31,13 +31,14 @@ fn measure(algorithm: Algorithm, sample: &[u8], ublock_bytes: usize) -> Result<M
     let (mut codecs, passes) = (Codecs::default(), TIMED_BYTES.div_ceil(sample.len()));
     // Filled, so that page faults are not timed.
     let (mut packed, mut unpacked) = (vec![1; sample.len()], vec![1; sample.len()]);
-    let mut labels = Vec::new();
+    let (mut labels, checksum) = (Vec::new(), Checksum::default());
     let start_s = thread_seconds()?;
     for _ in 0..passes {
         let pairs = sample
             .chunks(ublock_bytes)
             .zip(packed.chunks_mut(ublock_bytes));
-        let each = pairs.map(|(ublock, into)| pack::<Image>(&mut codecs, algorithm, ublock, into));
+        let each = pairs
+            .map(|(ublock, into)| pack::<Image>(&mut codecs, (algorithm, checksum), ublock, into));
         labels = each.collect::<Result<_, _>>()?;
     }
     let middle_s = thread_seconds()?;
@@ -46,7 +47,12 @@ fn measure(algorithm: Algorithm, sample: &[u8], ublock_bytes: usize) -> Result<M
             .chunks(ublock_bytes)
             .zip(unpacked.chunks_mut(ublock_bytes));
         for (&label, (cblock, ublock)) in labels.iter().zip(pairs) {
-            unpack::<Image>(&mut codecs, label, &cblock[..label.len as usize], ublock)?;
+            unpack::<Image>(
+                &mut codecs,
+                (label, checksum),
+                &cblock[..label.len as usize],
+                ublock,
+            )?;
         }
     }
     let end_s = thread_seconds()?;
