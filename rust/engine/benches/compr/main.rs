@@ -216,60 +216,84 @@ fn run(load: Load) -> Measured {
     }
 }
 
-fn main() {
-    let reading = Load {
-        spindles: SPINDLES,
-        free_segments: 40_000,
-        table_cache_bytes: None,
-        readers: 32,
-        writers: 0,
-        percent: 0,
-        reads: (20_000, 20_000),
-        checkpoints: 0,
-        cleaned_segments: 0,
-    };
-    println!("compr with 1 TiB in use, on modelled spindles of 8 ms and 200 MB/s");
-    for (spindles, cache_mib, warming) in [
-        (1, None, 20_000),
-        (SPINDLES, None, 20_000),
-        (SPINDLES, Some(384), 200_000),
-    ] {
+const READING: Load = Load {
+    spindles: SPINDLES,
+    free_segments: 40_000,
+    table_cache_bytes: None,
+    readers: 32,
+    writers: 0,
+    percent: 0,
+    reads: (20_000, 20_000),
+    checkpoints: 0,
+    cleaned_segments: 0,
+};
+const WRITING: Load = Load {
+    readers: 1,
+    writers: 32,
+    percent: 50,
+    reads: (0, 0),
+    ..READING
+};
+
+fn reads() {
+    for (spindles, cache_mib) in [(1, None), (SPINDLES, None), (SPINDLES, Some(384))] {
         let rate = run(Load {
             spindles,
             table_cache_bytes: cache_mib.map(|mib: u32| mib << 20),
-            reads: (warming, 20_000),
-            ..reading
+            reads: (cache_mib.map_or(20_000, |_| 200_000), 20_000),
+            ..READING
         })
         .reads_per_s;
         let cache = cache_mib.map_or("the default".into(), |mib| format!("{mib} MiB of"));
-        let seekers = rate * SEEK_US as f64 / 1e6;
-        println!("  random reads, 32 in flight, {spindles} spindles, {cache} table cache: {rate:.0}/s, the seeks of {seekers:.1} spindles");
-    }
-    let writing = Load {
-        readers: 1,
-        writers: 32,
-        reads: (0, 0),
-        ..reading
-    };
-    for (data, percent) in [("text", 50), ("noise", 100)] {
-        let it = run(Load {
-            percent,
-            checkpoints: 2,
-            ..writing
-        });
         println!(
-            "  scattered 4 KiB writes of {data}: {:.2} bytes written per byte, {:.0}/s; longest read {:.2} s, write {:.2} s",
-            it.amplification, it.writes_per_s, it.longest_read_s, it.longest_write_s
+            "  random reads, 32 in flight, {spindles} spindles, {cache} table cache: {rate:.0}/s, \
+             the seeks of {:.1} spindles",
+            rate * SEEK_US as f64 / 1e6
         );
     }
+}
+
+fn writes(data: &str, percent: u8) {
+    let it = run(Load {
+        percent,
+        checkpoints: 2,
+        ..WRITING
+    });
+    println!(
+        "  scattered 4 KiB writes of {data}: {:.2} bytes written per byte, {:.0}/s; \
+         longest read {:.2} s, write {:.2} s",
+        it.amplification, it.writes_per_s, it.longest_read_s, it.longest_write_s
+    );
+}
+
+fn cleaning() {
     let it = run(Load {
         free_segments: 2000,
-        percent: 50,
         cleaned_segments: 200,
-        ..writing
+        ..WRITING
     });
     println!(
         "  cleaning 200 segments of scattered ublocks: {:.0} s; longest read {:.2} s, write {:.2} s",
         it.seconds, it.longest_read_s, it.longest_write_s
     );
+}
+
+/// Runs the parts that its arguments name, or all of them.
+fn main() {
+    let parts: [(&str, fn()); 4] = [
+        ("reads", reads),
+        ("text", || writes("text", 50)),
+        ("noise", || writes("noise", 100)),
+        ("cleaning", cleaning),
+    ];
+    let named: Vec<_> = std::env::args()
+        .skip(1)
+        .filter(|it| it != "--bench")
+        .collect();
+    println!("compr with 1 TiB in use, on modelled spindles of 8 ms and 200 MB/s");
+    for (name, part) in parts {
+        if named.is_empty() || named.iter().any(|it| it == name) {
+            part();
+        }
+    }
 }
