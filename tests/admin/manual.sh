@@ -13,6 +13,12 @@ healthy() {
 	mdadm --wait "/dev/$1" || true
 	[ "$(<"/sys/block/$1/md/degraded")" = 0 ]
 }
+blank_disks() {
+	local disk mib
+	for disk in /dev/sd[b-g]; do
+		for mib in 0 63; do dd if=/dev/zero of="$disk" bs=1M seek=$mib count=1 oflag=direct status=none; done
+	done
+}
 head -c 2M /dev/urandom >expected
 modprobe loop
 
@@ -26,9 +32,22 @@ cmp -n 2M expected <(dd if=/dev/md1 bs=1M count=2 iflag=direct status=none)
 udevadm settle
 pdadm stop --all
 [ ! -e /sys/block/md1/md/dev-paraid0d0 ]
-for disk in /dev/sd[b-g]; do
-	for mib in 0 63; do dd if=/dev/zero of="$disk" bs=1M seek=$mib count=1 oflag=direct status=none; done
-done
+blank_disks
+
+mdadm --create /dev/md0 --quiet --run --level 5 --raid-devices 3 --size 8M --bitmap none --assume-clean /dev/sd[b-d]
+make_ext4
+mount /dev/md0 /srv
+cp expected /srv
+follow "Adopting an array"
+holds '.gears == [0, 3]'
+cmp expected /srv/expected
+follow "Leaving paraid"
+[ "$(cd /sys/block/md0/slaves && echo *)" = "sdb sdc sdd" ]
+cmp expected /srv/expected
+umount /srv
+udevadm settle
+mdadm --quiet --stop /dev/md0
+blank_disks
 
 follow "Choosing gears"
 [ "$(pdadm status --json)" = "[]" ]
@@ -42,7 +61,7 @@ blocks=$(stat -f -c %b /srv)
 follow "Changing gears"
 [ "$(stat -f -c %b /srv)" -gt "$blocks" ]
 healthy md0
-follow "Leaving paraid"
+follow "Through loop devices"
 rmmod paraid
 cmp expected /srv/expected
 all_followed

@@ -48,6 +48,8 @@ pub enum Error {
     WouldWipe,
     OtherSlot { slot: usize },
     GearBearsLess { least: usize },
+    NoReplicaSpace,
+    Converting,
 }
 
 impl fmt::Display for Error {
@@ -110,6 +112,8 @@ impl fmt::Display for Error {
             Self::WouldWipe => f.write_str("that disk has old data of this set, which would be wiped: start the array to show that md can do without it, or use --force"),
             Self::OtherSlot { slot } => write!(f, "that is the disk of failed slot {slot}: put it back there"),
             Self::GearBearsLess { least } => write!(f, "that gear would survive fewer lost disks than md now does: use gear {least} or higher"),
+            Self::NoReplicaSpace => f.write_str("adopted disks have no room for replicas, so a gear below the top needs replica devices: to stop every disk when idle, set park_after_s"),
+            Self::Converting => f.write_str("its adoption or release was cut short: run pdadm adopt or pdadm release again"),
             Self::NoRoles => f.write_str("no member's disk hosts replicas, so there are no roles to swap"),
         }
     }

@@ -23,6 +23,8 @@ pub(crate) const INTENT_OFFSET: DiskOffset = DiskOffset(8 << 10);
 pub(crate) const STALE_MAP_OFFSET: DiskOffset = DiskOffset(64 << 10);
 /// Where a member's disk keeps the two copies of its list of lost ranges.
 pub(crate) const LOST_OFFSETS: [DiskOffset; 2] = [DiskOffset(256 << 10), DiskOffset(512 << 10)];
+/// Where the disks of an adopted set keep the backup superblock, as md's data runs to their ends.
+pub const ADOPTED_BACKUP_OFFSET: u64 = 768 << 10;
 /// The unit in which replicas are striped.
 const EXTENT: u64 = MIB;
 const TAIL_BYTES: u64 = MIB;
@@ -49,7 +51,7 @@ const MIN_FRAME_BYTES: u64 = (PIECE + 3 * BLOCK) as u64;
 /// The journal index keeps the slot in the top byte of an offset.
 const MAX_DISK_BYTES: u64 = 1 << 56;
 
-/// The offsets of the superblock and its backup on a disk of this size.
+/// The offsets of the superblock and its backup on a disk of this size, unless its set is adopted.
 pub fn superblock_offsets(disk_size_bytes: u64) -> [u64; 2] {
     [
         0,
@@ -129,6 +131,8 @@ pub struct Geometry {
     hot_share_bytes: u64,
     /// The member whose disk stays awake longest.
     pub(crate) rotation: usize,
+    /// The members run to the ends of their disks, so those have no room for replicas or a journal.
+    is_adopted: bool,
 }
 
 impl Geometry {
@@ -180,6 +184,7 @@ impl Geometry {
             replica_devices: 0,
             hot_share_bytes: 0,
             rotation: 0,
+            is_adopted: false,
         };
         undivided.divide()
     }
@@ -198,6 +203,36 @@ impl Geometry {
             (0, _) => self.with_hot_zone(permille),
             _ => self.with_replica_devices(devices, device_bytes),
         }
+    }
+
+    /// As [`Self::with_replicas`], for disks whose members take all but their first MiB. Without replica
+    /// devices there is no journal, and the set can only park.
+    pub fn adopted(
+        mut self,
+        smallest_disk_bytes: u64,
+        devices: (usize, u64),
+        journal: JournalSize,
+    ) -> Result<Self, Error> {
+        if smallest_disk_bytes / MIB != self.disk_bytes / MIB {
+            return Err(Error::Malformed);
+        }
+        self.is_adopted = true;
+        self.disk_bytes = smallest_disk_bytes - smallest_disk_bytes % BLOCK as u64;
+        self.with_replicas(0, devices, journal)
+    }
+
+    /// The same disks and roles with other gears, another share for a hot zone and another journal.
+    pub(crate) fn regeared(
+        &self,
+        gear_mask: u64,
+        permille: u16,
+        journal: JournalSize,
+    ) -> Result<Self, Error> {
+        let mut new = Self::plan_masked(self.disks, gear_mask, self.tolerance, self.disk_bytes)?;
+        (new.disk_bytes, new.rotation) = (self.disk_bytes, self.rotation);
+        new.is_adopted = self.is_adopted;
+        let devices = (self.replica_devices, self.replica_device_bytes);
+        new.with_replicas(permille, devices, journal)
     }
 
     /// As [`Self::plan`], with the gears as a mask.
@@ -249,8 +284,14 @@ impl Geometry {
     fn divide(mut self) -> Result<Self, Error> {
         let disk_mib = self.disk_bytes / MIB;
         if self.replica_devices > 0 {
-            self.member_bytes = self.disk_bytes - ENDS_MIB * MIB;
+            let tail_bytes = if self.is_adopted { 0 } else { TAIL_BYTES };
+            self.member_bytes = self.disk_bytes - NATIVE_OFFSET - tail_bytes;
             return self.divide_spare(self.replica_device_bytes / MIB);
+        }
+        if self.is_adopted {
+            (self.member_bytes, self.journal_bytes) = (self.disk_bytes - NATIVE_OFFSET, 0);
+            let only_parks = self.hosts() == self.disks && self.hot_permille == 0;
+            return only_parks.then_some(self).ok_or(Error::NoReplicaSpace);
         }
         if self.hot_permille > 0 {
             let spare_mib = disk_mib * u64::from(self.hot_permille) / 1000;
@@ -358,10 +399,23 @@ impl Geometry {
     /// Checks that a device is large enough for `slot`.
     pub fn check_size(&self, slot: usize, size_bytes: u64) -> Result<(), Error> {
         let needed = self.least_bytes(slot);
-        let needed_mib = needed / MIB;
+        let needed_mib = needed.div_ceil(MIB);
         (size_bytes >= needed)
             .then_some(())
             .ok_or(Error::DiskTooSmall { needed_mib })
+    }
+
+    /// Whether it was made by [`Self::adopted`].
+    pub fn is_adopted(&self) -> bool {
+        self.is_adopted
+    }
+
+    /// The offsets of the superblock and its backup on a device of this set, of this size.
+    pub fn superblock_offsets(&self, size_bytes: u64) -> [u64; 2] {
+        match self.is_adopted {
+            true => [0, ADOPTED_BACKUP_OFFSET],
+            false => superblock_offsets(size_bytes),
+        }
     }
 
     /// The share of each disk that [`Self::with_hot_zone`] gave up, or 0.
@@ -429,6 +483,8 @@ impl Geometry {
     /// Where the journal starts on the mirrors.
     pub fn journal_offset(&self) -> u64 {
         let host_bytes = match self.replica_devices {
+            // There is none, and its place must not be md's data.
+            0 if self.is_adopted => return self.disk_bytes,
             0 => self.disk_bytes,
             _ => self.replica_device_bytes,
         };

@@ -53,10 +53,10 @@ impl Needs {
     }
 }
 
-/// Where metadata 1.2, 1.1, 1.0 and 0.90 put the superblock of a member of whole MiB.
-pub(crate) fn superblock_offsets(member_bytes: u64) -> [u64; 4] {
-    let from_end = |bytes| member_bytes.saturating_sub(bytes);
-    [4 << 10, 0, from_end(8 << 10), from_end(64 << 10)]
+/// Where metadata 1.2, 1.1, 1.0 and 0.90 put the superblock of a member of whole 4 KiB.
+pub fn superblock_offsets(member_bytes: u64) -> [u64; 4] {
+    let oldest = (member_bytes >> 16).saturating_sub(1) << 16;
+    [4 << 10, 0, member_bytes.saturating_sub(8 << 10), oldest]
 }
 
 /// The part of a member that holds md's superblock and bitmap, if `block`, from `offset`, is that

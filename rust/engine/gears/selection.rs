@@ -3,7 +3,7 @@
 //! From the superblocks at hand to the state of their set.
 
 use super::codec::Crc;
-use super::layout::{superblock_offsets, BLOCK};
+use super::layout::{superblock_offsets, ADOPTED_BACKUP_OFFSET, BLOCK};
 use super::request::Consent;
 use super::slots::{each, first, has, only, Slots};
 use super::superblock::Superblock;
@@ -17,9 +17,21 @@ pub fn read_either_superblock(
     crc: Crc,
     mut read: impl FnMut(u64, &mut [u8]) -> Result<(), Error>,
 ) -> Result<(Superblock, bool), Error> {
-    let [first, backup] = superblock_offsets(disk_size_bytes);
+    let [start, end] = superblock_offsets(disk_size_bytes);
     let mut copy = |offset| read(offset, block).and_then(|()| Superblock::decode(block, crc));
-    let (found, from_backup) = match (copy(first), copy(backup)) {
+    let first = copy(start);
+    // The end of an adopted disk is its owner's data, and must never pass for a superblock.
+    let is_adopted = match &first {
+        Ok(first) => first.geometry.is_adopted(),
+        Err(_) if end <= ADOPTED_BACKUP_OFFSET => false,
+        Err(_) => copy(ADOPTED_BACKUP_OFFSET).is_ok_and(|backup| backup.geometry.is_adopted()),
+    };
+    let backup = if is_adopted {
+        ADOPTED_BACKUP_OFFSET
+    } else {
+        end
+    };
+    let (found, from_backup) = match (first, copy(backup)) {
         (Err(Error::NewerFormat), _) | (Err(_), Err(Error::NewerFormat)) => {
             return Err(Error::NewerFormat)
         }
@@ -111,6 +123,9 @@ pub fn select(found: &[Superblock], allow_degraded: bool) -> Result<Superblock, 
         outdated,
         missing,
     } = tally(found)?;
+    if state.conversion.is_some() {
+        return Err(Error::Converting);
+    }
     let needs_all = state.geometry.count_members(state.failed) > state.tolerance()
         || (state.journalled & !state.failed != Slots::NONE
             && state.mirrors & !state.failed == Slots::NONE);
@@ -158,6 +173,7 @@ pub fn select_with(found: &[Superblock], consent: Consent) -> Result<Superblock,
     let mut tally = tally(found)?;
     tally.state.readmit(tally.state.failed & tally.present);
     tally.state.unknown_loss = tally.outdated;
+    tally.state.conversion = None;
     Ok(tally.state)
 }
 

@@ -29,6 +29,13 @@ const BLANK: u32 = 1 << 5;
 const NEW_LAYOUT: u32 = 1 << 1;
 /// Incompatible: a member has lost ranges, which must not be read.
 const DAMAGED_MEMBERS: u32 = 1 << 2;
+/// Incompatible: the members run to the ends of their disks.
+const ADOPTED: u32 = 1 << 3;
+/// Incompatible: [`Conversion::Adopting`].
+const ADOPTING: u32 = 1 << 4;
+/// Incompatible: [`Conversion::Releasing`].
+const RELEASING: u32 = 1 << 5;
+const INCOMPATIBLE: u32 = NEW_LAYOUT | DAMAGED_MEMBERS | ADOPTED | ADOPTING | RELEASING;
 /// Stands for [`JournalSize::Small`], as 0 stands for [`JournalSize::Auto`].
 const SMALL_JOURNAL: u32 = u32::MAX;
 /// The space from `released` to the settings, which format 1 filled with a position for each slot.
@@ -50,6 +57,14 @@ impl name::Rules for SetName {
     const ANYWHERE: &'static [u8] = b"_";
     const AFTER_FIRST: &'static [u8] = b"-";
     const INVALID: Error = Error::BadName;
+}
+
+/// md's metadata is being moved between the bare disks and the members, so md may run on either.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Conversion {
+    Adopting,
+    Releasing,
 }
 
 /// The persistent state of a set, as one disk last saw it.
@@ -80,6 +95,8 @@ pub struct Superblock {
     pub clean: bool,
     /// The set is new, and its replicas match without a copy.
     pub blank: bool,
+    /// While this is set, the set starts only by force.
+    pub conversion: Option<Conversion>,
     /// One bit for each failed slot.
     pub failed: Slots,
     /// The failed slots whose disks lack writes that md was told had completed.
@@ -130,6 +147,7 @@ impl Superblock {
             min_generation: 1,
             clean: false,
             blank: false,
+            conversion: None,
             failed: Slots::NONE,
             incomplete: Slots::NONE,
             replace_generation: 0,
@@ -195,7 +213,10 @@ impl Superblock {
             );
             out.u32(
                 flag(NEW_LAYOUT, geometry.is_hot() || geometry.rotation != 0)
-                    | flag(DAMAGED_MEMBERS, self.damaged != Slots::NONE),
+                    | flag(DAMAGED_MEMBERS, self.damaged != Slots::NONE)
+                    | flag(ADOPTED, geometry.is_adopted())
+                    | flag(ADOPTING, self.conversion == Some(Conversion::Adopting))
+                    | flag(RELEASING, self.conversion == Some(Conversion::Releasing)),
             );
             out.u32(self.slot as u32);
             out.bytes(&self.uuid);
@@ -263,7 +284,7 @@ impl Superblock {
         let mut input = unseal(&block[..SECTOR], crc).ok_or(DAMAGED)?;
         let _magic = input.u64();
         let (version, compatible, incompatible) = (input.u32(), input.u32(), input.u32());
-        if version > VERSION || incompatible & !(NEW_LAYOUT | DAMAGED_MEMBERS) != 0 {
+        if version > VERSION || incompatible & !INCOMPATIBLE != 0 {
             return Err(Error::NewerFormat);
         }
         let slot = input.u32() as usize;
@@ -285,8 +306,9 @@ impl Superblock {
         let mut words = Settings::default().to_words();
         let (first_settings, later_settings) = words.split_at_mut(settings::FIRST_SECTOR_COUNT);
         first_settings.fill_with(|| input.u32());
+        let adopted_bytes = (incompatible & ADOPTED != 0).then_some(disk_bytes);
         let geometry = Geometry::plan_masked(disks.into(), gear_mask, tolerance.into(), disk_bytes)
-            .and_then(|plain| read_layout(plain, journal_size, &mut input))
+            .and_then(|plain| read_layout(plain, adopted_bytes, journal_size, &mut input))
             .or(Err(DAMAGED))?;
         let (incomplete, replace_generation, layout_generation) =
             (input.u64(), input.u64(), input.u64());
@@ -322,6 +344,7 @@ impl Superblock {
             && held.is_none_or(|held| geometry.gears().any(|gear| gear == held))
             && (failed | mirrors) & !super::slots::first(geometry.slots()) == Slots::NONE
             && (journalled | damaged) & !geometry.members() == Slots::NONE
+            && (geometry.journal_bytes() > 0 || journalled | mirrors | damaged == Slots::NONE)
             && min_generation.max(replace_generation).max(layout_generation) <= generation
             && windows.iter().all(Window::is_sound)
             // Leaves the counters room to rise without overflow.
@@ -345,6 +368,11 @@ impl Superblock {
             min_generation,
             clean: clean == 1,
             blank: compatible & BLANK != 0,
+            conversion: match incompatible & (ADOPTING | RELEASING) {
+                0 => None,
+                ADOPTING => Some(Conversion::Adopting),
+                _ => Some(Conversion::Releasing),
+            },
             failed,
             incomplete: if compatible & KNOWS_INCOMPLETE != 0 {
                 incomplete
@@ -386,11 +414,16 @@ fn read_positions(bytes: &[u8], version: u32, slot: usize) -> (u64, u64, Journal
 
 fn read_layout(
     plain: Geometry,
+    adopted_bytes: Option<u64>,
     journal: JournalSize,
     input: &mut Reader<'_>,
 ) -> Result<Geometry, Error> {
     let (permille, [devices, rotation], device_bytes) = (input.u16(), input.bytes(), input.u64());
-    let mut geometry = plain.with_replicas(permille, (devices.into(), device_bytes), journal)?;
+    let devices = (devices.into(), device_bytes);
+    let mut geometry = match adopted_bytes {
+        Some(disk_bytes) => plain.adopted(disk_bytes, devices, journal)?,
+        None => plain.with_replicas(permille, devices, journal)?,
+    };
     geometry.rotation = rotation.into();
     (geometry.rotation < geometry.disks())
         .then_some(geometry)

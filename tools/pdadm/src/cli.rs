@@ -2,7 +2,7 @@
 
 //! The command line. Its text is also the manual page's.
 
-use crate::sets::{assemble, create, mkraid, probe};
+use crate::sets::{adopt, assemble, create, mkraid, probe, release};
 use crate::{compr, planning};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use paraid::units;
@@ -57,6 +57,15 @@ pub enum Command {
     /// See whether unused disks really stop and start, by which command and how quickly
     #[command(after_help = examples!("pdadm probe /dev/sd[b-f] | tee probe.txt"))]
     Probe(probe::Request),
+    /// Turn an md array into a set, in place, and start both
+    #[command(after_help = examples!(
+        "pdadm adopt nas /dev/md0 --replica-device /dev/sdg --replica-device /dev/sdh --dry-run",
+        "pdadm adopt nas /dev/md0 && pdadm set nas park_after_s=10m"
+    ))]
+    Adopt(adopt::Request),
+    /// Give a set's array back to plain md, in place. It needs no module
+    #[command(after_help = examples!("umount /srv && pdadm release nas", "pdadm release nas --degraded /dev/sd[b-e]"))]
+    Release(release::Request),
     /// Format disks as a new set, and start it
     #[command(after_help = examples!(
         "pdadm create nas --level 5 --gears 2,3,5 --dry-run /dev/sd[b-f]",

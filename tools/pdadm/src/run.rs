@@ -2,7 +2,7 @@
 
 //! Hands each command to its module.
 
-use crate::sets::{assemble, create, examine, mkraid, probe, replace, tune};
+use crate::sets::{adopt, assemble, create, examine, mkraid, probe, release, replace, tune};
 use crate::{cli::Command, compr, manual, planning, report::report, watch};
 use anyhow::Result;
 use clap::Parser;
@@ -13,6 +13,8 @@ use std::process::ExitCode;
 fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Probe(request) => return probe::run(&request),
+        Command::Adopt(request) => adopt::run(request)?,
+        Command::Release(request) => release::run(&request)?,
         Command::Create(request) => create::run(request)?,
         Command::Mkraid(request) => mkraid::run(&request)?,
         Command::Assemble(request) => return assemble::run(request),

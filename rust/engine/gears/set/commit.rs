@@ -6,7 +6,7 @@
 //! it. A failed mirror that comes back therefore cannot pass for a whole one.
 
 use super::super::address::DiskOffset;
-use super::super::layout::{superblock_offsets, Place, BLOCK, LEDGER_OFFSET};
+use super::super::layout::{Place, BLOCK, LEDGER_OFFSET};
 use super::super::platform::Notice;
 use super::super::schedule::{command, Schedule};
 use super::super::settings::Settings;
@@ -172,7 +172,8 @@ impl<P: Platform> Task<'_, P> {
         // One copy at a time, so that a power cut can damage at most one.
         for backup in [false, true] {
             for (at, disk) in each(disks).enumerate() {
-                let [first, last] = superblock_offsets(self.platform.size_bytes(disk).unwrap_or(0));
+                let size_bytes = self.platform.size_bytes(disk).unwrap_or(0);
+                let [first, last] = self.geometry().superblock_offsets(size_bytes);
                 let offset = DiskOffset(if backup { last } else { first });
                 writes.push(command(
                     Action::Write,

@@ -61,12 +61,7 @@ impl<P: Platform> Task<'_, P> {
         journal: Option<JournalSize>,
     ) -> Result<(), Error> {
         let old = self.state.geometry;
-        let plain =
-            Geometry::plan_masked(old.disks(), gear_mask, old.tolerance(), old.disk_bytes())?;
-        let devices = (old.slots() - old.disks(), old.replica_device_bytes);
-        let mut new =
-            plain.with_replicas(permille, devices, journal.unwrap_or(old.journal_size()))?;
-        new.rotation = old.rotation;
+        let new = old.regeared(gear_mask, permille, journal.unwrap_or(old.journal_size()))?;
         if new.member_bytes() < old.member_bytes() {
             return Err(Error::WouldShrink);
         }

@@ -2,8 +2,8 @@
 
 //! The layout and the superblock.
 
-use paraid_engine::layout::{Geometry, BLOCK, NATIVE_OFFSET};
-use paraid_engine::selection::select;
+use paraid_engine::layout::{Geometry, JournalSize, ADOPTED_BACKUP_OFFSET, BLOCK, NATIVE_OFFSET};
+use paraid_engine::selection::{read_either_superblock, select};
 use paraid_engine::slots::Slots;
 use paraid_engine::superblock::{Name, Superblock};
 use paraid_engine::Error;
@@ -102,4 +102,28 @@ fn an_old_image_or_a_missing_disk_needs_consent() {
         select(&[updated(1), updated(1)], true),
         Err(Error::DuplicateSlot { slot: 1 })
     );
+}
+
+#[test]
+fn an_adopted_member_runs_to_the_last_block_and_its_backup_is_in_the_first_mib() {
+    let size = 20_000_588_955_136;
+    let plain = |gears: &[usize]| Geometry::plan(12, gears, 2, size).unwrap();
+    let adopted = |gears, devices| plain(gears).adopted(size, devices, JournalSize::Auto);
+    assert_eq!(adopted(&[3, 12], (0, 0)), Err(Error::NoReplicaSpace));
+    for devices in [(0, 0), (3, 2_000_000 * MIB)] {
+        let geometry = adopted(&[12], devices).unwrap();
+        assert_eq!(NATIVE_OFFSET + geometry.member_bytes(), size - 3584);
+        let stored = Superblock {
+            geometry,
+            ..superblock(1)
+        };
+        let read = |offset, into: &mut [u8]| {
+            stored.encode(into.try_into().unwrap(), crc32c::crc32c);
+            (offset == ADOPTED_BACKUP_OFFSET)
+                .then_some(())
+                .ok_or(Error::Io)
+        };
+        let found = read_either_superblock(size, &mut [0; BLOCK], crc32c::crc32c, read);
+        assert_eq!(found, Ok((stored, true)));
+    }
 }

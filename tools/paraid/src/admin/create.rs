@@ -166,13 +166,8 @@ impl Claimed<'_> {
         } = self;
         let (Options { name, level, .. }, devices) = (plan.options, plan.devices());
         let (name, level) = (*name, *level as u8);
-        ensure!(
-            running.iter().all(|set| set.name() != name.as_str()),
-            "a set named {} is running: choose another name",
-            name.as_str()
-        );
-        let mut uuid = [0; 16];
-        File::open("/dev/urandom")?.read_exact(&mut uuid)?;
+        ensure_unused(name, &running)?;
+        let uuid = new_uuid()?;
         let (present, missing): (Vec<_>, Vec<_>) =
             (0..plan.slots.len()).partition(|&slot| plan.slots[slot].is_some());
         let blank = plan.options.assume_clean && plan.looks_blank(&files)?;
@@ -187,6 +182,21 @@ impl Claimed<'_> {
         }
         assemble::start(&lock, name, Consent::Strict, &devices)
     }
+}
+
+pub(super) fn ensure_unused(name: Name, running: &[Status]) -> Result<()> {
+    ensure!(
+        running.iter().all(|set| set.name() != name.as_str()),
+        "a set named {} is running: choose another name",
+        name.as_str()
+    );
+    Ok(())
+}
+
+pub(super) fn new_uuid() -> Result<[u8; 16]> {
+    let mut uuid = [0; 16];
+    File::open("/dev/urandom")?.read_exact(&mut uuid)?;
+    Ok(uuid)
 }
 
 /// Refuses a disk that holds anything, other than a label of the set `own_uuid`.
@@ -240,7 +250,7 @@ fn smallest(slots: &[Option<Device>]) -> Option<&Device> {
         .min_by_key(|device| device.size_bytes())
 }
 
-fn resolve<'a>(paths: impl Iterator<Item = &'a PathBuf>) -> Result<Vec<Option<Device>>> {
+pub(super) fn resolve<'a>(paths: impl Iterator<Item = &'a PathBuf>) -> Result<Vec<Option<Device>>> {
     let mut slots: Vec<Option<Device>> = Vec::new();
     for path in paths {
         ensure!(slots.len() < MAX_DISKS, Error::DiskCount);

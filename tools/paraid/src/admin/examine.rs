@@ -17,7 +17,7 @@ fn place(device: &Device, running: Vec<Status>) -> Option<(usize, Status)> {
 }
 
 /// Without the module, no set is running.
-fn running() -> Vec<Status> {
+pub(super) fn running() -> Vec<Status> {
     Status::fetch_all(None).unwrap_or_default()
 }
 

@@ -2,10 +2,13 @@
 
 //! Makes, starts, changes and stops sets.
 
+pub mod adopt;
 pub mod assemble;
+pub mod convert;
 pub mod create;
 pub mod examine;
 pub mod mkraid;
+pub mod release;
 pub mod replace;
 mod scan;
 pub mod stop;

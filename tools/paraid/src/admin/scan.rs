@@ -4,7 +4,7 @@
 
 use crate::block::label::{self, Label, Void};
 use crate::block::{dm, foreign, Device};
-use crate::{set::Status, system::sysfs};
+use crate::{md, set::Status, system::sysfs};
 use anyhow::{bail, ensure, Result};
 use paraid_engine::protocol::field::Uuid;
 use paraid_engine::request::Consent;
@@ -34,7 +34,7 @@ impl Found {
         disks.map(|(device, label)| (device, label.superblock.slot))
     }
 
-    fn superblocks(&self) -> Vec<Superblock> {
+    pub fn superblocks(&self) -> Vec<Superblock> {
         let labels = self.disks.iter().map(|(_, label)| label);
         labels.map(|label| label.superblock.clone()).collect()
     }
@@ -126,9 +126,35 @@ fn read_each<T: Send>(devices: &[Device], read: impl Fn(&Device) -> T + Sync) ->
 
 /// The sets of that name, or else all. Warns of each disk that is left out.
 pub fn sets(running: &[Status], name: Option<Name>) -> Vec<Found> {
-    let devices = free_devices(running);
+    group(&free_devices(running), name, inspect, dm::is_snapshot)
+}
+
+/// As [`sets`], among the disks given or else all, with those that are being adopted or released.
+/// md may be holding such a disk, and its signature may be md's or nobody's.
+pub fn convertible(running: &[Status], name: Name, given: &[Device]) -> Vec<Found> {
+    let is_wanted = |device: &Device| match given.is_empty() {
+        true => is_free(device, running) || !(device.is_member() || md::holders(device).is_empty()),
+        false => given.contains(device) && running.iter().all(|set| set.slot_of(device).is_none()),
+    };
+    let inspect = |device: &Device| {
+        Ok(inspect(device)?.map(|(label, void)| {
+            let void = void.filter(|_| label.superblock.conversion.is_none());
+            (label, void)
+        }))
+    };
+    let devices: Vec<_> = Device::all().filter(is_wanted).collect();
+    let is_snapshot = |device: &Device| given.is_empty() && dm::is_snapshot(device);
+    group(&devices, Some(name), inspect, is_snapshot)
+}
+
+fn group(
+    devices: &[Device],
+    name: Option<Name>,
+    inspect: impl Fn(&Device) -> Result<Option<(Label, Option<Void>)>> + Sync,
+    is_snapshot: impl Fn(&Device) -> bool,
+) -> Vec<Found> {
     let mut sets = BTreeMap::new();
-    for (device, inspected) in devices.iter().zip(read_each(&devices, inspect)) {
+    for (device, inspected) in devices.iter().zip(read_each(devices, inspect)) {
         let inspected = inspected.inspect_err(|error| log::warn!("{error:#}"));
         let Ok(Some((label, void))) = inspected else {
             continue;
@@ -142,7 +168,7 @@ pub fn sets(running: &[Status], name: Option<Name>) -> Vec<Found> {
             _ if name.is_some_and(|name| name != own_name) => {}
             Some(Void::Cleared) => {}
             Some(void) => leave_out(&format!("{void}, and counts as absent")),
-            None if dm::is_snapshot(device) => leave_out("is a snapshot: name the disks to use it"),
+            None if is_snapshot(device) => leave_out("is a snapshot: name the disks to use it"),
             None => {
                 let found = sets.entry(label.superblock.uuid).or_insert_with(|| Found {
                     name: own_name,

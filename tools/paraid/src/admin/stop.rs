@@ -122,6 +122,16 @@ fn unwind(layer: Layer) -> Result<()> {
     order.iter().try_for_each(remove)
 }
 
+/// Fails if anything on a set is mounted.
+pub(super) fn check_unmounted(name: &str) -> Result<()> {
+    Stacks::fetch()?.plan(Layer::Set(name.into()), &mut Vec::new())
+}
+
+/// Stops a set, and first all that is built on it.
+pub(super) fn with_stack(name: &str) -> Result<()> {
+    unwind(Layer::Set(name.into()))
+}
+
 /// Goes on past whatever is in use, and gives those errors.
 pub fn all() -> Result<Vec<anyhow::Error>> {
     let Stacks { sets, compr } = Stacks::fetch()?;

@@ -3,6 +3,7 @@
 //! Removes our labels from disks. Every check comes before the first write.
 
 use crate::block::direct::{Block, Disk};
+use crate::block::label::Void;
 use crate::block::signature::{self, Place};
 use crate::block::{claim, foreign, label, Device};
 use crate::{compr, system::runtime::AssemblyLock};
@@ -17,14 +18,25 @@ use std::path::{Path, PathBuf};
 /// Backups go first and the signature last, so that a power cut revives no label that was void.
 fn labelled_blocks(path: &Path) -> Result<Vec<u64>> {
     // This also starts a disk that is stopped.
-    if let Some(error) = label::read(path).err() {
-        if let Some(Error::Io) | None = error.downcast_ref() {
-            return Err(error);
-        }
-    }
+    let geometry = match label::read(path) {
+        Ok(label) => Some(label.superblock.geometry),
+        Err(error) if matches!(error.downcast_ref(), Some(Error::Io) | None) => return Err(error),
+        Err(_) => None,
+    };
     let disk = Disk::open(path, false)?;
+    let size_bytes = disk.size_bytes;
+    let (superblocks, place) = match geometry {
+        Some(it) => (
+            it.superblock_offsets(size_bytes),
+            Place::for_geometry(&it, size_bytes),
+        ),
+        None => (
+            superblock_offsets(size_bytes),
+            Place::on_set_disk(size_bytes),
+        ),
+    };
     let mut blocks = Vec::new();
-    for offset in superblock_offsets(disk.size_bytes).into_iter().rev() {
+    for offset in superblocks.into_iter().rev() {
         let decode = |block: Block| Superblock::decode(&block.0, crc32c::crc32c);
         if disk
             .read(offset)
@@ -34,7 +46,6 @@ fn labelled_blocks(path: &Path) -> Result<Vec<u64>> {
         }
     }
     blocks.extend(compr::labelled_blocks(path)?);
-    let place = Place::on_set_disk(disk.size_bytes);
     let sectors = [place.marker, place.signature].into_iter();
     blocks.extend(sectors.filter(|&offset| signature::is_at(&disk, offset)));
     Ok(blocks)
@@ -50,7 +61,11 @@ pub fn wipe(paths: &[PathBuf], wiped: impl Fn(&Device)) -> Result<()> {
     for device in devices {
         let (claim, path) = (claim::open(&device, false)?, device.path());
         let blocks = labelled_blocks(&path).with_context(|| format!("cannot read {device}"))?;
-        if let Some(kinds) = foreign::kinds(&path)? {
+        let taken = match label::read(&path) {
+            Ok(label) => label.void(&path)?,
+            Err(_) => foreign::kinds(&path)?.map(Void::Taken),
+        };
+        if let Some(Void::Taken(kinds)) = taken {
             bail!("{device} holds something else ({kinds}): to erase that too, use wipefs --all");
         }
         ensure!(

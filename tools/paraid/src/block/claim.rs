@@ -18,8 +18,8 @@ const MIB: u64 = 1 << 20;
 const HEAD_BYTES: u64 = 5 * MIB;
 const TAIL_BYTES: u64 = 2 * MIB;
 
-/// Opens a disk so that nothing else can claim it.
-pub fn open(device: &Device, write: bool) -> Result<File> {
+/// Refuses a disk of a kind that the module does not take.
+pub fn ensure_usable(device: &Device) -> Result<()> {
     let queue = device.whole().attribute("queue");
     ensure!(
         sysfs::text(queue.join("zoned")) != "host-managed",
@@ -33,6 +33,12 @@ pub fn open(device: &Device, write: bool) -> Result<File> {
         sysfs::number(device.attribute("ro")) == 0,
         "{device} is read-only: make it writable"
     );
+    Ok(())
+}
+
+/// Opens a disk so that nothing else can claim it.
+pub fn open(device: &Device, write: bool) -> Result<File> {
+    ensure_usable(device)?;
     let mut options = File::options();
     options
         .read(true)
@@ -58,13 +64,18 @@ pub fn ensure_closed(disk: &Device) -> Result<()> {
         if let Some(Process { name, id, .. }) = others.find(|process| process.has_open(&part)) {
             bail!("{part} is in use by {name:?} (process {id}): stop it");
         }
-        let backing =
-            |device: &Device| Device::at(sysfs::text(device.attribute("loop/backing_file")));
-        if let Some(user) = Device::all().find(|it| backing(it).is_ok_and(|it| it == part)) {
-            bail!("{part} is in use by {user}: detach it");
-        }
+        ensure_unattached(&part)?;
     }
     Ok(())
+}
+
+/// Refuses a device that is behind a loop device.
+pub fn ensure_unattached(device: &Device) -> Result<()> {
+    let backing = |it: &Device| Device::at(sysfs::text(it.attribute("loop/backing_file")));
+    match Device::all().find(|it| backing(it).is_ok_and(|it| it == *device)) {
+        Some(user) => bail!("{device} is in use by {user}: detach it"),
+        None => Ok(()),
+    }
 }
 
 /// Refuses a disk that holds anything, other than a label of the set `own_uuid`.

@@ -58,7 +58,13 @@ fn around(partition: &Device) -> Result<Option<String>> {
 
 /// The kinds of signature that a disk or an image holds, other than ours.
 pub fn kinds(path: &Path) -> Result<Option<String>> {
-    let mut kinds: Vec<_> = list(path)?.into_iter().map(|it| it.kind).collect();
+    kinds_before(path, u64::MAX)
+}
+
+/// The same, for those that lie before the byte `end`.
+pub fn kinds_before(path: &Path, end: u64) -> Result<Option<String>> {
+    let found = list(path)?.into_iter().filter(|it| it.offset < end);
+    let mut kinds: Vec<_> = found.map(|it| it.kind).collect();
     if let Ok(device) = Device::at(path) {
         kinds.extend(around(&device)?);
     }

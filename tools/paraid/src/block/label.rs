@@ -7,7 +7,7 @@ use super::signature::{self, Place, State};
 use super::{foreign, scsi::Scsi};
 use anyhow::Result;
 use paraid_engine::common::scsi::Unit;
-use paraid_engine::layout::BLOCK;
+use paraid_engine::layout::{BLOCK, NATIVE_OFFSET};
 use paraid_engine::protocol::field::Uuid;
 use paraid_engine::selection::read_either_superblock;
 use paraid_engine::superblock::Superblock;
@@ -46,7 +46,12 @@ impl Label {
 
     /// Nothing if the disk at `path`, which bears this label, is still the set's to write.
     pub fn void(&self, path: &Path) -> Result<Option<Void>> {
-        let taken = foreign::kinds(path)?.map(Void::Taken);
+        // Past its first MiB an adopted disk is all md's data, which can look like anything.
+        let end = match self.superblock.geometry.is_adopted() {
+            true => NATIVE_OFFSET,
+            false => u64::MAX,
+        };
+        let taken = foreign::kinds_before(path, end)?.map(Void::Taken);
         Ok(taken.or(self.cleared.then_some(Void::Cleared)))
     }
 }
@@ -72,7 +77,7 @@ pub fn read(path: &Path) -> Result<Label> {
         read_either_superblock(size_bytes, &mut block.0, crc32c::crc32c, read)?;
     let state = signature::state(
         &disk,
-        Place::on_set_disk(size_bytes),
+        Place::for_geometry(&superblock.geometry, size_bytes),
         Some(&superblock.uuid),
     );
     Ok(Label {
@@ -85,7 +90,15 @@ pub fn read(path: &Path) -> Result<Label> {
 /// Gives a set's disk the signature, if it lacks it. The module may be holding the disk.
 pub fn sign(path: &Path, uuid: &[u8; 16]) -> Result<()> {
     let size_bytes = Disk::open(path, false)?.size_bytes;
-    signature::sign(path, Place::on_set_disk(size_bytes), uuid)
+    // Only its superblock tells whether the end of the disk is ours to write.
+    let place = match read(path) {
+        Ok(label) => Place::for_geometry(&label.superblock.geometry, size_bytes),
+        Err(error) if error.downcast_ref() == Some(&Error::NoSuperblock) => {
+            Place::on_set_disk(size_bytes)
+        }
+        Err(error) => return Err(error.context(format!("cannot sign {}", path.display()))),
+    };
+    signature::sign(path, place, uuid)
 }
 
 /// Whether the disk bears a label of this set that still counts.

@@ -12,6 +12,7 @@ pub(crate) mod link;
 pub(crate) mod process;
 pub(crate) mod scsi;
 pub mod signature;
+pub mod storage;
 pub(crate) mod udev;
 
 pub use device::Device;

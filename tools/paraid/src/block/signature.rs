@@ -7,7 +7,7 @@
 
 use super::direct::{Block, Disk};
 use anyhow::{Context, Result};
-use paraid_engine::layout::BLOCK;
+use paraid_engine::layout::{Geometry, ADOPTED_BACKUP_OFFSET, BLOCK};
 use std::{ops::Range, path::Path};
 
 /// What libblkid calls it.
@@ -34,6 +34,30 @@ impl Place {
             signature: 12 << 10,
             marker: (size_bytes / MIB).saturating_sub(1) * MIB,
         }
+    }
+
+    /// The end of such a disk is md's.
+    pub fn on_adopted_disk() -> Self {
+        Self {
+            marker: ADOPTED_BACKUP_OFFSET + BLOCK as u64,
+            ..Self::on_set_disk(0)
+        }
+    }
+
+    pub fn for_geometry(geometry: &Geometry, size_bytes: u64) -> Self {
+        match geometry.is_adopted() {
+            true => Self::on_adopted_disk(),
+            false => Self::on_set_disk(size_bytes),
+        }
+    }
+
+    /// Each sector's offset and contents, in the order in which to write them. The marker comes
+    /// last, so that a power cut cannot make the disk look cleared.
+    fn sectors(self, uuid: &[u8; 16]) -> [(u64, Sector); 2] {
+        [
+            (self.signature, encode(MAGIC, uuid)),
+            (self.marker, encode([0; 4], uuid)),
+        ]
     }
 
     /// compr has no block to spare, so each lies in the padding of a superblock.
@@ -103,11 +127,19 @@ pub fn state(disk: &Disk, place: Place, uuid: Option<&[u8; 16]>) -> State {
     }
 }
 
-/// Writes whichever of the two sectors is missing. The marker comes last, so that a power cut
-/// cannot make the disk look cleared.
+/// The blocks that sign a disk on which nothing shares them, in order, each with its offset.
+pub fn blocks(place: Place, uuid: &[u8; 16]) -> [(u64, Block); 2] {
+    place.sectors(uuid).map(|(offset, sector)| {
+        let (mut block, (start, within)) = (Block::ZERO, locate(offset));
+        block.0[within].copy_from_slice(&sector);
+        (start, block)
+    })
+}
+
+/// Writes whichever of the two sectors is missing.
 pub fn sign(path: &Path, place: Place, uuid: &[u8; 16]) -> Result<()> {
-    let put = |(offset, magic)| {
-        let (sector, (start, within)) = (encode(magic, uuid), locate(offset));
+    let put = |(offset, sector): (u64, Sector)| {
+        let (start, within) = locate(offset);
         let mut block = Disk::open(path, false)?.read(start).unwrap_or(Block::ZERO);
         // Merely opening a disk to write makes udev probe it again.
         if block.0[within.clone()] == sector {
@@ -116,7 +148,8 @@ pub fn sign(path: &Path, place: Place, uuid: &[u8; 16]) -> Result<()> {
         block.0[within].copy_from_slice(&sector);
         Disk::open(path, true)?.write(start, &block)
     };
-    [(place.signature, MAGIC), (place.marker, [0; 4])]
+    place
+        .sectors(uuid)
         .into_iter()
         .try_for_each(put)
         .with_context(|| format!("cannot write the signature of {}", path.display()))

@@ -93,6 +93,22 @@ impl Array {
     }
 }
 
+/// The arrays, running or not, that hold a device.
+pub fn holders(device: &Device) -> Vec<Array> {
+    let holders = device.holders().into_iter();
+    let arrays = holders.filter(|holder| holder.attribute("md").exists());
+    arrays.map(Array).collect()
+}
+
+/// Stops the arrays that hold any of these devices. mdadm refuses one that is in use.
+pub fn stop_holders(devices: &[Device]) -> Result<()> {
+    for Array(array) in devices.iter().flat_map(holders) {
+        mdadm(&["--stop", &array.to_string()])
+            .with_context(|| format!("cannot stop {array}: unmount it, or stop what uses it"))?;
+    }
+    Ok(())
+}
+
 /// Runs mdadm. If it fails, its words are the error.
 pub fn mdadm(arguments: &[impl AsRef<OsStr>]) -> Result<()> {
     program::run("mdadm", arguments).map(drop)

@@ -6,6 +6,7 @@ pub mod arrays;
 mod client;
 mod energy;
 mod health;
+pub mod offline;
 pub mod recovery;
 mod status;
 pub mod wait;

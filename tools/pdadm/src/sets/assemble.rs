@@ -32,12 +32,16 @@ pub struct Request {
     disks: Vec<PathBuf>,
 }
 
-pub fn run(request: Request) -> Result<ExitCode> {
-    let consent = match (request.force, request.degraded) {
+pub fn consent(force: bool, degraded: bool) -> Consent {
+    match (force, degraded) {
         (true, _) => Consent::Force,
         (false, true) => Consent::Degraded,
         (false, false) => Consent::Strict,
-    };
+    }
+}
+
+pub fn run(request: Request) -> Result<ExitCode> {
+    let consent = consent(request.force, request.degraded);
     match (request.name, request.incremental) {
         (Some(name), _) => {
             let set = assemble::named(name, consent, &request.disks)?;

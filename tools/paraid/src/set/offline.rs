@@ -1,0 +1,200 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs the module's engine in this process, to replay a stopped set's journal. It has no members.
+
+use crate::{block::storage::Storage, md::Span};
+use paraid_engine::common::io::{self, Action, Command, Progress};
+use paraid_engine::common::task::Lock;
+use paraid_engine::gate::{Gate, Ticket};
+use paraid_engine::layout::Place;
+use paraid_engine::platform::Platform;
+use paraid_engine::queue::{Op, Queue, Queues, Request};
+use paraid_engine::set::{control, Set, Task, Tasks};
+use paraid_engine::{index, slots::Slots, superblock::Superblock, Error};
+use std::ops::{Deref, DerefMut};
+use std::{cell::Cell, collections::BTreeMap, fmt, time::UNIX_EPOCH};
+
+/// Starts and stops a set whose selection gave `state`, which leaves each working disk whole.
+/// `disks` is by slot. Gives the ranges that are lost.
+pub fn replay<S: Storage>(
+    disks: Vec<Option<&S>>,
+    state: &Superblock,
+    forced: bool,
+) -> Result<Vec<Span>, Error> {
+    let members = 0..state.geometry.disks();
+    let gates = members.clone().map(|_| Gate::new(&state.geometry));
+    let now_ms = &Cell::new(0);
+    let platform = Offline {
+        disks,
+        gates: gates.collect::<Result<_, _>>()?,
+        now_ms,
+    };
+    let engine = Lock::new(Set::new(platform, state)?);
+    let mut tasks = Set::tasks(&engine)?;
+    let start_and_stop = async |task: &mut Task<'_, _>| {
+        task.start(forced).await?;
+        task.stop().await;
+        Ok::<_, Error>(())
+    };
+    control(&engine, start_and_stop, || {
+        now_ms.set(now_ms.get() + u64::from(tasks.turn()))
+    })?;
+    let engine = engine.lock();
+    let lost = members.flat_map(|slot| {
+        engine.lost_ranges(slot).iter().map(move |range| Span {
+            slot,
+            offset: range.start,
+            len: range.end - range.start,
+        })
+    });
+    Ok(lost.collect())
+}
+
+struct Offline<'a, S> {
+    disks: Vec<Option<&'a S>>,
+    gates: Vec<Gate>,
+    /// All I/O has ended when it has been submitted, so waiting only moves this clock.
+    now_ms: &'a Cell<u64>,
+}
+
+impl<S: Storage> Offline<'_, S> {
+    fn disk(&self, slot: usize) -> Option<&S> {
+        *self.disks.get(slot)?
+    }
+
+    fn carry_out(&self, command: Command, buffer: &mut [u8]) -> Option<()> {
+        let (disk, offset) = (self.disk(command.disk)?, command.offset);
+        let range = command.start..command.start + command.len;
+        let outcome = match command.action {
+            Action::Read => disk.read_at(offset, buffer.get_mut(range)?),
+            Action::Write | Action::WriteBehind => disk.write_at(offset, buffer.get(range)?),
+            Action::WriteFua => disk
+                .write_at(offset, buffer.get(range)?)
+                .and_then(|()| disk.flush()),
+            Action::Flush => disk.flush(),
+            Action::Discard => Ok(()),
+        };
+        outcome
+            .inspect_err(|error| log::warn!("{disk}, at byte {offset}: {error}"))
+            .ok()
+    }
+}
+
+struct Buffer(Vec<u8>, Progress);
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.0
+    }
+}
+
+impl io::Transfer for Buffer {
+    fn progress(&mut self) -> Progress {
+        self.1
+    }
+}
+
+impl<S: Storage> io::Disks for Offline<'_, S> {
+    type Transfer = Buffer;
+
+    fn transfer(&self, len: usize) -> Option<Buffer> {
+        Some(Buffer(vec![0; len], Progress::default()))
+    }
+
+    fn submit(&self, buffer: &mut Buffer, commands: impl Iterator<Item = Command>) {
+        let refused = commands.filter(|&command| self.carry_out(command, &mut buffer.0).is_none());
+        buffer.1.failed = refused.map(|command| command.disk).collect::<Slots>();
+    }
+}
+
+enum NoRequest {}
+
+impl Request for NoRequest {
+    fn op(&self) -> Op {
+        match *self {}
+    }
+
+    fn range(&self) -> (u64, u64) {
+        match *self {}
+    }
+
+    fn is_durable(&self) -> bool {
+        match *self {}
+    }
+
+    fn copy_out(&self, _: usize, _: &mut [u8]) {}
+
+    fn copy_in(&mut self, _: usize, _: &[u8]) {}
+}
+
+impl<S> Queues for Offline<'_, S> {
+    type Request = NoRequest;
+
+    fn pop(&mut self, _: usize, _: Queue) -> Option<NoRequest> {
+        None
+    }
+
+    fn is_empty(&mut self, _: usize, _: Queue) -> bool {
+        true
+    }
+
+    fn push(&mut self, _: usize, _: Queue, _: NoRequest) {}
+
+    fn complete(&mut self, _: usize, _: NoRequest, _: bool) {}
+
+    fn forward(&mut self, _: usize, _: NoRequest, _: Place, _: Ticket) {}
+}
+
+/// Reading their labels has started the disks, and none is stopped here.
+impl<S: Storage> Platform for Offline<'_, S> {
+    type Map = BTreeMap<u64, index::Span>;
+
+    fn crc32c(bytes: &[u8]) -> u32 {
+        crc32c::crc32c(bytes)
+    }
+
+    fn size_bytes(&self, disk: usize) -> Option<u64> {
+        self.disk(disk).map(S::size_bytes)
+    }
+
+    fn sector_bytes(&self) -> usize {
+        let sectors = self.disks.iter().flatten().map(|disk| disk.sector_bytes());
+        sectors.fold(512, usize::max)
+    }
+
+    fn is_ready(&self, disk: usize) -> bool {
+        self.disk(disk).is_some()
+    }
+
+    fn start(&self, _: usize) {}
+
+    fn stop(&self, _: usize) {}
+
+    fn gate(&self, member: usize) -> Option<&Gate> {
+        self.gates.get(member)
+    }
+
+    fn now_ms(&self) -> u64 {
+        self.now_ms.get()
+    }
+
+    fn unix_s(&self) -> u64 {
+        UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
+    }
+
+    fn busy_ms(&self, _: usize) -> u64 {
+        0
+    }
+
+    fn log(&self, message: fmt::Arguments<'_>) {
+        log::info!("{message}");
+    }
+}
