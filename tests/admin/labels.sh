@@ -85,8 +85,7 @@ printf '\0\0\0\0\x83\0\0\0\0\x08\0\0\0\xc0\0\0' | dd of=whole bs=1 seek=446 stat
 printf '\x55\xaa' | dd of=whole bs=1 seek=510 status=none
 truncate --size 32M whole
 whole=$(losetup --find --show --partscan whole)
-# udev has the partitions read again, and they are gone for a moment.
-udevadm settle
+eventually test -b "${whole}p1"
 pdadm compr create z "${whole}p1" >/dev/null
 pdadm compr close z
 is_signed "${whole}p1"
