@@ -89,6 +89,8 @@ pub(super) struct Plan {
     read_bytes: usize,
     /// The size of the buffer that the extents are read into.
     most_read_bytes: usize,
+    /// What is left of it when the ublock that is being added has its share.
+    spare_bytes: usize,
     /// Cblocks from memory. When no plan needs it, it takes a codec's output.
     pub(super) copies: Bytes,
     copied_bytes: usize,
@@ -109,6 +111,7 @@ impl Plan {
             extent_count: 0,
             read_bytes: 0,
             most_read_bytes,
+            spare_bytes: 0,
             copies: budget.bytes(2 * geometry.ublock_bytes())?,
             copied_bytes: 0,
             ublock: budget.bytes(geometry.ublock_bytes())?,
@@ -161,14 +164,17 @@ impl Plan {
             .extent_count
             .checked_sub(1)
             .and_then(|last| self.extents.get_mut(last));
-        // Reading one page for nothing, such as the end of a frame, is cheaper than a request.
+        // Workers pack side by side, so a stream's cblocks are only nearly in order. Reading a
+        // neighbour or two, or the end of a frame, is cheaper than another request.
+        let reach = PAGE + self.spare_bytes.min(2 * self.ublock.len());
         let reaches =
-            |last: &&mut Extent| (last.offset..=last.end() + PAGE as u64).contains(&extent.offset);
+            |last: &&mut Extent| (last.offset..=last.end() + reach as u64).contains(&extent.offset);
         if let Some(last) = last.filter(reaches) {
             let (start, distance) = (
                 self.read_bytes - last.len,
                 (extent.offset - last.offset) as usize,
             );
+            self.spare_bytes -= distance.saturating_sub(last.len + PAGE);
             last.len = last.len.max(distance + extent.len);
             self.read_bytes = start + last.len;
             return Ok(start + distance + within);
@@ -275,7 +281,7 @@ impl<P: Platform, R: Request> State<P, R> {
     }
 
     /// Whether the plan has room for these pieces, and they can be had now.
-    fn check_origins(&self, plan: &Plan, origins: &[Option<Origin>; PIECES]) -> Result<Step> {
+    fn check_origins(&self, plan: &mut Plan, origins: &[Option<Origin>; PIECES]) -> Result<Step> {
         let (mut copied, mut read, mut extents) =
             (plan.copied_bytes, plan.read_bytes, plan.extent_count);
         for origin in origins.iter().flatten() {
@@ -291,6 +297,7 @@ impl<P: Platform, R: Request> State<P, R> {
                 },
             }
         }
+        plan.spare_bytes = plan.most_read_bytes.saturating_sub(read);
         let fits = plan.len < plan.blocks.len()
             && copied <= plan.copies.len()
             && read <= plan.most_read_bytes

@@ -260,3 +260,17 @@ fn sixteen_tib_opens_after_a_crash_with_little_io_and_memory() {
     }
     assert_eq!(ALLOCATED.get(), allocated, "I/O allocates nothing");
 }
+
+#[test]
+fn cblocks_that_are_nearly_in_order_are_read_together() {
+    let (machine, device) = planned(64 * MIB, None, small_caches());
+    let written = data(1, 7 * UBLOCK, 60);
+    for at in [0, 2, 1, 4, 3, 6, 5].map(|block| block * UBLOCK) {
+        let ublock = written[at as usize..][..UBLOCK as usize].to_vec();
+        run(&device, Io::write(at, ublock)).unwrap();
+    }
+    let device = reopen_cold(&machine, device);
+    assert!(read(&device, 0, 7 * UBLOCK) == Ok(written));
+    // One more read is that of the leaf.
+    assert_eq!(machine.disk().reads.len(), 2);
+}
