@@ -40,3 +40,17 @@ fio --name scatter --filename /dev/paraid/nas/11 --rw write:512 --bs 512 --numbe
 	--ioengine libaio --iodepth 64 --thread --eta never --output /dev/null
 echo "the index: $((($(kernel_kib) - before) * 1024 / $(field .journal_ranges))) bytes a range," \
 	"of at most $(field .journal_ranges_max)"
+
+pdadm stop nas
+for ssd in 0 1; do
+	truncate -s 2TB "ssd$ssd"
+	ssds+=("$(losetup --find --show "ssd$ssd")")
+done
+idle_kib=$(kernel_kib)
+pdadm create nas --force --level 5 --gears 0,12 --replica-device "${ssds[0]}" --replica-device "${ssds[1]}" \
+	"${disks[@]}" >/dev/null
+pdadm shift nas 0 --wait
+# Zeroes take ranges and no room, and the set wakes at three quarters of them.
+fio --name fill --filename /dev/paraid/nas/11 --rw write:512 --bs 512 --zero_buffers --direct 1 --ioengine libaio \
+	--iodepth 256 --number_ios $(($(field .journal_ranges_max) * 7 / 10)) --thread --eta never --output /dev/null
+echo "with two SSDs of 2 TB and $(field .journal_ranges) ranges: $((($(kernel_kib) - idle_kib) / 1024)) MiB"

@@ -2,12 +2,12 @@
 
 //! One member of a set. Its requests go straight to its disk, or to the worker.
 
-use super::drive::Drive;
+use super::{drive::Drive, news::News};
 use crate::engine::gears::address::DiskOffset;
 use crate::engine::gears::gate::{Gate, Ticket};
 use crate::engine::gears::layout::{Geometry, NATIVE_OFFSET};
 use crate::engine::gears::queue::{Op, Request};
-use crate::sys::{self, Bdev, Bio, BioInbox, Event, Outbox, Remapper};
+use crate::sys::{self, Bdev, Bio, BioInbox, Outbox, Remapper};
 use kernel::{prelude::*, sync::Arc};
 
 /// What a completion uses in interrupt context. It is not in [`Member`], whose drop may sleep.
@@ -15,7 +15,8 @@ pub(super) struct MemberIo {
     pub(super) gate: Gate,
     pub(super) incoming: BioInbox,
     pub(super) retry: BioInbox,
-    event: Arc<Event>,
+    slot: usize,
+    news: Arc<News>,
 }
 
 impl sys::EndIo for MemberIo {
@@ -29,7 +30,7 @@ impl sys::EndIo for MemberIo {
         }
         self.retry.push(bio);
         self.gate.release(ticket);
-        self.event.signal();
+        self.news.failed(self.slot);
     }
 }
 
@@ -44,13 +45,15 @@ impl Member {
     pub(super) fn new(
         drive: Option<Arc<Drive>>,
         geometry: &Geometry,
-        event: Arc<Event>,
+        slot: usize,
+        news: Arc<News>,
     ) -> Result<Arc<Self>> {
         let io = MemberIo {
             gate: Gate::new(geometry).or(Err(ENOMEM))?,
             incoming: BioInbox::default(),
             retry: BioInbox::default(),
-            event,
+            slot,
+            news,
         };
         let member = Self {
             drive,
@@ -89,7 +92,7 @@ impl sys::Target for Member {
             return this.forward(bio, ticket, (bdev, None), offset);
         }
         io.incoming.push(bio);
-        io.event.signal();
+        io.news.arrived(io.slot);
     }
 
     fn below(&self) -> Option<&Bdev> {

@@ -8,6 +8,7 @@
 mod commands;
 mod drive;
 mod member;
+mod news;
 mod platform;
 mod queues;
 mod replace;

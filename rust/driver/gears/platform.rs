@@ -2,12 +2,12 @@
 
 //! The kernel, as the engine sees it.
 
-use super::{drive::Drive, member::Member, queues::Queued, uevents::UeventNotifier};
+use super::{drive::Drive, member::Member, news::News, queues::Queued, uevents::UeventNotifier};
 use crate::engine::common::io::{Command, Disks};
 use crate::engine::gears::index::{Span, SpanMap};
 use crate::engine::gears::platform::{Notice, Platform};
 use crate::engine::gears::{gate::Gate, ledger::Method, superblock::Name, Error};
-use crate::sys::{self, BioPool, Event, Transfer};
+use crate::sys::{self, BioPool, Transfer};
 use core::fmt;
 use core::sync::atomic::Ordering::SeqCst;
 use kernel::{alloc::flags::GFP_NOWAIT, prelude::*, rbtree::RBTree, sync::Arc};
@@ -43,8 +43,7 @@ pub(super) struct Kernel {
     /// It stays as it was at assembly, as no disk with larger sectors may join.
     pub(super) sector_bytes: u32,
     pub(super) pool: Arc<BioPool>,
-    /// Makes the set's next turn due.
-    pub(super) event: Arc<Event>,
+    pub(super) news: Arc<News>,
     pub(super) uevents: UeventNotifier,
 }
 
@@ -62,7 +61,7 @@ impl Disks for Kernel {
     type Transfer = Transfer;
 
     fn transfer(&self, len: usize) -> Option<Transfer> {
-        Transfer::new(len, self.pool.clone(), self.event.clone()).ok()
+        Transfer::new(len, self.pool.clone(), self.news.event.clone()).ok()
     }
 
     fn submit(&self, transfer: &mut Transfer, commands: impl Iterator<Item = Command>) {

@@ -4,7 +4,7 @@
 
 use super::{member::Member, platform::Kernel};
 use crate::engine::gears::queue::{Queue, Queues, QUEUES};
-use crate::engine::gears::{gate::Ticket, layout::Place};
+use crate::engine::gears::{gate::Ticket, layout::Place, slots::Slots};
 use crate::sys::{Bio, BioQueue};
 use kernel::{prelude::*, sync::Arc};
 
@@ -39,9 +39,12 @@ impl Queues for Kernel {
         self.members.get_mut(member)?.filled(queue)?.pop()
     }
 
-    fn is_empty(&mut self, member: usize, queue: Queue) -> bool {
-        let bios = self.members.get_mut(member).and_then(|it| it.filled(queue));
-        bios.is_none_or(|bios| bios.is_empty())
+    fn take_arrivals(&mut self) -> Slots {
+        self.news.take_arrivals()
+    }
+
+    fn take_failures(&mut self) -> Slots {
+        self.news.take_failures()
     }
 
     fn push(&mut self, member: usize, queue: Queue, bio: Bio) {

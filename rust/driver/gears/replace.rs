@@ -30,8 +30,9 @@ pub(super) fn replace(
     let drive = claim(set, slot, device)?;
     let found = read_label(&drive, timeout_s, consent)?;
     prepare(drive.bdev().size_bytes())??;
+    let news = set.worker.with(|engine| engine.platform().news.clone());
     let member = (slot < geometry.disks())
-        .then(|| Member::new(Some(drive.clone()), &geometry, set.worker.event.clone()))
+        .then(|| Member::new(Some(drive.clone()), &geometry, slot, news))
         .transpose()?;
     let old = set.disks.get(slot..=slot).unwrap_or(&[]);
     if !close(old) {
@@ -41,19 +42,20 @@ pub(super) fn replace(
         ));
     }
 
-    let mut attached = false;
+    // Dropping the old drive waits for its thread, so that comes after the engine has been given up.
+    let mut detached = None;
     let attach = |platform: &mut Kernel| {
         if let Some((queued, member)) = platform.members.get_mut(slot).zip(member) {
             queued.member = member;
         }
         if let Some(old) = platform.drives.get_mut(slot) {
-            (*old, attached) = (Some(drive), true);
+            detached = Some(old.replace(drive));
         }
     };
     let outcome = set
         .worker
         .control(async |task| task.replace(slot, found.as_deref(), consent, attach).await);
-    if !attached {
+    if detached.is_none() {
         old.iter().flatten().for_each(Disk::reopen);
     } else if let Some(disk) = set.disks.get_mut(slot) {
         // The old disk must give up its name first.

@@ -4,7 +4,8 @@
 
 use super::worker::Worker;
 use super::{
-    drive::Drive, member::Member, platform::Kernel, queues::Queued, uevents::UeventNotifier,
+    drive::Drive, member::Member, news::News, platform::Kernel, queues::Queued,
+    uevents::UeventNotifier,
 };
 use crate::driver::error::ControlError;
 use crate::engine::gears::layout::NATIVE_OFFSET;
@@ -13,7 +14,7 @@ use crate::engine::gears::selection::select_with;
 use crate::engine::gears::set::Set;
 use crate::engine::gears::superblock::{Name, Superblock};
 use crate::engine::protocol::field::Device;
-use crate::sys::{self, BioPool, Disk, Event, Limits, ModuleRef, Thread};
+use crate::sys::{self, BioPool, Disk, Limits, ModuleRef, Thread};
 use kernel::{prelude::*, sync::Arc};
 
 const POLL_MS: u32 = 100;
@@ -159,7 +160,7 @@ fn build_set(
     let pool = BioPool::new()?;
     let found = wake_and_read(drives, &pool)?;
     let state = select(name, &found, consent)?;
-    let event = Arc::new(Event::new()?, GFP_KERNEL)?;
+    let news = News::new()?;
     let (mut by_slot, mut members) = (KVec::new(), KVec::new());
     for slot in 0..state.geometry.slots() {
         let claims = found
@@ -169,7 +170,7 @@ fn build_set(
         let drive = claims.max_by_key(|(superblock, _)| superblock.generation);
         let drive = drive.map(|(_, drive)| drive.clone());
         if slot < state.geometry.disks() {
-            let member = Member::new(drive.clone(), &state.geometry, event.clone())?;
+            let member = Member::new(drive.clone(), &state.geometry, slot, news.clone())?;
             members.push(Queued::new(member), GFP_KERNEL)?;
         }
         by_slot.push(drive, GFP_KERNEL)?;
@@ -184,7 +185,7 @@ fn build_set(
         drives: by_slot,
         members,
         pool,
-        event,
+        news,
         uevents: UeventNotifier::new(name)?,
     };
     boxed_set(platform, &state)

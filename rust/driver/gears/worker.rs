@@ -22,7 +22,7 @@ pub(super) const UNKNOWN_SET: ControlError =
 
 #[pin_data]
 pub(super) struct Worker {
-    pub(super) event: Arc<Event>,
+    event: Arc<Event>,
     turned: Event,
     state: AtomicU32,
     /// Held through each command that does I/O. It is true once the set has stopped.
@@ -34,7 +34,7 @@ pub(super) struct Worker {
 
 impl Worker {
     pub(super) fn spawn(set: KBox<Set<Kernel>>) -> Result<(Arc<Self>, Thread)> {
-        let (event, turned) = (set.platform().event.clone(), Event::new()?);
+        let (event, turned) = (set.platform().news.event.clone(), Event::new()?);
         let worker = pin_init!(Self {
             event,
             turned,

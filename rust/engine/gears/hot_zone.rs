@@ -2,7 +2,7 @@
 
 //! What enters the hot zone, and what is known to be zeroes without a replica. It does no I/O.
 
-use super::layout::{piece_len, Geometry, Place};
+use super::layout::{piece_len, Geometry, Place, HOT_PAGE_ENTRIES};
 use super::slots::{each, has, those, Slots};
 use super::stale::StaleMap;
 use super::zone::{Zone, EXTENT};
@@ -18,6 +18,10 @@ const SCAN_BYTES: u64 = 8 << 20;
 const READ_AHEAD_EXTENTS: u64 = 16;
 /// How far past a miss a run of zeroes is followed.
 const ZERO_SCAN_BYTES: u64 = 256 << 20;
+/// Work on the whole map is done this much at a time, as requests wait meanwhile.
+const ENTRIES_PER_TURN: usize = 1 << 16;
+const ENTRIES_PER_FIND: u64 = 64;
+const SAMPLE: u32 = 32;
 const COOL_MS: u64 = 24 * 3600 * 1000;
 const SAVE_MS: u64 = 3600 * 1000;
 
@@ -58,6 +62,16 @@ struct Member {
     zero_scan: Range<u64>,
 }
 
+/// Which of the extents that a member uses enter the zone.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Admission {
+    None,
+    /// One in `SAMPLE`, once the zone is full. Misses that never let a disk sleep show that not all
+    /// would fit, so copying each would only push the last one out. What is popular still gets in.
+    Sampled,
+    All,
+}
+
 /// Where the zone has the start of a range.
 pub(crate) enum Hit {
     Zeroes,
@@ -70,6 +84,11 @@ pub(crate) struct HotZone {
     map: Zone,
     members: Table<Member>,
     member_bytes: u64,
+    /// The entries that may still say that they are fresh, and are not. No entry counts until they are swept.
+    doubted: Range<usize>,
+    /// The entries whose heat is yet to fade.
+    cooling: Range<usize>,
+    passed_over: u32,
     cooled_ms: u64,
     saved_ms: Option<u64>,
 }
@@ -92,12 +111,21 @@ impl HotZone {
         stale_words: impl Fn(usize) -> usize,
     ) {
         (self.map, self.member_bytes) = (map, geometry.member_bytes());
+        (self.doubted, self.cooling) = (0..0, 0..0);
         for (slot, member) in self.members.iter_mut().enumerate() {
             let is_mapped = geometry.is_hot() && !has(geometry.host_slots(), slot);
             let words = if is_mapped { stale_words(slot) } else { 0 };
             *member = Member::default();
             member.zeroes = table(words, || AtomicU64::new(0)).unwrap_or_default();
         }
+    }
+
+    /// Every entry, in runs for one turn each.
+    pub(crate) fn turns(&self) -> impl Iterator<Item = Range<usize>> {
+        let len = self.map.len();
+        (0..len)
+            .step_by(ENTRIES_PER_TURN)
+            .map(move |start| start..len.min(start + ENTRIES_PER_TURN))
     }
 
     /// Which extent each place holds.
@@ -128,7 +156,7 @@ impl HotZone {
         }
         let fresh_place = |extent| {
             let at = self.map.find((member, extent))?;
-            let is_fresh = self.map.entry(at).is_fresh();
+            let is_fresh = self.map.entry(at).is_fresh() && self.doubted.is_empty();
             is_fresh.then(|| self.map.place(at, geometry))
         };
         let first = offset / EXTENT;
@@ -186,19 +214,50 @@ impl HotZone {
         }
     }
 
-    /// The same for every entry, and for the stored map.
+    /// The same for every entry, and for the stored map. It holds at once, and [`Self::sweep_doubted`]
+    /// does the work.
     pub(crate) fn invalidate_all(&mut self) {
-        (0..self.map.len()).for_each(|at| self.map.set_fresh(at, false));
-        (0..self.map.pages()).for_each(|page| self.map.dirty_page(page));
+        self.doubted = 0..self.map.len();
     }
 
-    /// The same for what these members' stale maps mark, which it then clears.
-    pub(crate) fn invalidate_stale<'a>(
+    /// Does part of that work, and tells whether more is left.
+    pub(crate) fn sweep_doubted(&mut self) -> bool {
+        for at in self.doubted.by_ref().take(ENTRIES_PER_TURN) {
+            self.map.set_fresh(at, false);
+            self.map.dirty_page(at / HOT_PAGE_ENTRIES);
+        }
+        !self.doubted.is_empty()
+    }
+
+    /// The same for some of what a member's stale map marks, from `offset` on. Gives the offset to go on from.
+    pub(crate) fn invalidate_marked(
         &mut self,
+        member: usize,
+        stale: &StaleMap<'_>,
+        mut offset: u64,
+    ) -> Option<u64> {
+        let regions = ENTRIES_PER_TURN as u64 / ENTRIES_PER_FIND * EXTENT / stale.region_bytes;
+        for _ in 0..regions.max(1) {
+            offset = stale.first_from(offset)?;
+            self.invalidate(member, offset, stale.region_bytes);
+            offset += stale.region_bytes;
+        }
+        Some(offset)
+    }
+
+    /// Whether that is less work for so many stale bytes than [`Self::invalidate_entries`].
+    pub(crate) fn are_few(&self, stale_bytes: u64) -> bool {
+        stale_bytes / EXTENT * ENTRIES_PER_FIND < self.map.len() as u64
+    }
+
+    /// The same for those of some entries that these members' stale maps mark.
+    pub(crate) fn invalidate_entries<'a>(
+        &mut self,
+        entries: Range<usize>,
         members: Slots,
         stale: impl Fn(usize) -> StaleMap<'a>,
     ) {
-        for at in 0..self.map.len() {
+        for at in entries {
             let held = self.map.entry(at).is_fresh().then(|| self.map.extent(at));
             if held.flatten().is_some_and(|(member, extent)| {
                 has(members, member) && stale(member).any(extent * EXTENT, EXTENT)
@@ -206,14 +265,19 @@ impl HotZone {
                 self.map.set_fresh(at, false);
             }
         }
-        for member in each(members) {
-            let (stale, zeroes) = (stale(member), self.zeroes(member));
-            let zero_words = zeroes.iter().flat_map(|zeroes| zeroes.words);
-            for (zero, stale) in zero_words.zip(stale.words) {
-                zero.fetch_and(!stale.load(SeqCst), SeqCst);
-            }
-            stale.clear();
+    }
+
+    /// Forgets the zeroes that a member's stale map marks, and clears that.
+    pub(crate) fn forget_stale_zeroes(&mut self, member: usize, stale: &StaleMap<'_>) {
+        let zeroes = self.zeroes(member);
+        for (zero, stale) in zeroes
+            .iter()
+            .flat_map(|zeroes| zeroes.words)
+            .zip(stale.words)
+        {
+            zero.fetch_and(!stale.load(SeqCst), SeqCst);
         }
+        stale.clear();
     }
 
     fn is_scanned(&self, member: usize) -> bool {
@@ -221,15 +285,21 @@ impl HotZone {
         known.is_none_or(|known| known.stream.bytes > SCAN_BYTES)
     }
 
-    /// Follows a request, and if it `counts` adds to its extents' popularity. Only reads warm them.
-    pub(crate) fn note_use(&mut self, member: usize, range: Range<u64>, reads: bool, counts: bool) {
+    /// Follows a request, and adds to its extents' popularity. Only reads warm them.
+    pub(crate) fn note_use(
+        &mut self,
+        member: usize,
+        range: Range<u64>,
+        reads: bool,
+        admission: Admission,
+    ) {
         let (offset, len) = (range.start, range.end - range.start);
         let Some(known) = self.members.get_mut(member) else {
             return;
         };
         // Many small requests in a row are one use of their extent.
         let repeats = known.stream.repeats_extent(offset, len);
-        if !counts || self.is_scanned(member) {
+        if admission == Admission::None || self.is_scanned(member) {
             return;
         }
         for extent in extents(offset, len).skip(repeats.into()) {
@@ -238,6 +308,12 @@ impl HotZone {
                 Some(at) if reads => self.map.warm(at),
                 Some(_) => {}
                 None if self.zeroes(member).is_some_and(is_zero) => {}
+                None if admission == Admission::Sampled && self.map.is_full() => {
+                    self.passed_over = (self.passed_over + 1) % SAMPLE;
+                    if self.passed_over == 0 {
+                        self.map.admit((member, extent));
+                    }
+                }
                 None => _ = self.map.admit((member, extent)),
             }
         }
@@ -311,8 +387,12 @@ impl HotZone {
     pub(crate) fn cool(&mut self, now_ms: u64) {
         if now_ms >= self.cooled_ms + COOL_MS {
             self.cooled_ms = now_ms;
-            self.map.cool();
+            self.cooling = 0..self.map.len();
         }
+        self.cooling
+            .by_ref()
+            .take(ENTRIES_PER_TURN)
+            .for_each(|at| self.map.cool(at));
     }
 
     /// After a crash the stored map only says what to copy again, so an hour's age does no harm.

@@ -58,6 +58,8 @@ pub(crate) struct Journal<M> {
     history: History,
     /// A write found no room.
     full: bool,
+    /// How much of the ring writers may use, if a drain has had to make room for them.
+    limit_bytes: Option<u64>,
     /// Why it takes no write until top gear.
     blocked: Option<Reason>,
     /// It serves no read either.
@@ -82,6 +84,7 @@ impl<M: SpanMap> Journal<M> {
         self.written.fill(JournalPosition(0));
         self.history.clear();
         (self.full, self.blocked, self.unreadable) = (false, None, false);
+        self.limit_bytes = None;
         self.resets += 1;
     }
 
@@ -128,18 +131,38 @@ impl<M: SpanMap> Journal<M> {
             || self.index.len > set.settings.journal_ranges / 4 * 3
     }
 
-    pub(crate) fn is_full(&self) -> bool {
-        self.full
+    /// Whether writers have had to wait for the present drain.
+    pub(crate) fn has_been_full(&self) -> bool {
+        self.full || self.limit_bytes.is_some()
     }
 
-    /// A drain has made room.
-    pub(crate) fn freed(&mut self) {
+    /// A drain has made room in a journal that had `used_bytes`. Writers that keep filling it get less
+    /// each time, or the drain might never end.
+    pub(crate) fn freed(&mut self, used_bytes: u64, least_bytes: u64) {
+        if self.has_been_full() {
+            self.limit_bytes = Some(least_bytes.max(used_bytes / 8 * 7));
+        }
         self.full = false;
     }
 
     /// The members that have records which are not yet written.
     pub(crate) fn unwritten(&self) -> Slots {
         self.staged_members | self.writing_members
+    }
+
+    /// Whether a drain or a recovery may write any of a range. The index lacks the frames that are under
+    /// way, and one that went out while the journal was being blocked.
+    pub(crate) fn may_overlap(&mut self, member: usize, range: Range<u64>) -> bool {
+        let overlaps = |record: Record| {
+            record.member == member && record.offset < range.end && range.start < record.range().end
+        };
+        let mut staged = self.staged.iter().take(self.staged_count).copied();
+        staged.any(overlaps)
+            || (self.next != self.tail && self.history.last_frame().any(overlaps))
+            || self
+                .index
+                .next(member, range.start)
+                .is_some_and(|(start, _)| start < range.end)
     }
 
     pub(crate) fn has_staged(&self) -> bool {
@@ -182,7 +205,11 @@ impl<M: SpanMap> Journal<M> {
         let ranges = self.index.len as usize + (count + self.writing_count) * RANGES_PER_RECORD;
         let used_bytes = set.journal_head.bytes_to(self.next + frame_len as u64);
         if ranges > set.settings.journal_ranges as usize
-            || used_bytes > set.geometry.journal_bytes()
+            || used_bytes
+                > self
+                    .limit_bytes
+                    .unwrap_or(u64::MAX)
+                    .min(set.geometry.journal_bytes())
         {
             // Records under way may turn out to add fewer ranges than was allowed for.
             let may_fit_later = self.unwritten() != Slots::NONE;

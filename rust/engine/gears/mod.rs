@@ -24,6 +24,7 @@ mod meter;
 pub mod platform;
 pub mod policy;
 pub mod queue;
+mod read_cache;
 mod reason;
 mod record;
 mod replicas;

@@ -2,7 +2,7 @@
 
 //! The members' requests, as the engine takes and ends them.
 
-use super::{gate::Ticket, layout::Place};
+use super::{gate::Ticket, layout::Place, slots::Slots};
 
 /// What a request asks for. A flush is an empty, durable write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,8 +71,10 @@ pub trait Queues {
     fn push(&mut self, member: usize, queue: Queue, request: Self::Request);
     /// Ends a request.
     fn complete(&mut self, member: usize, request: Self::Request, ok: bool);
-    /// Whether a queue has no request.
-    fn is_empty(&mut self, member: usize, queue: Queue) -> bool;
+    /// The members whose [`Queue::Incoming`] has had a request since the last call, and perhaps others.
+    fn take_arrivals(&mut self) -> Slots;
+    /// The same for [`Queue::Retry`].
+    fn take_failures(&mut self) -> Slots;
     /// Sends a request to `place` without waiting. It then ends as a direct request does.
     fn forward(&mut self, member: usize, request: Self::Request, place: Place, ticket: Ticket);
     /// Takes the first `len` bytes off a read, as a request of their own. It may decline.

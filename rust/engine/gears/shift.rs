@@ -24,6 +24,7 @@ pub(crate) struct Upshift {
     /// The count of lost caches when this attempt at the drain began.
     pub(crate) cache_losses: u64,
     pub(crate) attempt: u32,
+    pub(crate) began_ms: u64,
     /// The drain rests until then, if users are busy.
     pub(crate) due_ms: u64,
 }

@@ -84,6 +84,8 @@ pub struct Zone {
     /// For each member, how many of its entries are not fresh.
     unfilled: Table<u32>,
     fill_page: usize,
+    /// Whether any entry has ever been away.
+    has_away: bool,
     sets: usize,
     ways: usize,
     members: usize,
@@ -109,6 +111,7 @@ impl Zone {
             unfilled_in: table(pages, Slots::default).ok_or(Error::NoMemory)?,
             unfilled: table(MAX_DISKS, || 0).ok_or(Error::NoMemory)?,
             fill_page: 0,
+            has_away: false,
             sets,
             ways,
             members: geometry.disks(),
@@ -174,8 +177,14 @@ impl Zone {
     }
 
     pub(crate) fn find(&self, extent: Extent) -> Option<usize> {
-        let mut homes = self.homes(extent)?.into_iter();
-        homes.find_map(|(mut home, tag)| home.find(|&at| self.entry(at).tag() == tag))
+        let homes = self.homes(extent)?.into_iter();
+        // Only pins lie in their second sets, and those stay there when they are undone.
+        homes
+            .take(1 + usize::from(self.has_away))
+            .find_map(|(home, tag)| {
+                let mut entries = self.entries.get(home.clone())?.iter();
+                Some(home.start + entries.position(|entry| entry.tag() == tag)?)
+            })
     }
 
     /// Gives entries of these members that are not fresh, and their number. It goes on from the page
@@ -225,6 +234,7 @@ impl Zone {
         if old == entry {
             return;
         }
+        self.has_away |= entry.tag() & AWAY != 0;
         self.count(at, -1);
         if let Some(stored) = self.entries.get_mut(at) {
             *stored = entry;
@@ -260,12 +270,28 @@ impl Zone {
         self.replace_coldest(home, tag)
     }
 
+    /// Whether no extent is likely to find an empty entry.
+    pub(crate) fn is_full(&self) -> bool {
+        self.used >= self.len() as u64 / 16 * 15
+    }
+
     fn replace_coldest(&mut self, home: Range<usize>, tag: u32) -> Option<usize> {
         // Ties go by the tag, which neighbours share and which moves on as a scan does.
-        let turn = |at: usize| (at + tag as usize) % self.ways.max(1);
-        let at = home
-            .filter(|&at| !self.entry(at).is_pinned())
-            .min_by_key(|&at| (self.entry(at).tag() != 0, self.entry(at).heat(), turn(at)))?;
+        let entries = self.entries.get(home.clone())?;
+        let first = entries.len() - (tag as usize).checked_rem(entries.len())?;
+        let ways = entries.iter().enumerate();
+        let (mut coldest, mut least) = (None, u32::MAX);
+        for (way, entry) in ways.clone().skip(first).chain(ways.take(first)) {
+            let worth = if entry.tag() == 0 {
+                0
+            } else {
+                1 + entry.heat()
+            };
+            if worth < least && !entry.is_pinned() {
+                (coldest, least) = (Some(home.start + way), worth);
+            }
+        }
+        let at = coldest?;
         self.store(at, Entry::new(tag));
         Some(at)
     }
@@ -275,12 +301,10 @@ impl Zone {
         self.store(at, entry.with_heat(entry.heat() + 1));
     }
 
-    /// Halves all heat, rounding up so that nothing falls back among the unproven.
-    pub(crate) fn cool(&mut self) {
-        for at in 0..self.len() {
-            let entry = self.entry(at);
-            self.store(at, entry.with_heat(entry.heat().div_ceil(2)));
-        }
+    /// Halves an entry's heat, rounding up so that it does not fall back among the unproven.
+    pub(crate) fn cool(&mut self, at: usize) {
+        let entry = self.entry(at);
+        self.store(at, entry.with_heat(entry.heat().div_ceil(2)));
     }
 
     pub(crate) fn set_fresh(&mut self, at: usize, fresh: bool) {
@@ -366,12 +390,17 @@ impl Zone {
         self.store(at, Entry::default());
     }
 
-    /// Takes over the pins and heat of another layout. Fails if the pins do not fit.
-    pub(crate) fn inherit(&mut self, old: &Self, hosts: Slots) -> Result<(), Error> {
+    /// Takes over the pins and heat of some entries of another layout. Fails if the pins do not fit.
+    pub(crate) fn inherit(
+        &mut self,
+        old: &Self,
+        entries: Range<usize>,
+        hosts: Slots,
+    ) -> Result<(), Error> {
         if self.sets == 0 {
             return Ok(());
         }
-        for at in 0..old.len() {
+        for at in entries {
             let (entry, Some(extent)) = (old.entry(at), old.extent(at)) else {
                 continue;
             };

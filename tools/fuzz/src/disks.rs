@@ -166,8 +166,12 @@ impl Queues for Disks {
         self.queues.get_mut()[member][queue as usize].push_back(request);
     }
 
-    fn is_empty(&mut self, member: usize, queue: Queue) -> bool {
-        self.queues.get_mut()[member][queue as usize].is_empty()
+    fn take_arrivals(&mut self) -> Slots {
+        Slots::ALL
+    }
+
+    fn take_failures(&mut self) -> Slots {
+        Slots::NONE
     }
 
     fn complete(&mut self, _: usize, _: Write, ok: bool) {

@@ -11,11 +11,13 @@ use std::io::{BufWriter, Write};
 use std::{fs, path::Path, time::Instant};
 
 /// A trace, and options. `TRACE` stands for its file.
-const RUNS: [(&str, &str); 11] = [
+const RUNS: [(&str, &str); 13] = [
     ("web-day", "--gears 2,4,8"),
     ("web-day", "--gears 2,3,4,5"),
     ("vm-bursts", "--gears 2,4,8"),
     ("vm-bursts", "--gears 4,8"),
+    ("msr-web_0-head", "--gears 2,4,8"),
+    ("msr-web_0-head", "--gears 2,4,8 --disk-size 20T"),
     ("msr-rsrch_1", "--gears 2,4,8"),
     ("msr-rsrch_1", "--gears 2,4,8 --park"),
     ("msr-rsrch_1", "--replica-size 10%"),
@@ -87,7 +89,7 @@ fn cpu_s() -> Result<f64> {
 }
 
 /// Times a whole run, from text to report, on random 4 KiB requests at 20 a second.
-fn time(requests: u64, write_percent: u8) -> Result<()> {
+fn time(requests: u64, write_percent: u8, replica_size: &str) -> Result<()> {
     let file = tempfile::NamedTempFile::new()?;
     let mut random = fastrand::Rng::with_seed(1);
     let mut out = BufWriter::new(&file);
@@ -106,12 +108,16 @@ fn time(requests: u64, write_percent: u8) -> Result<()> {
     }
     out.flush()?;
     let (began, began_cpu_s) = (Instant::now(), cpu_s()?);
-    let report = simulate([file.path().to_str().context("TMPDIR is not UTF-8")?])?;
+    let report = simulate([
+        file.path().to_str().context("TMPDIR is not UTF-8")?,
+        "--replica-size",
+        replica_size,
+    ])?;
     let status = fs::read_to_string("/proc/self/status")?;
     let saved = |policy| 100.0 * number(&report["policies"][policy]["saved"]);
     let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
     println!(
-        "  {requests} requests, {write_percent}% writes: {:.0} a second, {:.0} a processor second, peak memory {}; {:.1}% saved, optimal {:.1}%",
+        "  {requests} requests, {write_percent}% writes, replicas {replica_size}: {:.0} a second, {:.0} a processor second, peak memory {}; {:.1}% saved, optimal {:.1}%",
         requests as f64 / began.elapsed().as_secs_f64(),
         requests as f64 / (cpu_s()? - began_cpu_s),
         peak.unwrap_or_default().trim(), saved("paraid"), saved("optimal")
@@ -121,13 +127,14 @@ fn time(requests: u64, write_percent: u8) -> Result<()> {
 
 fn main() -> Result<()> {
     println!("Speed of pdadm sim, all four policies together");
-    for (requests, write_percent) in [
-        (1_000_000, 0),
-        (4_000_000, 0),
-        (1_000_000, 30),
-        (4_000_000, 30),
+    for (requests, write_percent, replica_size) in [
+        (1_000_000, 0, "full"),
+        (1_000_000, 0, "10%"),
+        (1_000_000, 30, "10%"),
+        // 56 hours.
+        (4_000_000, 30, "full"),
     ] {
-        time(requests, write_percent)?;
+        time(requests, write_percent, replica_size)?;
     }
     println!("SEA, against SP (modelled)");
     for (name, score) in simulate(["sea"])?["schemes"]

@@ -100,9 +100,22 @@ impl<P: Platform> Set<P> {
                 .log(format_args!("disk {disk} has refused a flush"));
         }
         self.caches.write_through |= only(disk);
+        self.doubt_cache(disk);
+    }
+
+    /// The part of that which cannot wait until the disk has said why it failed.
+    pub(super) fn doubt_cache(&mut self, disk: usize) {
         // Its replicas may have been copied from what it dropped.
         self.outdate_recent_replicas(only(disk));
         self.redo_own_writes(disk);
+    }
+
+    /// A flush of ours has failed. One of md's must not succeed next, and hide that.
+    fn owe_flush_error(&self, disk: usize) {
+        let at_stake = self
+            .gates(only(disk))
+            .filter(|gate| gate.cache.has_unflushed());
+        at_stake.for_each(|gate| _ = gate.owe_flush_error(true));
     }
 
     /// The same, for a flush that was not ours. One of ours may have succeeded since, and proves nothing.
@@ -199,6 +212,7 @@ impl<P: Platform> Task<'_, P> {
 
     /// As if [`Self::try_flush`] had been refused.
     pub(super) async fn note_refused_flush(&mut self, disk: usize) {
+        self.owe_flush_error(disk);
         self.distrust_flushed_cache(disk);
         self.lock_flushes(only(disk)).await;
         self.pass_flush_error_on(only(disk), only(disk)).await;
@@ -210,9 +224,6 @@ impl<P: Platform> Task<'_, P> {
         let at_stake = those(self.working(refused), |disk| {
             self.has_unflushed_requests(disk)
         });
-        // md must not find its cache flushed before the error is owed.
-        self.gates(at_stake)
-            .for_each(|gate| _ = gate.owe_flush_error(true));
         self.caches.flushing &= !held | at_stake;
         let lasting = self.send_flushes(at_stake).await;
         self.gates(lasting)
@@ -231,7 +242,11 @@ impl<P: Platform> Task<'_, P> {
             .for_each(|gate| gate.cache.flush_sent(true));
         let covered = those(sent, |disk| !self.io.is_writing(disk));
         self.caches.uncovered &= !covered;
-        let ended = |set: &mut Set<P>, disk, ok| {
+        let ended = |set: &mut Set<P>, disk, ok: bool| {
+            if !ok {
+                set.owe_flush_error(disk);
+                set.doubt_cache(disk);
+            }
             set.gates(only(disk))
                 .for_each(|gate| gate.cache.flush_ended(ok));
             if ok {

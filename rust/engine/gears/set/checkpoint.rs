@@ -68,13 +68,18 @@ impl<P: Platform> Task<'_, P> {
             return;
         }
         each(members).for_each(|member| self.replicas.note_change(member, now_ms));
-        let others = self.power.spinning() & !members;
+        // A disk that is being restarted does not spin, and may have lost copies.
+        let others = (self.power.spinning() | self.caches.unflushed()) & !members;
         let flushed = self.flush_disks(others).await;
         self.await_md_flushes(others).await;
         // A held member's disk takes no write, and its reads may go on.
         let direct = members & self.awake();
         self.pause_members(direct).await;
-        if flushed.is_ok() && self.flush_paused(members).await.is_ok() {
+        // A disk whose failure is not yet recorded could come back without its copies.
+        if flushed.is_ok()
+            && self.flush_paused(members).await.is_ok()
+            && !self.state.has_unrecorded_failure()
+        {
             self.await_md_flushes(direct).await;
             for member in each(members) {
                 let is_stored = self.store_checkpoint(member, 0).await.is_ok()

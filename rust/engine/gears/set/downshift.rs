@@ -15,6 +15,7 @@ impl<P: Platform> Task<'_, P> {
         if outcome.is_ok() {
             // From here on a flush of these members flushes only the journal.
             outcome = self.flush_paused(leaving).await;
+            self.outdate_hot(leaving).await;
         }
         if self.state.failed != Slots::NONE || self.is_blocked() {
             outcome = Err(Error::Degraded);
@@ -32,7 +33,6 @@ impl<P: Platform> Task<'_, P> {
 
     fn leave_gear(&mut self, leaving: Slots, gear: usize, reason: Reason) {
         let (now_ms, member_bytes) = (self.now_ms(), self.geometry().member_bytes());
-        self.outdate_hot(leaving);
         self.forget_wanted_intents(leaving);
         self.replicas.unsettle(leaving);
         let guarded = leaving & self.guarded();

@@ -17,11 +17,16 @@ const BUSY_BATCH: (usize, usize) = (4 << 20, 1024);
 const RANGES_PER_TURN: usize = 4096;
 
 impl<P: Platform> Set<P> {
+    /// Once no more than this is left to drain, writers wait for the rest.
+    pub(super) fn last_batch_bytes(&self) -> u64 {
+        2 * self.geometry().frame_bytes() as u64
+    }
+
     /// Whether background work is to leave the disks to users. It does not if they wait for it.
     pub(super) fn should_yield(&self) -> bool {
         let is_awaited = self.shift.is_paused()
             || self.is_blocked()
-            || self.journal.is_full()
+            || self.journal.has_been_full()
             || self.closing() != Slots::NONE;
         self.agenda.is_running && self.meter.is_busy(self.now_ms()) && !is_awaited
     }
@@ -37,15 +42,19 @@ impl<P: Platform> Task<'_, P> {
             self.now_ms(),
             self.policy.averages().load_percent(self.all()),
         );
+        let patience_ms = u64::from(self.settings().long_window_s) * 1000;
+        let is_pressing = self.journal.is_filling(&self.state)
+            || self.shift.is_top_requested(began_ms)
+            || began_ms > upshift.began_ms + patience_ms;
         let most = self.geometry().journal_bytes() as usize / 8;
         let ((bytes, records), rest_percent) = match self.should_yield() {
+            true if is_pressing => (BUSY_BATCH, 0),
             true if load_percent > 100 => (CROWDED_BATCH, 100 * CROWDED_REST),
             true => (BUSY_BATCH, load_percent),
             false => ((usize::MAX, usize::MAX), 0),
         };
         let fetch = Fetch {
             members,
-            takes_released: false,
             end: Some(end),
             bytes: bytes.min(most),
             records,
@@ -141,8 +150,12 @@ impl<P: Platform> Task<'_, P> {
         if !self.is_in_top_gear() {
             // A read may still be using a frame that is about to be written over.
             self.barrier(self.mirrors()).await;
+            let (used_bytes, least_bytes) = (
+                self.journal.used_bytes(&self.state),
+                self.last_batch_bytes(),
+            );
             self.state.advance_head();
-            self.journal.freed();
+            self.journal.freed(used_bytes, least_bytes);
             self.retry_crowded_out();
         }
     }

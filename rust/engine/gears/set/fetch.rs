@@ -16,8 +16,6 @@ use crate::engine::common::memory::{table, Table};
 #[derive(Clone, Copy)]
 pub(super) struct Fetch {
     pub(super) members: Slots,
-    /// Released records are wanted too.
-    pub(super) takes_released: bool,
     /// Where the frames end. After a crash that is unknown, and there is no index.
     pub(super) end: Option<JournalPosition>,
     /// Limits that the first frame may pass.
@@ -29,7 +27,6 @@ impl Fetch {
     pub(super) fn unindexed(members: Slots) -> Self {
         Self {
             members,
-            takes_released: false,
             end: None,
             bytes: usize::MAX,
             records: usize::MAX,
@@ -71,8 +68,7 @@ pub(super) struct Evidence {
 
 impl<P: Platform> Set<P> {
     fn is_wanted(&mut self, record: &Record, fetch: &Fetch, next: JournalPosition) -> bool {
-        let is_released =
-            record.position <= self.state.released(record.member) && !fetch.takes_released;
+        let is_released = record.position <= self.state.released(record.member);
         if !has(self.working(fetch.members), record.member) || is_released {
             return false;
         }

@@ -186,11 +186,11 @@ impl<P: Platform> Task<'_, P> {
             Paced::ZeroScan(members) => self.scan_for_zeroes(members).await,
             Paced::Scrub => self.advance_scrub().await,
         };
-        // Users get the disks for at least as long as the copy had them.
-        let least_ms = if self.should_yield() {
-            2 * (self.now_ms() - began_ms)
-        } else {
-            0
+        // The busier users keep the disks, the longer they have them to themselves.
+        let load_percent = self.policy.averages().load_percent(self.all()).min(100);
+        let least_ms = match self.should_yield() {
+            true => (self.now_ms() - began_ms) * (100 + load_percent) / 100,
+            false => 0,
         };
         let set = &mut *self.set;
         set.replicas

@@ -5,10 +5,10 @@
 //! The zone is filled only from disks whose members are off the direct route. Such a disk does not
 //! change, so a copy cannot race with a write.
 
-use super::super::hot_zone::Hit;
+use super::super::hot_zone::{Admission, Hit};
 use super::super::layout::Place;
 use super::super::schedule::{command, Schedule};
-use super::super::slots::{each, has, Slots};
+use super::super::slots::{each, has, only, Slots};
 use super::super::zone::{Extent, EXTENT};
 use super::io::all_done;
 use super::locate::Location;
@@ -35,22 +35,36 @@ impl<P: Platform> Set<P> {
         (location, run)
     }
 
-    /// Whether a member's use may add entries. Not while it settles, or that might never end.
-    fn admits(&self, member: usize) -> bool {
-        !self.hints.holds_top_for_md() && !has(self.replicas.unsettled(), member)
+    /// Nothing enters while a member settles, or that might never end.
+    fn admission(&self, member: usize) -> Admission {
+        let spins_on = || {
+            self.power
+                .may_fill(only(member), self.settings(), self.now_ms())
+                == Slots::NONE
+        };
+        if self.hints.holds_top_for_md() || has(self.replicas.unsettled(), member) {
+            Admission::None
+        } else if has(self.woken_sleepers(), member) && spins_on() {
+            Admission::Sampled
+        } else {
+            Admission::All
+        }
     }
 
     /// Counts a request towards its extents' popularity.
     pub(super) fn note_use(&mut self, member: usize, offset: u64, len: u64, reads: bool) {
         if self.geometry().is_hot() && len > 0 {
-            let counts = self.admits(member);
+            let admission = self.admission(member);
             self.hot
-                .note_use(member, offset..offset + len, reads, counts);
+                .note_use(member, offset..offset + len, reads, admission);
         }
     }
 
     pub(super) fn read_ahead(&mut self, member: usize, offset: u64, len: u64) {
-        if self.admits(member) {
+        let admission = self.admission(member);
+        if admission == Admission::All
+            || (admission == Admission::Sampled && !self.hot.map().is_full())
+        {
             self.hot.read_ahead(member, offset, len);
         }
     }
@@ -71,18 +85,55 @@ impl<P: Platform> Set<P> {
         }
         self.hot.cool(now_ms);
     }
-
-    /// Forgets what these members' disks have overwritten. None may have a write in flight.
-    pub(super) fn outdate_hot(&mut self, members: Slots) {
-        if self.geometry().is_hot() {
-            self.read_access_logs(self.now_ms());
-            self.hot
-                .invalidate_stale(members, |member| stale_map(&self.platform, member));
-        }
-    }
 }
 
 impl<P: Platform> Task<'_, P> {
+    /// Forgets what these members' disks have overwritten. They are paused.
+    pub(super) async fn outdate_hot(&mut self, members: Slots) {
+        if !self.geometry().is_hot() {
+            return;
+        }
+        let now_ms = self.now_ms();
+        self.read_access_logs(now_ms);
+        if self
+            .hot
+            .are_few(each(members).map(|member| self.stale(member).bytes()).sum())
+        {
+            for member in each(members) {
+                let mut next = Some(0);
+                while let Some(offset) = next {
+                    let set = &mut *self.set;
+                    next = set.hot.invalidate_marked(
+                        member,
+                        &stale_map(&set.platform, member),
+                        offset,
+                    );
+                    self.give_way().await;
+                }
+            }
+        } else {
+            for entries in self.hot.turns() {
+                let set = &mut *self.set;
+                set.hot.invalidate_entries(entries, members, |member| {
+                    stale_map(&set.platform, member)
+                });
+                self.give_way().await;
+            }
+        }
+        let set = &mut *self.set;
+        each(members).for_each(|member| {
+            set.hot
+                .forget_stale_zeroes(member, &stale_map(&set.platform, member))
+        });
+    }
+
+    /// Makes the map itself say what a lost cache has cost.
+    pub(super) async fn sweep_doubted(&mut self) {
+        while self.hot.sweep_doubted() {
+            self.give_way().await;
+        }
+    }
+
     /// Gives the bytes read.
     pub(super) async fn scan_for_zeroes(&mut self, members: Slots) -> usize {
         let Some((member, start, len)) = self.hot.next_zero_scan(members) else {

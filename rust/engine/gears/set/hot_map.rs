@@ -11,6 +11,9 @@ use super::super::zone::Stamp;
 use super::locate::Location;
 use super::{on_each, part, Error, Platform, Reason, Set, Task, WINDOW};
 
+/// A lookup follows a run of misses to its end, so it is given no more than this.
+const RUN_BYTES: u64 = 16 << 20;
+
 impl<P: Platform> Set<P> {
     /// Whether a read of this range in the lowest gear would wake no disk.
     pub fn is_resident(&mut self, range: MemberRange) -> Result<bool, Error> {
@@ -33,7 +36,7 @@ impl<P: Platform> Set<P> {
             );
         }
         while offset < range.offset + len {
-            match self.locate(member, offset, range.offset + len - offset) {
+            match self.locate(member, offset, RUN_BYTES.min(range.offset + len - offset)) {
                 (Location::Native(_) | Location::Asleep, _) => return Ok(false),
                 (_, run) => offset += run,
             }
@@ -111,7 +114,10 @@ impl<P: Platform> Task<'_, P> {
     /// Undoes every pin.
     pub async fn unpin_all(&mut self) -> Result<(), Error> {
         self.check_hot(core::iter::empty())?;
-        (0..self.hot.map().len()).for_each(|at| self.hot.map_mut().set_pinned(at, false));
+        for entries in self.hot.turns() {
+            entries.for_each(|at| self.hot.map_mut().set_pinned(at, false));
+            self.give_way().await;
+        }
         self.save_hot_map().await
     }
 
@@ -127,6 +133,7 @@ impl<P: Platform> Task<'_, P> {
             return Ok(());
         }
         self.wake_now(self.map_copies()).await;
+        self.sweep_doubted().await;
         let (now_ms, pages_per_io) = (self.now_ms(), self.window_bytes() / BLOCK);
         self.hot.saved(now_ms);
         let (stamp, mut page, mut outcome) = (self.stamp(), 0, Ok(()));

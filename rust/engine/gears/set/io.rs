@@ -32,7 +32,7 @@ impl OwnIo {
         self.0.get(disk).is_some_and(|counts| counts.1 > 0)
     }
 
-    fn count(&mut self, disks: Slots, cached: Slots, change: i8) {
+    pub(super) fn count(&mut self, disks: Slots, cached: Slots, change: i8) {
         for disk in each(disks) {
             if let Some((all, writes)) = self.0.get_mut(disk) {
                 *all = all.saturating_add_signed(change);
@@ -80,9 +80,18 @@ impl<P: Platform> Task<'_, P> {
         self.restarts = set.caches.restarts;
         set.io.count(disks, cached, 1);
         set.caches.wrote(cached);
+        let overwrite = |set: &mut Set<P>| {
+            let writes = commands
+                .clone()
+                .filter(|command| command.action != Action::Read);
+            writes.for_each(|write| set.reads.overwrite(&write));
+        };
+        overwrite(set);
         // One instance of the platform's code serves every kind of iterator.
-        set.platform.submit(buffer, &mut { commands }
-            as &mut dyn Iterator<Item = Command>);
+        set.platform.submit(
+            buffer,
+            &mut commands.clone() as &mut dyn Iterator<Item = Command>,
+        );
         let mut pending = disks;
         let watch = |set: &mut Set<P>| {
             let progress = buffer.progress();
@@ -98,7 +107,9 @@ impl<P: Platform> Task<'_, P> {
             }
             (pending == Slots::NONE).then_some(progress.failed)
         };
-        self.set.until(watch).await | (wanted & !disks)
+        let failed = self.set.until(watch).await;
+        overwrite(&mut self.set);
+        failed | (wanted & !disks)
     }
 
     /// Does reads or writes, again on any disk that needed a restart. Gives the disks that refused.

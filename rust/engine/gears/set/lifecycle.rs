@@ -8,8 +8,8 @@ use super::super::superblock::VERSION;
 use super::super::zone::Zone;
 use super::{append::Appends, cache::Caches, fetch::record_list};
 use super::{
-    Batch, DiskPower, HotZone, Journal, Leases, Membership, Meter, Replicas, Schedule, ShiftState,
-    TailCache,
+    Batch, DiskPower, HotZone, Journal, Leases, Membership, Meter, ReadCache, Replicas, Schedule,
+    ShiftState, TailCache,
 };
 use super::{Error, Platform, Reason, Set, Superblock, Task, WINDOW};
 use crate::engine::common::memory::{pinned, table};
@@ -33,6 +33,7 @@ impl<P: Platform> Set<P> {
         Ok(Self {
             journal: Journal::new()?,
             recent: TailCache::new(geometry)?,
+            reads: ReadCache::new(&platform, geometry)?,
             appends: Appends::new(buffer(MAX_FRAME_BYTES as usize)?),
             replicas: Replicas::new(geometry.disks())?,
             hot: HotZone::new(geometry)?,
@@ -157,11 +158,15 @@ impl<P: Platform> Task<'_, P> {
         self.shift.pause();
         self.upshift_now(Reason::Stop).await;
         self.pause_members(self.all()).await;
+        if self.state.has_unrecorded_failure() {
+            // Or the disk could come back without the copies that the checkpoints count on.
+            self.commit(self.all()).await;
+        }
         let losses = self.caches.losses;
         // A checkpoint must not say that a copy was made before that is durable.
         let mut saved = self.flush_paused(self.all()).await;
         let sleepers = self.sleepers();
-        self.outdate_hot(sleepers);
+        self.outdate_hot(sleepers).await;
         saved = saved.and(self.save_hot_map().await);
         if saved.is_ok() {
             for member in each(self.working(sleepers)) {

@@ -102,7 +102,14 @@ impl<P: Platform> Set<P> {
             .linger(member, &self.state.settings, self.platform.now_ms());
         let start = self.stale(member).region_start(offset);
         if is_hot {
-            self.hot.begin_zero_scan(member, start);
+            // A disk that misses keep spinning has better uses for its seeks.
+            if self
+                .power
+                .may_fill(only(member), self.settings(), self.now_ms())
+                != Slots::NONE
+            {
+                self.hot.begin_zero_scan(member, start);
+            }
             self.read_ahead(member, offset, len);
         } else {
             self.replicas.seek(member, start);

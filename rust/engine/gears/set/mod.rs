@@ -63,6 +63,7 @@ use super::membership::Membership;
 use super::meter::Meter;
 use super::platform::Platform;
 use super::policy::Policy;
+use super::read_cache::ReadCache;
 use super::reason::Reason;
 use super::replicas::{Coarse, Replicas};
 use super::schedule::Schedule;
@@ -88,6 +89,7 @@ pub struct Set<P: Platform> {
     state: Membership,
     journal: Journal<P::Map>,
     recent: TailCache,
+    reads: ReadCache<P::Transfer>,
     appends: append::Appends<P>,
     replicas: Replicas,
     hot: HotZone,

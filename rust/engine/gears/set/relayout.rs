@@ -39,12 +39,6 @@ impl<P: Platform> Set<P> {
             .is_some_and(|(worn, spared)| worn.saturating_sub(spared) >= drift)
     }
 
-    pub(super) fn inherited_zone(&self, geometry: &Geometry) -> Result<Zone, Error> {
-        let mut zone = Zone::new(geometry)?;
-        zone.inherit(self.hot.map(), geometry.host_slots())?;
-        Ok(zone)
-    }
-
     pub(super) fn restart_hot_zone(&mut self, map: Zone) {
         let stale_words = |member| stale_map(&self.platform, member).words.len();
         self.hot.restart(map, &self.state.geometry, stale_words);
@@ -79,7 +73,7 @@ impl<P: Platform> Task<'_, P> {
             return Err(Error::Degraded);
         }
         self.require_top(reason)?;
-        let zone = self.inherited_zone(&new)?;
+        let zone = self.inherited_zone(new).await?;
         self.platform
             .log(format_args!("{reason}: building every replica anew"));
         // A read of the old journal may still be in flight.
@@ -91,6 +85,15 @@ impl<P: Platform> Task<'_, P> {
         self.state.begin_epoch(Slots::NONE);
         self.relayout(new, zone).await;
         Ok(())
+    }
+
+    pub(super) async fn inherited_zone(&mut self, geometry: Geometry) -> Result<Zone, Error> {
+        let mut zone = Zone::new(&geometry)?;
+        for entries in self.hot.turns() {
+            zone.inherit(self.hot.map(), entries, geometry.host_slots())?;
+            self.give_way().await;
+        }
+        Ok(zone)
     }
 
     pub(super) async fn relayout(&mut self, geometry: Geometry, zone: Zone) {

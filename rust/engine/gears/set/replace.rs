@@ -46,8 +46,8 @@ impl<P: Platform> Task<'_, P> {
         consent: Consent,
         attach: impl FnOnce(&mut P),
     ) -> Result<bool, Error> {
+        let zone = self.inherited_zone(self.state.geometry).await?;
         let returned = self.check_replacement(slot, found, consent)?;
-        let zone = self.inherited_zone(self.geometry())?;
         // Direct writes then need nothing of the engine, however long the replay takes.
         self.stop_tracking().await;
         // Nothing may be in flight on the old disk, or be taken for the new one's.

@@ -5,7 +5,7 @@
 
 use super::super::layout::{piece_len, Place};
 use super::super::queue::{Op, Queue, Request};
-use super::super::slots::{each, has, only, Slots};
+use super::super::slots::{has, only, Slots};
 use super::cache::ATTEMPTS;
 use super::locate::Miss;
 use super::serve::{Disposition, Prepared};
@@ -13,13 +13,8 @@ use super::{part, Error, Platform, Route, Set, Task, SPARE};
 
 impl<P: Platform> Set<P> {
     pub(super) fn members_with_slow_work(&mut self) -> Slots {
-        let members = self.geometry().members();
-        for member in each(members & !self.routes.slow) {
-            if !self.platform.is_empty(member, Queue::Retry) {
-                self.call_member(member);
-            }
-        }
-        self.routes.slow &= members;
+        self.routes.slow =
+            (self.routes.slow | self.platform.take_failures()) & self.geometry().members();
         self.routes.slow & !self.routes.paused()
     }
 
@@ -140,6 +135,9 @@ impl<P: Platform> Task<'_, P> {
     /// A flush that failed may have dropped the disk's cache, so a retry would prove nothing and md
     /// gets the error. Only a restart, which has dealt with the cache, excuses it.
     async fn may_retry_flush(&mut self, member: usize) -> bool {
+        if !has(self.caches.restarted, member) {
+            self.doubt_cache(member);
+        }
         let was_stopped =
             has(self.caches.restarted, member) || self.restart(only(member)).await != Slots::NONE;
         self.until(|set| !set.caches.is_restarting(member)).await;

@@ -52,11 +52,10 @@ impl<P: Platform> Task<'_, P> {
         member: usize,
     ) -> Result<LostRanges, Error> {
         let (mut found, losses) = (LostRanges::default(), self.caches.losses);
-        let fetch = Fetch {
-            takes_released: true,
-            ..Fetch::unindexed(only(member))
-        };
-        let mut next = Some(self.state.journal_head);
+        let (fetch, mut next) = (
+            Fetch::unindexed(only(member)),
+            Some(self.state.released(member)),
+        );
         while let Some(position) = next {
             batch.clear();
             next = self.fetch(batch, position, fetch).await?;

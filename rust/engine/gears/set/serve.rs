@@ -3,9 +3,9 @@
 //! Takes the members' requests from their queues, and sees each one on its way. It does no I/O of
 //! its own: a request that needs some goes to its member's task.
 
-use super::super::index::Source;
 use super::super::layout::{Place, BLOCK};
 use super::super::queue::{Op, Queue, Request};
+use super::super::read_cache::{line_run, Lookup};
 use super::super::slots::{each, has, only, Slots};
 use super::locate::Location;
 use super::{Platform, Reason, Route, Set};
@@ -41,8 +41,9 @@ impl<P: Platform> Set<P> {
 
     pub(super) fn serve_queued(&mut self) {
         let mut served = false;
-        for member in each(self.geometry().members() & !self.suspended()) {
-            self.routes.backlog &= !only(member);
+        let due = self.platform.take_arrivals() | self.routes.backlog | self.routes.changed;
+        self.routes.backlog = due & self.suspended();
+        for member in each(due & self.geometry().members() & !self.suspended()) {
             if has(self.routes.changed, member) {
                 self.routes.changed &= !only(member);
                 self.routes.waiting &= !only(member);
@@ -80,7 +81,10 @@ impl<P: Platform> Set<P> {
                 }
                 None => {
                     let (offset, len) = request.range();
-                    let (location, run) = self.locate(member, offset, len);
+                    let (location, mut run) = self.locate(member, offset, len);
+                    if let Some(place) = self.cached_place(location, run) {
+                        run = line_run(place, run);
+                    }
                     if run >= len || matches!(location, Location::Asleep) {
                         self.route_read(member, &mut request, location)
                     } else if let Some(mut head) = self.platform.split(member, &mut request, run) {
@@ -167,7 +171,13 @@ impl<P: Platform> Set<P> {
                 self.missed(member, offset, len);
                 Disposition::Forward(place)
             }
-            Location::Replica(place) => Disposition::Forward(place),
+            Location::Replica(place) if self.cached_place(location, len).is_none() => {
+                Disposition::Forward(place)
+            }
+            Location::Replica(place) => match self.read_cached(member, request, place) {
+                Disposition::Wait => return Disposition::Wait,
+                disposition => disposition,
+            },
             Location::Journal(position) => match self.recent.get(position, len as usize) {
                 Some([first, second]) => {
                     request.copy_in(0, first);
@@ -192,6 +202,58 @@ impl<P: Platform> Set<P> {
         };
         self.note_use(member, offset, len, true);
         disposition
+    }
+
+    /// The place of a read of a replica, if the cache may have a use for it.
+    fn cached_place(&self, location: Location, len: u64) -> Option<Place> {
+        let Location::Replica(place) = location else {
+            return None;
+        };
+        let is_wanted = self.reads.suits(len)
+            && (!self.reads.is_unused(place.disk) || self.is_sought(place.disk));
+        is_wanted.then_some(place)
+    }
+
+    /// Whether a read of a disk would queue. One that would not gains nothing by reading more.
+    fn is_sought(&self, disk: usize) -> bool {
+        self.io.is_using(disk) || self.has_requests_on(self.geometry().members(), disk)
+    }
+
+    fn read_cached(
+        &mut self,
+        member: usize,
+        request: &mut impl Request,
+        place: Place,
+    ) -> Disposition {
+        match self.reads.look_up(member, place, request.range().1) {
+            Lookup::Hit(data) => {
+                request.copy_in(0, data);
+                return Disposition::Done;
+            }
+            Lookup::Loading => return Disposition::Wait,
+            Lookup::Failed => return Disposition::Forward(place),
+            Lookup::Absent => {}
+        }
+        if self.reads.defers(member, place.disk) {
+            return Disposition::Wait;
+        }
+        if !self.is_sought(place.disk) || !self.reads.load(&self.platform, member, place) {
+            return Disposition::Forward(place);
+        }
+        self.io.count(only(place.disk), Slots::NONE, 1);
+        Disposition::Wait
+    }
+
+    pub(super) fn take_loaded_lines(&mut self) {
+        while let Some((disk, members)) = self
+            .reads
+            .is_loading()
+            .then(|| self.reads.take_loaded())
+            .flatten()
+        {
+            self.io.count(only(disk), Slots::NONE, -1);
+            self.retry_waiting(members);
+        }
     }
 
     /// For a held member.
@@ -226,7 +288,6 @@ impl<P: Platform> Set<P> {
 
     fn is_unjournalled(&mut self, member: usize, offset: u64, len: u64) -> bool {
         has(self.upshifting(), member)
-            && (len == 0
-                || matches!(self.journal.index().source(member, offset), Source::Below { len: run } if run >= len))
+            && (len == 0 || !self.journal.may_overlap(member, offset..offset + len))
     }
 }

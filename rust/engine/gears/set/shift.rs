@@ -103,6 +103,7 @@ impl<P: Platform> Task<'_, P> {
 
     /// Does a bounded amount of maintenance, and says in how many milliseconds more is due.
     pub(super) async fn step(&mut self) -> u32 {
+        self.sweep_doubted().await;
         let now_ms = self.now_ms();
         let (goal, reason) = self.goal(now_ms);
         self.begin_upshift(goal, reason);

@@ -308,6 +308,7 @@ impl<P: Platform> Set<P> {
             self.sample();
         }
         self.spin_up();
+        self.take_loaded_lines();
         if self.agenda.is_running {
             self.serve_queued();
         }

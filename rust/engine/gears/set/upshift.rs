@@ -41,7 +41,12 @@ impl<P: Platform> Set<P> {
     /// Whether a member's disk may take writes before its drain has ended.
     pub(super) fn open_woken(&mut self, member: usize) -> bool {
         let woken = has(self.upshifting() & self.power.ready(), member);
-        if woken && self.state.settings.on_demand_sync != 0 {
+        // What is journalled leaves nothing to copy, so a drain that no load has called for keeps to that.
+        let is_routine = matches!(self.shift.reason(), Reason::Journal | Reason::Drain)
+            && self.shift.wanted() <= self.shift.gear()
+            && !self.journal.has_been_full()
+            && !self.is_blocked();
+        if woken && self.state.settings.on_demand_sync != 0 && !is_routine {
             self.shift
                 .change_upshift(|upshift| upshift.opened |= only(member));
         }
@@ -91,6 +96,7 @@ impl<P: Platform> Task<'_, P> {
         let upshift = Upshift {
             gear,
             attempt,
+            began_ms: self.now_ms(),
             position: needed.unwrap_or(self.journal.tail()),
             opened: self.opened(),
             closing: false,
@@ -119,9 +125,15 @@ impl<P: Platform> Task<'_, P> {
         if upshift.position < tail {
             self.drain_batch(tail).await;
         }
+        let is_nearly_done = |set: &Set<P>, upshift: Upshift| {
+            set.journal.has_been_full()
+                && upshift.position.bytes_to(set.journal.tail()) <= set.last_batch_bytes()
+        };
         match self.shift.upshift() {
-            // What has come meanwhile is little, and writers must not keep the drain from ever ending.
-            Some(upshift) if upshift.position >= tail => self.finish_upshift().await,
+            // Writers must not keep the drain from ever ending.
+            Some(upshift) if upshift.position >= tail || is_nearly_done(self, upshift) => {
+                self.finish_upshift().await
+            }
             Some(upshift) => self.release_drained(upshift).await,
             None => {}
         }

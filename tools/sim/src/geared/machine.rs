@@ -81,6 +81,7 @@ pub struct Machine<'a> {
     queues: Vec<[VecDeque<Bio>; QUEUES]>,
     /// A request has joined a queue, or I/O of the engine's has ended, since the engine's last turn began.
     pub has_news: bool,
+    pub arrivals: Slots,
     gates: &'a [Gate],
     hosts: Slots,
 }
@@ -91,6 +92,7 @@ impl<'a> Machine<'a> {
             world,
             queues: gates.iter().map(|_| Default::default()).collect(),
             has_news: false,
+            arrivals: Slots::NONE,
             gates,
             hosts,
         }
@@ -128,13 +130,10 @@ impl<'a> Machine<'a> {
                 self.forward(bio, Place::native(disk, offset), ticket);
             } else {
                 self.queues[disk][Queue::Incoming as usize].push_back(bio);
+                self.arrivals.set(disk, true);
                 self.has_news = true;
             }
         }
-    }
-
-    pub fn is_empty(&self, member: usize, queue: Queue) -> bool {
-        self.queues[member][queue as usize].is_empty()
     }
 
     pub fn pop(&mut self, member: usize, queue: Queue) -> Option<Bio> {

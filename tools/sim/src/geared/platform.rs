@@ -13,6 +13,7 @@ use paraid_engine::index::Span;
 use paraid_engine::layout::{Geometry, Place};
 use paraid_engine::platform::{Notice, Platform};
 use paraid_engine::queue::{Queue, Queues};
+use paraid_engine::slots::Slots;
 use std::cell::{Cell, RefCell};
 use std::ops::{Deref, DerefMut};
 use std::{collections::BTreeMap, fmt, rc::Rc};
@@ -168,7 +169,11 @@ impl Queues for &Simulated<'_> {
         self.machine.borrow_mut().forward(bio, place, ticket);
     }
 
-    fn is_empty(&mut self, member: usize, queue: Queue) -> bool {
-        self.machine.borrow().is_empty(member, queue)
+    fn take_arrivals(&mut self) -> Slots {
+        std::mem::take(&mut self.machine.borrow_mut().arrivals)
+    }
+
+    fn take_failures(&mut self) -> Slots {
+        Slots::NONE
     }
 }

@@ -10,7 +10,7 @@ use paraid_engine::index::{Span, SpanMap};
 use paraid_engine::layout::{Geometry, Place};
 use paraid_engine::platform::Platform;
 use paraid_engine::queue::{Queue, Queues};
-use paraid_engine::slots::each;
+use paraid_engine::slots::{each, Slots};
 use paraid_engine::Error;
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -83,7 +83,7 @@ pub struct Map(BTreeMap<u64, Span>);
 
 impl SpanMap for Map {
     fn insert(&mut self, key: u64, span: Span) -> Result<(), Error> {
-        if fastrand::u32(..400) == 0 {
+        if fastrand::u32(..1500) == 0 {
             return Err(Error::NoMemory);
         }
         self.0.insert(key, span);
@@ -170,7 +170,10 @@ impl Platform for &Machine<'_> {
         let world = &mut *self.world.borrow_mut();
         let is_stopped =
             world.has_power() && world.disks[disk].stopped_by_others && !world.disks[disk].dead;
-        world.answers[disk] = (world.now_ms + fastrand::u64(..3), is_stopped);
+        world.answers[disk] = (
+            world.now_ms + world.answer_ms + fastrand::u64(..3),
+            is_stopped,
+        );
     }
 
     fn is_stopped(&self, disk: usize) -> Option<bool> {
@@ -185,7 +188,8 @@ impl Platform for &Machine<'_> {
     }
 
     fn busy_ms(&self, _: usize) -> u64 {
-        0
+        let world = self.world.borrow();
+        world.now_ms * u64::from(world.is_crowded)
     }
 
     fn gate(&self, member: usize) -> Option<&Gate> {
@@ -224,8 +228,12 @@ impl Queues for &Machine<'_> {
             .answer(io, ok, self.gates[member].is_open());
     }
 
-    fn is_empty(&mut self, member: usize, queue: Queue) -> bool {
-        self.world.borrow().queues[member][queue as usize].is_empty()
+    fn take_arrivals(&mut self) -> Slots {
+        std::mem::take(&mut self.world.borrow_mut().arrivals)
+    }
+
+    fn take_failures(&mut self) -> Slots {
+        std::mem::take(&mut self.world.borrow_mut().failures)
     }
 
     fn forward(&mut self, _: usize, io: Io, place: Place, ticket: Ticket) {

@@ -12,6 +12,7 @@ mod faults;
 mod life;
 mod machine;
 mod oracle;
+mod race_cases;
 mod rig;
 mod running;
 mod scale_cases;

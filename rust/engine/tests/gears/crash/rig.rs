@@ -10,6 +10,7 @@ use crate::world::World;
 use paraid_engine::layout::NATIVE_OFFSET;
 use paraid_engine::md::Report;
 use paraid_engine::queue::Op;
+use paraid_engine::set::Power;
 use paraid_engine::settings::Settings;
 use paraid_engine::slots::{only, Slots};
 use paraid_engine::Error;
@@ -189,4 +190,40 @@ pub fn bytes_of(block: u64) -> Range<u64> {
 /// The page of its own disk that holds a member's block.
 pub fn native_page(block: u64) -> usize {
     NATIVE_OFFSET as usize / PAGE + block as usize
+}
+
+impl Boot<'_, '_, '_> {
+    pub fn power(&self, disk: usize) -> Power {
+        self.set.engine().disk_status(disk).unwrap().power
+    }
+
+    pub fn asleep(&self) -> Slots {
+        (0..self.set.geometry().disks())
+            .filter(|&disk| self.power(disk) == Power::Standby)
+            .collect()
+    }
+
+    pub fn hang(&self, disks: Slots) {
+        self.machine.world.borrow_mut().hung = (disks, u64::MAX);
+    }
+
+    pub fn unanswered(&mut self) -> usize {
+        self.set.run_for_ms(2000);
+        self.machine.world.borrow().outstanding()
+    }
+
+    /// Sends one request, and tells whether it is answered while those before it still are not.
+    pub fn passes(&mut self, member: usize, op: Op, block: u64, durable: bool) -> bool {
+        let before = self.unanswered();
+        self.submit(member, op, bytes_of(block), durable);
+        self.unanswered() == before
+    }
+
+    pub fn fill_for(&mut self, fill_s: u32) {
+        self.configure(Settings {
+            fill_s,
+            linger_s: 5,
+            ..Settings::default()
+        });
+    }
 }

@@ -25,42 +25,6 @@ fn scattered(count: u64) -> impl Iterator<Item = u64> {
     (1..=count).map(|at| at * 10_000_019)
 }
 
-impl Boot<'_, '_, '_> {
-    fn power(&self, disk: usize) -> Power {
-        self.set.engine().disk_status(disk).unwrap().power
-    }
-
-    fn asleep(&self) -> Slots {
-        (0..self.set.geometry().disks())
-            .filter(|&disk| self.power(disk) == Power::Standby)
-            .collect()
-    }
-
-    fn hang(&self, disks: Slots) {
-        self.machine.world.borrow_mut().hung = (disks, u64::MAX);
-    }
-
-    fn unanswered(&mut self) -> usize {
-        self.set.run_for_ms(2000);
-        self.machine.world.borrow().outstanding()
-    }
-
-    /// Sends one request, and tells whether it is answered while those before it still are not.
-    fn passes(&mut self, member: usize, op: Op, block: u64, durable: bool) -> bool {
-        let before = self.unanswered();
-        self.submit(member, op, bytes_of(block), durable);
-        self.unanswered() == before
-    }
-
-    fn fill_for(&mut self, fill_s: u32) {
-        self.configure(Settings {
-            fill_s,
-            linger_s: 5,
-            ..Settings::default()
-        });
-    }
-}
-
 #[test]
 fn what_was_journalled_leaves_nothing_to_copy_after_a_drain_a_stop_or_a_crash() {
     for end in ["drain", "stop", "crash"] {
@@ -383,5 +347,50 @@ fn woken_members_serve_requests_while_a_failure_drains_the_journal() {
         assert!(boot.set.status().gear < 5);
         assert!(boot.passes(3, Op::Read, 0, false) && boot.passes(3, Op::Read, 1, false));
         assert!(boot.passes(3, Op::Write, 1, true));
+    });
+}
+
+#[test]
+fn an_upshift_ends_although_writers_outrun_its_drain() {
+    Rig::new(full()).boot(|boot| {
+        boot.shift(2);
+        boot.machine.world.borrow_mut().is_crowded = true;
+        boot.set.run_for_ms(30_000);
+        for round in 0..1000 {
+            if round == 2 {
+                boot.set.hold(Some(5)).unwrap();
+            }
+            // All overlap the journal, and none covers an earlier one.
+            for at in 0..4 {
+                let start = at * MIB / 4 + round % 2 * 4096;
+                boot.submit(4, Op::Write, start..start + MIB / 4 - 4096, false);
+            }
+            boot.set.finish_requests();
+            if boot.set.status().gear == 5 {
+                return;
+            }
+        }
+        panic!("the drain never ended");
+    });
+}
+
+#[test]
+fn reads_that_queue_for_one_part_of_a_replica_share_a_seek() {
+    Rig::new(full()).boot(|boot| {
+        assert!(boot.request(4, Op::Write, 0..MIB / 4, false));
+        boot.shift(2);
+        for writes in [false, true, false] {
+            let before = boot.machine.world.borrow().own_commands;
+            (0..10).for_each(|block| boot.submit(4, Op::Read, bytes_of(3 * block), false));
+            boot.set.finish_requests();
+            assert!(boot.machine.world.borrow().own_commands - before <= 1);
+            assert!(boot.machine.world.borrow().forwarded <= 3);
+            if writes {
+                assert!(boot.write(4, 6));
+                boot.shift(5);
+                boot.shift(2);
+            }
+            boot.machine.world.borrow_mut().forwarded = 0;
+        }
     });
 }

@@ -22,6 +22,8 @@ pub struct Io {
     op: Op,
     sectors: Range<u64>,
     durable: bool,
+    /// It has FUA, and no preflush.
+    is_fua_only: bool,
     data: Vec<u8>,
     began: u64,
     /// A discard is advice, and may end without this.
@@ -39,6 +41,10 @@ impl Request for Io {
 
     fn is_durable(&self) -> bool {
         self.durable
+    }
+
+    fn has_preflush(&self) -> bool {
+        self.durable && !self.is_fua_only
     }
 
     fn copy_out(&self, skip: usize, into: &mut [u8]) {
@@ -94,6 +100,8 @@ pub struct World {
     /// Something else starts a stopped disk now and then.
     pub has_outsiders: bool,
     pub queues: Vec<[VecDeque<Io>; QUEUES]>,
+    pub arrivals: Slots,
+    pub failures: Slots,
     flights: Vec<Flight>,
     outstanding: Vec<Outstanding>,
     /// The slots to which something has been done that excuses an error.
@@ -117,6 +125,12 @@ pub struct World {
     /// What the next write holds, if that is not to be random.
     pub next_value: Option<u8>,
     pub own_commands: u64,
+    /// How many of md's requests have gone to a disk.
+    pub forwarded: u64,
+    /// Every disk says that it is always busy.
+    pub is_crowded: bool,
+    /// How long a disk takes to say whether it is stopped, at least.
+    pub answer_ms: u64,
     pub ios_until_cut: u32,
     pub now_ms: u64,
     /// Requests are made within this many MiB, or not at all if it is 0.
@@ -135,6 +149,8 @@ impl World {
             disks,
             oracles: vec![Oracle::default(); members],
             queues: (0..members).map(|_| Default::default()).collect(),
+            arrivals: Slots::NONE,
+            failures: Slots::NONE,
             flights: Vec::new(),
             outstanding: Vec::new(),
             faulty: Slots::NONE,
@@ -149,6 +165,9 @@ impl World {
             stalls_flushes: false,
             next_value: None,
             own_commands: 0,
+            forwarded: 0,
+            is_crowded: false,
+            answer_ms: 0,
             ios_until_cut: u32::MAX,
             now_ms: 0,
             span_mib: 0,
@@ -295,7 +314,7 @@ impl World {
         let (op, sectors, durable) = match fastrand::u8(..21) {
             0..8 => (Op::Read, first..first + count, false),
             8..15 => (Op::Write, first..first + count, false),
-            15 => (Op::Write, first..first + count, true),
+            15 | 18 => (Op::Write, first..first + count, true),
             16 => (Op::WriteZeroes, first..first + count, false),
             17 => (Op::Discard, first..first + count, false),
             _ => (Op::Write, 0..0, true),
@@ -347,6 +366,7 @@ impl World {
             op,
             sectors,
             durable,
+            is_fua_only: durable && !data.is_empty() && self.span_mib > 0 && fastrand::bool(),
             data,
             began,
             reached_disk: false,
@@ -354,7 +374,10 @@ impl World {
         let place = Place::native(member, io.range().0);
         match gates[member].admit(&io) {
             Some(ticket) => self.forward(io, place, ticket, gates),
-            None => self.queues[member][Queue::Incoming as usize].push_back(io),
+            None => {
+                self.arrivals |= only(member);
+                self.queues[member][Queue::Incoming as usize].push_back(io)
+            }
         }
     }
 
@@ -378,6 +401,7 @@ impl World {
 
     pub fn forward(&mut self, io: Io, place: Place, ticket: Ticket, gates: &[Gate]) {
         let mut ticket = Some(ticket);
+        self.forwarded += 1;
         if let Some(ticket) = ticket.take_if(|_| self.hides_requests) {
             gates[io.member].release(ticket);
         }
@@ -432,7 +456,10 @@ impl World {
                 gate.completed(&io, ok);
                 match ok {
                     true => self.answer(io, true, false),
-                    false => self.queues[io.member][Queue::Retry as usize].push_back(io),
+                    false => {
+                        self.failures |= only(io.member);
+                        self.queues[io.member][Queue::Retry as usize].push_back(io)
+                    }
                 }
                 ticket.into_iter().for_each(|ticket| gate.release(ticket));
             }
@@ -454,7 +481,11 @@ impl World {
                 return false;
             }
             io.reached_disk = true;
-            disk.write(place.offset.0, &io.data) && (!io.durable || disk.flush())
+            let is_written = disk.write(place.offset.0, &io.data);
+            if is_written && io.is_fua_only {
+                disk.write_back(place.offset.0, io.data.len());
+            }
+            is_written && (!io.has_preflush() || disk.flush())
         })
     }
 
@@ -509,8 +540,9 @@ impl World {
         if io.op == Op::Read {
             return oracle.check(io.sectors, &io.data);
         }
+        let has_preflush = io.has_preflush();
         oracle.ended_write(io.sectors, io.began, ended, io.durable);
-        if io.durable {
+        if has_preflush {
             oracle.flushed(io.began);
         }
     }
