@@ -102,8 +102,10 @@ pdadm shift nas 2 --wait
 is_stopped "$sleeper"
 is_stopped "$shared"
 
-echo "== It is started again, although another partition has been opened meanwhile"
+echo "== It is started again once another partition is opened"
 exec 3<"${shared}2"
+runs() { ! is_stopped "$1"; }
+eventually runs "$shared"
 pdadm shift nas top --wait
 holds 'all(.members[]; .failed | not)'
 dd if=/dev/pool/data bs=1M count=1 iflag=direct status=none | cmp - expected

@@ -37,6 +37,7 @@ make_pair() {
 	detach
 }
 
-make_pair gears 4 2 --gears 2,3,4 /dev/loop{0..3}
-make_pair hot 4 2 --gears 2,4 --replica-size 30% /dev/loop{0..3}
-make_pair devices 6 0 --gears 0,4 --replica-device /dev/loop4 --replica-device /dev/loop5 /dev/loop{0..3}
+# The digit is the format's version. Images without one have format 1.
+make_pair gears2 4 2 --gears 2,3,4 /dev/loop{0..3}
+make_pair hot2 4 2 --gears 2,4 --replica-size 30% /dev/loop{0..3}
+make_pair devices2 6 0 --gears 0,4 --replica-device /dev/loop4 --replica-device /dev/loop5 /dev/loop{0..3}

@@ -110,7 +110,7 @@ impl Spindle {
             Method::None => false,
         };
         self.power()
-            .filter(|_| is_wanted)
+            .filter(|_| is_wanted && !self.bdev.is_shared())
             .map(|power| (power, method))
     }
 
@@ -133,10 +133,15 @@ impl Spindle {
         } else if self.slow.swap(false, SeqCst) && !state.stopped {
             // Few disks have a reduced speed, and it was only a hint.
             let _ = self.control().map(|(power, _)| power.slow());
-        } else if self.was_woken(state) {
+        } else if self.was_woken(state) || self.is_needed_by_others(state) {
             self.woke_itself.store(true, SeqCst);
         }
         self.event.wait_ms(RECHECK_MS);
+    }
+
+    /// A stopped SAS disk fails the I/O of whoever has opened another of its partitions since.
+    fn is_needed_by_others(&self, state: &PowerState) -> bool {
+        state.busy_ms.is_some() && self.bdev.is_shared()
     }
 
     fn was_woken(&self, state: &PowerState) -> bool {
