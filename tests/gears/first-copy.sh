@@ -28,7 +28,7 @@ pdadm stop nas
 
 echo "== Disks with data are copied after all, and a read of what is not covered wakes its disk"
 [[ $("${create[@]}" --assume-clean "${disks[@]}" 2>&1) == *"is not blank"* ]]
-pdadm set nas sync_kib_per_s=16 fill_s=0
+pdadm set nas sync_kib_per_s=64 fill_s=0
 dd if=expected of=$member bs=1M oflag=direct conv=fsync status=none
 pdadm shift nas 2 --wait
 holds '.covered_bytes < .replica_bytes'

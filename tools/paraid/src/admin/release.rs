@@ -6,8 +6,8 @@ use super::convert::release::{self as convert, needs_1_2};
 use super::scan::{self, Found};
 use super::{examine::running, stop};
 use crate::block::{claim, storage::Opened, Device};
+use crate::md;
 use crate::md::superblock::{is_whole, Superblock};
-use crate::md::{self, Span};
 use crate::set::{arrays, Status};
 use crate::system::runtime::AssemblyLock;
 use anyhow::{bail, ensure, Result};
@@ -31,8 +31,8 @@ pub struct Outcome {
     pub assembly: Option<String>,
     /// The disks that have failed or hold no part of the array. They keep their data.
     pub left: Vec<Device>,
-    /// The ranges of the members that hold older data than was written.
-    pub stale: Vec<Span>,
+    /// Force has left members with older data than was written.
+    pub has_old_data: bool,
 }
 
 impl Plan {
@@ -104,7 +104,7 @@ impl Plan {
                 .iter()
                 .map(|&at| devices[at].clone())
                 .collect(),
-            stale: released.stale,
+            has_old_data: released.has_old_data,
         })
     }
 }

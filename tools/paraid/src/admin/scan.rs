@@ -138,7 +138,7 @@ pub fn convertible(running: &[Status], name: Name, given: &[Device]) -> Vec<Foun
     };
     let inspect = |device: &Device| {
         Ok(inspect(device)?.map(|(label, void)| {
-            let void = void.filter(|_| label.superblock.conversion.is_none());
+            let void = void.filter(|void| !label.outlasts(void));
             (label, void)
         }))
     };

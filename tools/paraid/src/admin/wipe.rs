@@ -45,7 +45,10 @@ fn labelled_blocks(path: &Path) -> Result<Vec<u64>> {
             blocks.push(offset);
         }
     }
-    blocks.extend(compr::labelled_blocks(path)?);
+    // The end of an adopted disk is the array's, which may itself hold a compr device.
+    if !geometry.is_some_and(|it| it.is_adopted()) {
+        blocks.extend(compr::labelled_blocks(path)?);
+    }
     let sectors = [place.marker, place.signature].into_iter();
     blocks.extend(sectors.filter(|&offset| signature::is_at(&disk, offset)));
     Ok(blocks)

@@ -44,6 +44,14 @@ impl Label {
         Uuid(self.superblock.uuid)
     }
 
+    /// Whether a conversion that was cut short may go on with the disk, although the label is `void`.
+    /// A member's disk has md's signature or none then, but a replica device only ever has ours.
+    pub fn outlasts(&self, void: &Void) -> bool {
+        let found = &self.superblock;
+        found.conversion.is_some()
+            && (found.slot < found.geometry.disks() || *void == Void::Cleared)
+    }
+
     /// Nothing if the disk at `path`, which bears this label, is still the set's to write.
     pub fn void(&self, path: &Path) -> Result<Option<Void>> {
         // Past its first MiB an adopted disk is all md's data, which can look like anything.

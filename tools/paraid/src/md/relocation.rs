@@ -2,7 +2,8 @@
 
 //! Moves md's metadata between the start of a disk and the start of its member, 1 MiB in.
 //!
-//! The data stays where it is. So does a bitmap or a log that lies beyond the first MiB.
+//! The data stays where it is. So does a bitmap or a log that lies beyond the first MiB, unless
+//! the log must change.
 
 use super::superblock::{self, number, Area, Feature, Superblock, OFFSET, SECTOR};
 use crate::block::storage::Storage;
@@ -93,6 +94,9 @@ struct Areas {
     moved_end: u64,
     /// Those that stay where they are on the disk.
     kept: Vec<(Area, Range<u64>)>,
+    /// A bad-block log with entries, and where it starts afterwards. It always moves, as the old
+    /// superblock needs the old entries until it is gone.
+    bad_blocks: Option<(Range<u64>, u64)>,
 }
 
 impl Areas {
@@ -102,6 +106,7 @@ impl Areas {
             "md's metadata on {disk} has features that this pdadm does not know: upgrade it"
         );
         let (mut moved_end, mut kept) = (OFFSET + BLOCK as u64, Vec::new());
+        let mut log = None;
         for (area, start, len) in old.areas() {
             let limit = old.data_offset();
             ensure!(
@@ -110,18 +115,35 @@ impl Areas {
             );
             let end = match len {
                 Some(len) => start + len,
-                None => bitmap_bytes(disk, from as u64 + start)?.map_or(limit, |len| start + len),
+                None => bitmap_bytes(disk, from, start)?.map_or(limit, |len| start + len),
             };
+            if area == Area::BadBlockLog && old.has(Feature::BadBlocks) {
+                log = Some(start..end);
+            }
             if end <= NATIVE_OFFSET {
                 moved_end = moved_end.max(end.next_multiple_of(BLOCK as u64));
             } else {
                 kept.push((area, start..end));
             }
         }
+        let bad_blocks = log.map(|log| {
+            let mut start = log.start;
+            if log.end > NATIVE_OFFSET {
+                start = moved_end;
+                moved_end += (log.end - log.start).next_multiple_of(BLOCK as u64);
+            }
+            (log, start)
+        });
+        ensure!(
+            moved_end <= NATIVE_OFFSET,
+            "md's bitmap on {disk} leaves no room for its bad-block log: remove it with \
+             mdadm --grow --bitmap=none, and add it again afterwards"
+        );
         Ok(Self {
             from,
             moved_end,
             kept,
+            bad_blocks,
         })
     }
 
@@ -139,17 +161,38 @@ impl Areas {
         }
         let len = (self.moved_end - OFFSET) as usize;
         let mut bytes = disk.read(self.from as u64 + OFFSET, len)?;
+        let mut shifted_log = None;
+        if let Some((log, start)) = self.bad_blocks {
+            let mut entries = read_within(disk, self.from, log)?;
+            old.shift_bad_blocks(&mut entries, shift)
+                .context(disk.to_string())?;
+            new.place_area(Area::BadBlockLog, start);
+            shifted_log = Some(((start - OFFSET) as usize, entries));
+        }
         bytes[..BLOCK].copy_from_slice(&new.encode());
+        // The log may share the superblock's block.
+        if let Some((at, entries)) = shifted_log {
+            bytes[at..][..entries.len()].copy_from_slice(&entries);
+        }
         Ok(Relocation { to, bytes })
     }
 }
 
+/// Reads sectors that need not be whole blocks.
+fn read_within(disk: &impl Storage, origin: Origin, range: Range<u64>) -> Result<Vec<u8>> {
+    let (within, len) = (
+        range.start as usize % BLOCK,
+        (range.end - range.start) as usize,
+    );
+    let offset = origin as u64 + range.start - within as u64;
+    let blocks = disk.read(offset, (within + len).next_multiple_of(BLOCK))?;
+    Ok(blocks[within..][..len].to_vec())
+}
+
 /// The length of a bitmap with its header. Nothing for a damaged, clustered or lockless one.
-fn bitmap_bytes(disk: &impl Storage, offset: u64) -> Result<Option<u64>> {
+fn bitmap_bytes(disk: &impl Storage, origin: Origin, start: u64) -> Result<Option<u64>> {
     const HEADER_BYTES: u64 = 256;
-    let within = offset as usize % BLOCK;
-    let block = disk.read(offset - within as u64, BLOCK)?;
-    let header = &block[within..];
+    let header = read_within(disk, origin, start..start + HEADER_BYTES)?;
     let [version, sectors, chunk_bytes] = [4..8, 40..48, 52..56].map(|at| number(&header[at]));
     let is_plain = header.starts_with(b"bitm") && (3..=4).contains(&version);
     Ok((is_plain && chunk_bytes >= SECTOR)

@@ -3,7 +3,7 @@
 //! md's superblock of metadata 1.2. The fields that are not named here are kept as they are.
 
 use super::{layout::near_and_far, Level};
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use paraid_engine::layout::BLOCK;
 use std::ops::Range;
 
@@ -31,6 +31,7 @@ const DATA_OFFSET: Field = 128..136;
 const DATA_SECTORS: Field = 136..144;
 const OWN_OFFSET: Field = 144..152;
 const DEVICE_NUMBER: Field = 160..164;
+const BAD_BLOCK_UNIT_BITS: Field = 185..186;
 const BAD_BLOCK_LOG_SECTORS: Field = 186..188;
 const BAD_BLOCK_LOG_OFFSET: Field = 188..192;
 const EVENTS: Field = 200..208;
@@ -44,6 +45,8 @@ pub enum Feature {
     Bitmap = 1,
     Recovering = 2,
     Reshaping = 4,
+    /// The bad-block log has entries.
+    BadBlocks = 8,
     Clustered = 256,
     Journal = 512,
     /// A partial parity log, in either of its forms.
@@ -206,6 +209,28 @@ impl Superblock {
         .into_iter()
         .filter(|&(is_there, ..)| is_there)
         .map(|(_, area, len)| (area, OFFSET + self.bytes(area.offset()), len))
+    }
+
+    /// Makes the entries of its bad-block `log`, which count from the start of the device, name
+    /// the same sectors on one that starts `bytes` earlier.
+    pub(super) fn shift_bad_blocks(&self, log: &mut [u8], bytes: i64) -> Result<()> {
+        const LENGTH_BITS: u32 = 10;
+        let (sectors, unit_bits) = (bytes / SECTOR as i64, self.get(BAD_BLOCK_UNIT_BITS));
+        ensure!(
+            unit_bits <= sectors.trailing_zeros().into(),
+            "md's bad-block log has units of more than 1 MiB"
+        );
+        let entries = log.chunks_exact_mut(8);
+        for entry in entries.take_while(|entry| number(entry) != u64::MAX) {
+            let shifted = number(entry).checked_add_signed((sectors >> unit_bits) << LENGTH_BITS);
+            let shifted = shifted.context("md's bad-block log has an entry outside the data")?;
+            entry.copy_from_slice(&shifted.to_le_bytes());
+        }
+        Ok(())
+    }
+
+    pub(super) fn place_area(&mut self, area: Area, start: u64) {
+        self.set(area.offset(), (start - OFFSET) / SECTOR);
     }
 
     /// Describes the same area on a device that starts `bytes` earlier.

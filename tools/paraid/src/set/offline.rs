@@ -14,13 +14,21 @@ use paraid_engine::{index, slots::Slots, superblock::Superblock, Error};
 use std::ops::{Deref, DerefMut};
 use std::{cell::Cell, collections::BTreeMap, fmt, time::UNIX_EPOCH};
 
+/// Where members hold older data than was written.
+#[derive(Default)]
+pub struct Losses {
+    pub ranges: Vec<Span>,
+    /// These may do so anywhere.
+    pub unknown: Slots,
+}
+
 /// Starts and stops a set whose selection gave `state`, which leaves each working disk whole.
-/// `disks` is by slot. Gives the ranges that are lost.
+/// `disks` is by slot.
 pub fn replay<S: Storage>(
     disks: Vec<Option<&S>>,
     state: &Superblock,
     forced: bool,
-) -> Result<Vec<Span>, Error> {
+) -> Result<Losses, Error> {
     let members = 0..state.geometry.disks();
     let gates = members.clone().map(|_| Gate::new(&state.geometry));
     let now_ms = &Cell::new(0);
@@ -47,7 +55,10 @@ pub fn replay<S: Storage>(
             len: range.end - range.start,
         })
     });
-    Ok(lost.collect())
+    Ok(Losses {
+        ranges: lost.collect(),
+        unknown: engine.status().state.unknown_loss,
+    })
 }
 
 struct Offline<'a, S> {
@@ -142,8 +153,12 @@ impl<S> Queues for Offline<'_, S> {
         None
     }
 
-    fn is_empty(&mut self, _: usize, _: Queue) -> bool {
-        true
+    fn take_arrivals(&mut self) -> Slots {
+        Slots::NONE
+    }
+
+    fn take_failures(&mut self) -> Slots {
+        Slots::NONE
     }
 
     fn push(&mut self, _: usize, _: Queue, _: NoRequest) {}

@@ -238,6 +238,35 @@ fn a_missing_disk_needs_consent_and_stays_failed() {
 }
 
 #[test]
+fn force_tells_of_a_journal_that_is_missing() {
+    for (present, has_old_data) in [(4, true), (6, false)] {
+        let mut images = crashed("devices");
+        let released = run(&mut images, |it| release(&it[..present], Consent::Force)).unwrap();
+        assert_eq!(released.has_old_data, has_old_data);
+        assert_eq!(has_last_writes(&images[3], 3), !has_old_data);
+    }
+}
+
+#[test]
+fn a_replica_device_that_was_reused_after_a_cut_is_given_up() {
+    let set = new_set(2);
+    let mut images = bare_disks(ARRAY, &set);
+    run(&mut images, |disks| adoption::begin(&disks, &set)).unwrap();
+    ARRAY.write(&mut images[4], 0, 0, 1);
+    let counts = |image: &Image| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, image.get(0, image.len)).unwrap();
+        let found = label::read(file.path()).unwrap();
+        let void = found.void(file.path()).unwrap();
+        void.is_none_or(|void| found.outlasts(&void))
+    };
+    assert_eq!(
+        [0, 3, 4].map(|slot| counts(&images[slot])),
+        [true, true, false]
+    );
+}
+
+#[test]
 fn the_labels_stay_unless_plain_md_can_take_over() {
     let error = |mut images: Vec<Image>, present: usize| {
         let outcome = run(&mut images, |it| release(&it[..present], Consent::Degraded));

@@ -9,6 +9,7 @@ const SUPERBLOCK: usize = 4096;
 /// Three sectors of bits, with the header.
 const BITMAP_BYTES: usize = 1536;
 const LOG_BYTES: usize = 4096;
+const HAS_BAD_BLOCKS: usize = 8;
 
 /// One device of a RAID-5. Offsets are in bytes, the bitmap's and the log's from the superblock.
 #[derive(Clone, Copy)]
@@ -27,7 +28,9 @@ pub struct Component {
 pub struct View {
     role: usize,
     bitmap: Vec<u8>,
-    log: Vec<u8>,
+    /// The bad blocks, as sectors of the disk with their count.
+    bad_blocks: Vec<(usize, usize)>,
+    unused_log: Vec<u8>,
     /// Where the data lies on the disk.
     pub data: (usize, usize),
 }
@@ -50,15 +53,25 @@ fn checksum(block: &[u8]) -> usize {
 }
 
 impl Component {
-    /// Puts it on the part of a disk from `origin` on. `fill` is what its bitmap and log hold.
+    /// Puts it on the part of a disk from `origin` on. `fill` decides what its bitmap and log hold.
+    /// The first two devices have bad blocks.
     pub fn write(&self, image: &mut Image, origin: usize, role: usize, fill: u8) {
+        let (mut features, mut log) = (self.features, [fill; LOG_BYTES]);
+        if role < 2 {
+            features |= HAS_BAD_BLOCKS;
+            log.fill(0xff);
+            for entry in 0..3 {
+                let sector = self.data_offset / 512 + 100 * entry + usize::from(fill);
+                set(&mut log, 8 * entry, 8, (sector << 10) | 8);
+            }
+        }
         let mut block = [0xff; 1024];
         block[..256].fill(0);
         block[16..32].fill(9);
         for (at, len, value) in [
             (0, 4, 0xa92b_4efc),
             (4, 4, 1),
-            (8, 4, self.features),
+            (8, 4, features),
             (72, 4, self.level),
             (80, 8, self.used_bytes / 512),
             (88, 4, 8),
@@ -85,7 +98,7 @@ impl Component {
         let start = origin + SUPERBLOCK;
         image.put(start, &block);
         image.put(start + self.bitmap, &bitmap);
-        image.put(start + self.log, &[fill; LOG_BYTES]);
+        image.put(start + self.log, &log);
     }
 }
 
@@ -99,10 +112,18 @@ pub fn view(image: &Image, origin: usize, end: usize) -> Option<View> {
     let bytes = |at, len| number(&block, at, len) * 512;
     let data = origin + bytes(128, 8);
     let fits = data + bytes(136, 8) <= end && bytes(80, 8) <= bytes(136, 8);
+    let (mut log, mut bad_blocks) = (image.get(start + bytes(188, 4), LOG_BYTES), Vec::new());
+    if number(&block, 8, 4) & HAS_BAD_BLOCKS != 0 {
+        let entries = log.chunks(8).map(|entry| number(entry, 0, 8));
+        let used = entries.take_while(|&entry| entry != usize::MAX);
+        bad_blocks.extend(used.map(|entry| (origin / 512 + (entry >> 10), entry & 1023)));
+        log.clear();
+    }
     fits.then(|| View {
         role: number(&block, 160, 4),
         bitmap: image.get(start + bytes(96, 4), BITMAP_BYTES),
-        log: image.get(start + bytes(188, 4), LOG_BYTES),
+        bad_blocks,
+        unused_log: log,
         data: (data, bytes(80, 8)),
     })
 }

@@ -4,7 +4,7 @@
 
 use super::{assemble::consent, list, question::confirm};
 use anyhow::Result;
-use paraid::{admin::release::Plan, md::Span};
+use paraid::admin::release::Plan;
 use paraid_engine::superblock::Name;
 use std::path::PathBuf;
 
@@ -37,9 +37,6 @@ pub fn run(request: &Request) -> Result<()> {
     println!("The journal will be replayed, and md's metadata moved to the start of each disk.");
     confirm(request.yes)?;
     let outcome = plan.release()?;
-    for Span { slot, offset, len } in &outcome.stale {
-        println!("Slot {slot} has old data in {len} bytes at byte {offset} of its member.");
-    }
     for disk in &outcome.left {
         println!(
             "{disk} has failed or holds no part of the array, and keeps its data. Once the array \
@@ -49,6 +46,11 @@ pub fn run(request: &Request) -> Result<()> {
     println!("{name} is released.");
     if let Some(command) = outcome.assembly {
         println!("Next: {command}");
+    }
+    if outcome.has_old_data {
+        println!(
+            "Writes have been lost. Before you mount it, run fsck, and then mdadm --action=repair."
+        );
     }
     Ok(())
 }

@@ -141,8 +141,9 @@ fn check_replica_device(options: &Options, device: &Device, array: &Array) -> Re
         sector_bytes(&array.0)
     );
     let is_from_earlier_run = label::read(&device.path()).is_ok_and(|label| {
-        let found = label.superblock;
-        found.name == options.name
+        let (found, void) = (&label.superblock, label.void(&device.path()));
+        void.is_ok_and(|void| void.is_none_or(|void| label.outlasts(&void)))
+            && found.name == options.name
             && found.conversion == Some(Conversion::Adopting)
             && found.slot >= found.geometry.disks()
     });

@@ -22,8 +22,8 @@ pub struct Released {
     pub bare: Vec<(usize, md::Superblock)>,
     /// These have failed, or hold no part of the array. They keep their data, and a label.
     pub left: Vec<usize>,
-    /// These ranges of the members hold older data than was written. Only force leaves any.
-    pub stale: Vec<Span>,
+    /// Members hold older data than was written, as has been logged. Only force leaves any.
+    pub has_old_data: bool,
 }
 
 /// The state of the set, if these labels are enough to release it.
@@ -46,7 +46,7 @@ pub fn release(disks: &[impl Storage], consent: Consent) -> Result<Released> {
     let mut state = state_of(&labels(disks)?, consent)?;
     let mut outcome = Released::default();
     if state.conversion.is_none() {
-        (state, outcome.stale) = make_whole(disks, state, consent)?;
+        (state, outcome.has_old_data) = make_whole(disks, state, consent)?;
         state.failed |= check_array(disks, &state, consent)?;
     }
     let labels = labels(disks)?;
@@ -98,19 +98,16 @@ pub fn release(disks: &[impl Storage], consent: Consent) -> Result<Released> {
     Ok(outcome)
 }
 
-/// Replays the journal. Gives the set's state after that, and the ranges that force has given up.
+/// Replays the journal. Gives the set's state after that, and whether force has given up writes.
 fn make_whole(
     disks: &[impl Storage],
     before: Superblock,
     consent: Consent,
-) -> Result<(Superblock, Vec<Span>)> {
+) -> Result<(Superblock, bool)> {
     let forced = consent == Consent::Force;
     let lacking = (before.journalled | before.damaged) & !before.failed;
     if before.clean && lacking == Slots::NONE && !forced {
-        return Ok((before, Vec::new()));
-    }
-    for slot in each(before.unknown_loss) {
-        log::warn!("slot {slot} lacks writes in unknown ranges: check the file system.");
+        return Ok((before, false));
     }
     let mut by_slot = vec![None; before.geometry.slots()];
     for (disk, label) in disks.iter().zip(labels(disks)?) {
@@ -127,7 +124,15 @@ fn make_whole(
     // A disk that refused every write cannot say that it has failed.
     state.failed |= state.journalled;
     if forced {
-        return Ok((state, lost));
+        // Said now, as the lists are gone once the release has begun.
+        for Span { slot, offset, len } in &lost.ranges {
+            log::warn!("slot {slot} has old data in {len} bytes at byte {offset} of its member.");
+        }
+        let unknown = before.unknown_loss | lost.unknown;
+        for slot in each(unknown) {
+            log::warn!("slot {slot} may lack writes made while it slept, in unknown ranges.");
+        }
+        return Ok((state, !lost.ranges.is_empty() || unknown != Slots::NONE));
     }
     if let Some(slot) = each(state.damaged & !state.failed).next() {
         ensure!(
@@ -137,7 +142,7 @@ fn make_whole(
         );
     }
     state.failed |= state.damaged;
-    Ok((state, Vec::new()))
+    Ok((state, false))
 }
 
 /// Sees that plain md can take the working members. Gives those that hold no part of an array.
