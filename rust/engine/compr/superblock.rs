@@ -16,6 +16,7 @@ use crate::engine::common::name;
 /// How a superblock starts.
 pub const MAGIC: [u8; 8] = *b"PDCOMPR\0";
 const VERSION: u32 = 2;
+const GROWTH_COUNT_AT: usize = 104;
 /// The sector before the list of growths is pdadm's, for a signature that leaves the checksum as it is.
 const GROWTHS_AT: usize = 2 * SECTOR;
 
@@ -141,22 +142,32 @@ pub(super) async fn erase<P: Platform>(
     io::write_durably(platform, buffer, offset, PAGE).await
 }
 
+/// The offset and the UUID of the last copy, going by a first page that has not been verified.
+fn claimed_copy(page: &[u8]) -> Option<(u64, [u8; 16])> {
+    let mut input = Reader::at(page, 20);
+    let (uuid, _name, disk_bytes) = (input.bytes(), Name::decode(&mut input), input.u64());
+    let offset = disk_bytes.checked_sub(PAGE as u64)?;
+    // After a growth this is the first size, and a copy that is left there is out of date.
+    let has_grown = Reader::at(page, GROWTH_COUNT_AT).u32() != 0;
+    (!has_grown && offset % PAGE as u64 == 0).then_some((offset, uuid))
+}
+
 impl Stored {
     #[inline(never)]
     pub(super) fn read<P: Platform>(platform: &P) -> Result<(Self, Copies)> {
         let disk_bytes = platform.size_bytes() / PAGE as u64 * PAGE as u64;
         let last_page = disk_bytes.checked_sub(PAGE as u64).ok_or(Error::NotCompr)?;
         let mut page = io::buffer(platform, Thread::Control, PAGE)?;
-        let mut read = |offset| {
-            finish(platform, io::read(platform, &mut page, offset, PAGE))?;
-            Self::decode::<P>(&page)
+        let read = |page: &mut P::Transfer, offset| {
+            finish(platform, io::read(platform, page, offset, PAGE))?;
+            Self::decode::<P>(page)
         };
-        let (stored, sound, current) = match read(0) {
+        let (stored, sound, current) = match read(&mut page, 0) {
             Ok(first) if first.layout.current.shape().disk_bytes > disk_bytes => {
                 return Err(Error::Truncated)
             }
             Ok(first) => {
-                let last = read(first.superblock.offset(1)).ok();
+                let last = read(&mut page, first.superblock.offset(1)).ok();
                 let last = last.filter(|it| it.superblock.uuid == first.superblock.uuid);
                 let agrees =
                     |it: &Self| it.version == VERSION && it.layout.all() == first.layout.all();
@@ -164,14 +175,28 @@ impl Stored {
                 (first, [true, last.is_some()], current)
             }
             Err(fault @ (Error::TooNew | Error::NoMemory)) => return Err(fault),
-            Err(fault) => match read(last_page) {
-                // The last page of a disk may instead be that of its last partition.
-                Ok(last) if last.superblock.offset(1) == last_page => {
-                    let current = [false, last.version == VERSION];
-                    (last, [false, true], current)
-                }
-                _ => return Err(fault),
-            },
+            Err(fault) => {
+                // On a disk that has been enlarged, only the damaged page says where the other is.
+                let claimed = claimed_copy(&page)
+                    .filter(|&(offset, _)| fault == Error::DamagedMetadata && offset < last_page)
+                    .map(|(offset, uuid)| (offset, Some(uuid)));
+                let mut places = [Some((last_page, None)), claimed].into_iter().flatten();
+                let last = loop {
+                    let (offset, uuid) = places.next().ok_or(fault)?;
+                    match read(&mut page, offset) {
+                        // The last page of a disk may instead be that of its last partition.
+                        Ok(last)
+                            if last.superblock.offset(1) == offset
+                                && uuid.is_none_or(|it| it == last.superblock.uuid) =>
+                        {
+                            break last
+                        }
+                        _ => {}
+                    }
+                };
+                let current = [false, last.version == VERSION];
+                (last, [false, true], current)
+            }
         };
         Ok((stored, Copies { sound, current }))
     }

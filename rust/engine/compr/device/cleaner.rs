@@ -97,6 +97,10 @@ impl<P: Platform, R: Request> Task<'_, P, R> {
         victim: u32,
         unreadable: Unreadable,
     ) -> Result {
+        // It may have been freed since it was chosen, and the log's own must never become stuck.
+        if victim == self.store.log.head.segment || Some(victim) == self.store.log.head.next {
+            return Ok(());
+        }
         let (platform, geometry) = (self.platform(), *self.store.geometry());
         self.unless_failed(|state| Ok(!state.store.log.is_writing(victim, &geometry)))
             .await?;

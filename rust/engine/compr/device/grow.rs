@@ -51,7 +51,7 @@ impl<P: Platform, R: Request> Task<'_, P, R> {
             outcome
         };
         let outcome = outcome.await;
-        self.store.segments.cancel_retirement();
+        self.cancel_retirement();
         self.store.blocked = false;
         self.upkeep.is_held = false;
         outcome

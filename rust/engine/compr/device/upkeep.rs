@@ -8,7 +8,7 @@ use super::super::platform::{Platform, Thread};
 use super::super::store::log::Obstacle;
 use super::super::store::pages::Batch;
 use super::super::store::window::Window;
-use super::super::store::Checkpoint;
+use super::super::store::{Checkpoint, WORKING_SEGMENTS};
 use super::super::{Error, Result};
 use super::cleaner::Unreadable;
 use super::task::Task;
@@ -102,6 +102,20 @@ impl<P: Platform, R: Request> State<P, R> {
             && (self.upkeep.order.is_some() || !self.upkeep.is_held && has_work())
     }
 
+    /// Takes back the segments that a growth wants, and says whether there were any.
+    pub(super) fn cancel_retirement(&mut self) -> bool {
+        // The log may move into the segment that was to be emptied.
+        self.upkeep
+            .order
+            .take_if(|it| matches!(it, Chore::Evacuate(..)));
+        let any = self.store.segments.cancel_retirement();
+        if any {
+            // Cleaning may have seemed useless only because the growth took what it freed.
+            self.store.steps = 0;
+        }
+        any
+    }
+
     /// Writers come before the control thread's order, unless it holds them.
     fn next_chore(&mut self) -> Result<Option<Chore>> {
         if self.upkeep.is_held {
@@ -117,7 +131,7 @@ impl<P: Platform, R: Request> State<P, R> {
         } else if is_starved && is_short {
             // Writers wait, so the goal is nearer. A growth gives way before any block does.
             match self.cleaning_step(self.store.watermark(2)) {
-                None if !self.store.segments.cancel_retirement() => self.last_resort().map(Some),
+                None if !self.cancel_retirement() => self.last_resort().map(Some),
                 step => Ok(step),
             }
         } else if self.store.wants_cleaning() {
@@ -125,8 +139,7 @@ impl<P: Platform, R: Request> State<P, R> {
             self.store.may_clean = step.is_some();
             Ok(step)
         } else if is_short && matches!(self.upkeep.order, Some(Chore::Evacuate(..))) {
-            self.store.segments.cancel_retirement();
-            self.upkeep.order = None;
+            self.cancel_retirement();
             Ok(None)
         } else {
             // The segments that the cleaner aims for are about to be written again.
@@ -198,6 +211,10 @@ impl<P: Platform, R: Request> Task<'_, P, R> {
             };
             if let Some(outcome) = outcome.filter(|&it| it != Err(Error::NoSpace)) {
                 return outcome;
+            }
+            if outcome.is_some() && self.store.free_segments() < WORKING_SEGMENTS {
+                // The cleaner has run out of room, which a growth may have taken.
+                self.cancel_retirement();
             }
             let has_freed = self.checkpoint(buffers, kind).await?;
             if matches!(chore, Chore::Release) && !has_freed {

@@ -60,6 +60,9 @@ impl<P: Platform> Store<P> {
                         let label = record.place(&geometry).unwrap_or_default().label;
                         warm(block, piece, Cached::new(label, hidden), cblock)?;
                     }
+                    // The old copy is still there, as only a checkpoint frees its segment.
+                    (record @ Record::Piece(.., Cause::Moved { damaged: false }), cblock)
+                        if !self.is_intact(&window, &record, cblock) => {}
                     (record, _) => self.apply(record)?,
                 }
             }
@@ -116,6 +119,15 @@ impl<P: Platform> Store<P> {
                     || geometry.shape().checksum.of::<P>(cblock) == place.label.checksum
             }),
             Err(_) => false,
+        })
+    }
+
+    /// Whether the disk read a record's cblock, and it matches its checksum.
+    fn is_intact(&self, window: &Window<P>, record: &Record, cblock: &[u8]) -> bool {
+        let geometry = self.geometry();
+        record.place(geometry).is_none_or(|place| {
+            window.has_cblock(place)
+                && geometry.shape().checksum.of::<P>(cblock) == place.label.checksum
         })
     }
 

@@ -8,7 +8,7 @@ use super::rig::*;
 use paraid_engine::compr::Error;
 
 /// A device that is `percent` full of noise, with garbage in every segment.
-fn aged(logical_bytes: Option<u64>, percent: u64) -> (Machine, Compr, Vec<u8>) {
+pub fn aged(logical_bytes: Option<u64>, percent: u64) -> (Machine, Compr, Vec<u8>) {
     let (machine, device) = planned(16 * MIB, logical_bytes, small_caches());
     let blocks = device.geometry().assured_blocks() * percent / 100;
     let expected = data(1, blocks * UBLOCK, 100);
@@ -25,7 +25,7 @@ fn aged(logical_bytes: Option<u64>, percent: u64) -> (Machine, Compr, Vec<u8>) {
     (machine, device, expected)
 }
 
-fn assert_holds(device: &Compr, expected: &[u8]) {
+pub fn assert_holds(device: &Compr, expected: &[u8]) {
     assert!(read(device, 0, expected.len() as u64).unwrap() == expected);
 }
 

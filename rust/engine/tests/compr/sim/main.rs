@@ -7,6 +7,7 @@ mod damage;
 mod disk;
 mod growth;
 mod machine;
+mod mishaps;
 mod oracle;
 mod patches;
 mod planned;

@@ -97,3 +97,12 @@ fn an_upgraded_device_cleans_its_old_frames_and_takes_patches_once_it_has_grown(
     assert!(read(&open(&machine).unwrap(), 0, BLOCKS * UBLOCK).unwrap() == expected);
     assert_counts_are_exact(&machine);
 }
+
+#[test]
+fn a_torn_upgrade_on_an_enlarged_disk_finds_the_superblock_at_the_old_end() {
+    let machine = machine_with(&image("closed"), 1);
+    machine.disk().bytes += 4 * MIB;
+    // Only the first sector of the new superblock was written.
+    machine.disk().platter.get_mut(&0).unwrap()[8] = 2;
+    assert!(read(&open(&machine).unwrap(), 0, BLOCKS * UBLOCK).unwrap() == contents());
+}
