@@ -2,6 +2,7 @@
 
 //! Inspects and claims block devices.
 
+pub mod buffer;
 pub(crate) mod claim;
 mod device;
 pub mod direct;

@@ -3,16 +3,15 @@
 //! Runs the engine in this process, on a block device or a file.
 
 use super::codecs::Codecs;
+use crate::block::buffer::Buffer;
 use anyhow::{bail, ensure, Context};
 use nix::fcntl::OFlag;
-use paraid_engine::common::io::{Action, Command, Disks, Progress, Transfer};
+use paraid_engine::common::io::{Action, Command, Disks};
 use paraid_engine::common::slots::only;
 use paraid_engine::compr::fill::Fill;
-use paraid_engine::compr::geometry::PAGE;
 use paraid_engine::compr::platform::{Platform, Thread};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
-use std::ops::{Deref, DerefMut, Range};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::{fs::File, path::Path, rc::Rc};
 
@@ -56,45 +55,11 @@ impl Image {
     }
 }
 
-/// Its I/O is done by the time that it has started.
-pub struct Buffer {
-    bytes: Vec<u8>,
-    /// The part of `bytes` that is aligned for direct I/O.
-    aligned: Range<usize>,
-    progress: Progress,
-}
-
-impl Deref for Buffer {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.bytes[self.aligned.clone()]
-    }
-}
-
-impl DerefMut for Buffer {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes[self.aligned.clone()]
-    }
-}
-
-impl Transfer for Buffer {
-    fn progress(&mut self) -> Progress {
-        self.progress
-    }
-}
-
 impl Disks for Image {
     type Transfer = Buffer;
 
     fn transfer(&self, len: usize) -> Option<Buffer> {
-        let bytes = vec![0; len + PAGE];
-        let start = bytes.as_ptr().align_offset(PAGE);
-        Some(Buffer {
-            bytes,
-            aligned: start..start + len,
-            progress: Progress::default(),
-        })
+        Some(Buffer::new(len))
     }
 
     fn submit(&self, buffer: &mut Buffer, mut commands: impl Iterator<Item = Command>) {

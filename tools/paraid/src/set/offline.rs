@@ -2,8 +2,9 @@
 
 //! Runs the module's engine in this process, to replay a stopped set's journal. It has no members.
 
-use crate::{block::storage::Storage, md::Span};
-use paraid_engine::common::io::{self, Action, Command, Progress};
+use crate::block::{buffer::Buffer, storage::Storage};
+use crate::md::Span;
+use paraid_engine::common::io::{self, Action, Command};
 use paraid_engine::common::task::Lock;
 use paraid_engine::gate::{Gate, Ticket};
 use paraid_engine::layout::Place;
@@ -11,7 +12,6 @@ use paraid_engine::platform::Platform;
 use paraid_engine::queue::{Op, Queue, Queues, Request};
 use paraid_engine::set::{control, Set, Task, Tasks};
 use paraid_engine::{index, slots::Slots, superblock::Superblock, Error};
-use std::ops::{Deref, DerefMut};
 use std::{cell::Cell, collections::BTreeMap, fmt, time::UNIX_EPOCH};
 
 /// Where members hold older data than was written.
@@ -91,38 +91,16 @@ impl<S: Storage> Offline<'_, S> {
     }
 }
 
-struct Buffer(Vec<u8>, Progress);
-
-impl Deref for Buffer {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl DerefMut for Buffer {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.0
-    }
-}
-
-impl io::Transfer for Buffer {
-    fn progress(&mut self) -> Progress {
-        self.1
-    }
-}
-
 impl<S: Storage> io::Disks for Offline<'_, S> {
     type Transfer = Buffer;
 
     fn transfer(&self, len: usize) -> Option<Buffer> {
-        Some(Buffer(vec![0; len], Progress::default()))
+        Some(Buffer::new(len))
     }
 
     fn submit(&self, buffer: &mut Buffer, commands: impl Iterator<Item = Command>) {
-        let refused = commands.filter(|&command| self.carry_out(command, &mut buffer.0).is_none());
-        buffer.1.failed = refused.map(|command| command.disk).collect::<Slots>();
+        let refused = commands.filter(|&command| self.carry_out(command, buffer).is_none());
+        buffer.progress.failed = refused.map(|command| command.disk).collect::<Slots>();
     }
 }
 
