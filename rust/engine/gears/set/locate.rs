@@ -54,7 +54,8 @@ impl<P: Platform> Set<P> {
     fn locate_full(&self, member: usize, offset: u64, len: u64) -> (Location, u64) {
         let changes = has(self.replicas.copying() | self.opened(), member);
         let on_demand = self.state.settings.on_demand_sync != 0;
-        if changes || (on_demand && has(self.power.ready(), member)) {
+        let is_ready = has(self.power.ready(), member);
+        if changes || (on_demand && is_ready && !self.awaits_only_commit(member)) {
             return (self.own_disk(member, offset), len);
         }
         let run = len.min(STRIPE_BYTES - offset % STRIPE_BYTES);

@@ -38,6 +38,14 @@ impl<P: Platform> Set<P> {
         }
     }
 
+    /// Whether an upshift lacks only a superblock write, which a backlog of reads would hold up.
+    pub(super) fn awaits_only_commit(&self, member: usize) -> bool {
+        let woken = self.upshifting();
+        has(woken, member)
+            && woken & !self.power.ready() == Slots::NONE
+            && self.journal.used_bytes(&self.state) == 0
+    }
+
     /// Whether a member's disk may take writes before its drain has ended.
     pub(super) fn open_woken(&mut self, member: usize) -> bool {
         let woken = has(self.upshifting() & self.power.ready(), member);
