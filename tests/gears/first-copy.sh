@@ -30,7 +30,10 @@ echo "== Disks with data are copied after all, and a read of what is not covered
 [[ $("${create[@]}" --assume-clean "${disks[@]}" 2>&1) == *"is not blank"* ]]
 pdadm set nas sync_kib_per_s=64 fill_s=0
 dd if=expected of=$member bs=1M oflag=direct conv=fsync status=none
-pdadm shift nas 2 --wait
+dd if=/dev/zero of=$member bs=1M seek=2 count=8 oflag=direct conv=fsync status=none
+# With --wait it would build the replicas first.
+pdadm shift nas 2
+await '.disks[3].power == "standby" and .disks[3].confirmed == 1'
 holds '.covered_bytes < .replica_bytes'
 is_stopped "${disks[3]}"
 verify
