@@ -84,16 +84,18 @@ check_md() {
 	[ "$(<"/sys/block/$md/md/mismatch_cnt")" = 0 ]
 }
 
-# Usage: start_verify PAUSE. Writes and verifies the first 4 MiB of the array until end_verify.
+# Usage: start_verify PAUSE. Writes and verifies the first 4 MiB of the array until end_verify, or
+# those from $verified_at of the device $verified.
 start_verify() {
-	local before
-	before=$(io_counts "$md")
-	fio --name verify --filename "/dev/$md" --size 4M --rw randwrite --bsrange 4k-32k \
+	local before device
+	device=$(realpath "${verified:-/dev/$md}")
+	before=$(io_counts "$device")
+	fio --name verify --filename "$device" --offset "${verified_at:-0}" --size 4M --rw randwrite --bsrange 4k-32k \
 		--direct 1 --ioengine libaio --iodepth 4 --thinktime "$1" --thinktime_blocks 4 \
 		--verify crc32c --verify_backlog 16 --verify_fatal 1 --verify_state_save 0 --thread \
 		--time_based --runtime 1h --eta never --output-format json --output fio.json &
 	verifier=$!
-	while [ "$(io_counts "$md" | cut -d ' ' -f 2)" = "$(cut -d ' ' -f 2 <<<"$before")" ]; do
+	while [ "$(io_counts "$device" | cut -d ' ' -f 2)" = "$(cut -d ' ' -f 2 <<<"$before")" ]; do
 		kill -0 "$verifier"
 		sleep 0.5
 	done

@@ -76,6 +76,12 @@ impl Bdev {
         unsafe { bindings::paraid_bdev_block_bytes(self.raw) }
     }
 
+    /// For an array, a whole stripe. It may be 0.
+    pub(crate) fn optimal_io_bytes(&self) -> u32 {
+        // SAFETY: `raw` is valid by the invariant.
+        unsafe { bindings::paraid_bdev_optimal_bytes(self.raw) }
+    }
+
     pub(crate) fn has_write_cache(&self) -> bool {
         // SAFETY: `raw` is valid by the invariant.
         unsafe { bindings::paraid_bdev_has_write_cache(self.raw) }

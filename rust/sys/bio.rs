@@ -52,6 +52,12 @@ impl Bio {
         self.iter().bi_size.into()
     }
 
+    /// A number that it shares with its clones, and with no other bio in flight.
+    pub(crate) fn data_address(&self) -> usize {
+        // SAFETY: The bio is valid by the invariant.
+        unsafe { (*self.0).bi_io_vec as usize }
+    }
+
     /// Whether it carries PREFLUSH or FUA.
     pub(crate) fn is_durable(&self) -> bool {
         self.has_preflush() || self.has_fua()

@@ -2,7 +2,7 @@
 
 //! Submits our own bios, in groups that end together. `Transfer` is its safe form.
 
-use super::bio_set::BioSet;
+use super::bio_set::{BioSet, RESERVED_BIOS};
 use super::{bindings, completion::Completion, Bdev, Event, Outbox};
 use crate::engine::common::slots::{only, those, Slots, MAX_SLOTS};
 use core::ptr;
@@ -38,7 +38,12 @@ pub(crate) struct BioPool(BioSet<usize>);
 
 impl BioPool {
     pub(crate) fn new() -> Result<Arc<Self>> {
-        let set = BioSet::new(bindings::BIOSET_NEED_BVECS)?;
+        Self::with_reserve(RESERVED_BIOS)
+    }
+
+    /// It never waits while fewer than this many of its bios are in flight.
+    pub(crate) fn with_reserve(bios: u32) -> Result<Arc<Self>> {
+        let set = BioSet::new(bindings::BIOSET_NEED_BVECS, bios)?;
         Ok(Arc::new(Self(set), GFP_KERNEL)?)
     }
 }

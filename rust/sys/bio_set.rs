@@ -6,7 +6,8 @@ use super::bindings;
 use core::marker::PhantomData;
 use kernel::{error::to_result, prelude::*, types::Opaque};
 
-const RESERVED_BIOS: u32 = 16;
+/// Enough where each bio ends without the help of whoever waits for the next.
+pub(super) const RESERVED_BIOS: u32 = 16;
 
 /// Allocation from it with `GFP_NOIO` may wait, but does not fail.
 ///
@@ -21,13 +22,11 @@ unsafe impl<T> Send for BioSet<T> {}
 unsafe impl<T> Sync for BioSet<T> {}
 
 impl<T> BioSet<T> {
-    pub(super) fn new(flags: u32) -> Result<Self> {
+    pub(super) fn new(flags: u32, reserve: u32) -> Result<Self> {
         let this = Self(KBox::new(Opaque::zeroed(), GFP_KERNEL)?, PhantomData);
         let padding = core::mem::size_of::<T>().next_multiple_of(8) as u32;
         // SAFETY: The set is zeroed.
-        to_result(unsafe {
-            bindings::bioset_init(this.raw(), RESERVED_BIOS, padding, flags as i32)
-        })?;
+        to_result(unsafe { bindings::bioset_init(this.raw(), reserve, padding, flags as i32) })?;
         Ok(this)
     }
 

@@ -40,7 +40,7 @@ pub(crate) use {
     power::Power,
     remapper::{EndIo, Remapper},
     system::{Sleeper, SystemWatch},
-    task::{plugged, sleep_ms, without_io},
+    task::{current_process, plugged, sleep_ms, without_io},
     thread::Thread,
     transfer::Transfer,
 };

@@ -3,7 +3,8 @@
 //! Carries bios to a lower disk, as clones.
 
 use super::bindings::{self, PARAID_GFP_NOIO, SECTOR_SHIFT};
-use super::{bio_set::BioSet, Bdev, Bio, Outbox};
+use super::bio_set::{BioSet, RESERVED_BIOS};
+use super::{Bdev, Bio, Outbox};
 use kernel::{prelude::*, sync::Arc};
 
 pub(crate) trait EndIo: Send + Sync {
@@ -25,7 +26,14 @@ pub(crate) struct Remapper<T: EndIo>(BioSet<Pending<T>>);
 
 impl<T: EndIo> Remapper<T> {
     pub(crate) fn new() -> Result<Self> {
-        BioSet::new(bindings::BIOSET_NEED_RESCUER | bindings::BIOSET_PERCPU_CACHE).map(Self)
+        let flags = bindings::BIOSET_NEED_RESCUER | bindings::BIOSET_PERCPU_CACHE;
+        BioSet::new(flags, RESERVED_BIOS).map(Self)
+    }
+
+    /// It never waits while fewer than this many of its clones are in flight. It is not for use within a
+    /// `submit_bio`.
+    pub(crate) fn with_reserve(bios: u32) -> Result<Self> {
+        BioSet::new(0, bios).map(Self)
     }
 
     pub(crate) fn remap(

@@ -57,6 +57,12 @@ SHIM(void paraid_yield(void))
 	cond_resched();
 }
 
+SHIM(u32 paraid_current_process(char *name))
+{
+	strscpy_pad(name, current->group_leader->comm, TASK_COMM_LEN);
+	return task_tgid_nr(current);
+}
+
 SHIM(void paraid_bio_advance(struct bio *bio, struct bvec_iter *iter, u32 bytes))
 {
 	bio_advance_iter(bio, iter, bytes);
@@ -85,6 +91,11 @@ SHIM(u64 paraid_bdev_bytes(struct block_device *bdev))
 SHIM(u32 paraid_bdev_block_bytes(struct block_device *bdev))
 {
 	return bdev_logical_block_size(bdev);
+}
+
+SHIM(u32 paraid_bdev_optimal_bytes(struct block_device *bdev))
+{
+	return bdev_io_opt(bdev);
 }
 
 SHIM(bool paraid_bdev_is_zoned(struct block_device *bdev))

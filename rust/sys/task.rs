@@ -26,6 +26,14 @@ pub(crate) fn plugged<T>(work: impl FnOnce() -> T) -> T {
     outcome
 }
 
+/// The number and the name of the current process, unless it is one of our own threads.
+pub(crate) fn current_process() -> Option<(u32, [u8; 16])> {
+    let mut name = [0; 16];
+    // SAFETY: The name has room for `TASK_COMM_LEN` bytes.
+    let pid = unsafe { bindings::paraid_current_process(name.as_mut_ptr()) };
+    (!name.starts_with(super::thread::NAME.to_bytes_with_nul())).then_some((pid, name))
+}
+
 pub(crate) fn sleep_ms(ms: u32) {
     kernel::time::delay::fsleep(kernel::time::Delta::from_millis(ms.into()));
 }

@@ -7,6 +7,7 @@ use core::ptr;
 use kernel::{error::from_err_ptr, ffi::c_void, prelude::*};
 
 const IDLE_POLL_MS: u32 = 10;
+pub(super) const NAME: &core::ffi::CStr = c"paraid";
 
 /// # Invariants
 ///
@@ -32,7 +33,7 @@ impl Thread {
                 Some(Self::run::<F>),
                 data,
                 bindings::NUMA_NO_NODE,
-                c"paraid".as_char_ptr(),
+                NAME.as_char_ptr(),
             )
         })?;
         // SAFETY: The task was just created.

@@ -38,6 +38,12 @@ impl Transfer {
         })
     }
 
+    /// Takes the bios of its later commands from another pool.
+    pub(crate) fn use_pool(&mut self, pool: &Arc<BioPool>) {
+        self.wait();
+        self.pool = pool.clone();
+    }
+
     /// A command fails if it lies outside the buffer, or `disk` has no device for its slot.
     pub(crate) fn start<'a>(
         &mut self,

@@ -176,14 +176,16 @@ udevadm settle
 mdadm --readonly /dev/md0
 untouched "use --yes" pdadm adopt nas /dev/md0 "${ssds[@]}" </dev/null
 untouched "at least 2 replica devices" "${adopt[@]}" "${ssds[@]:0:2}"
-"${adopt[@]}" "${ssds[@]}"
+"${adopt[@]}" "${ssds[@]}" --no-volume
 [ "$(size)" = "$before" ]
 cmp -n 4 -i 4096:0 /var/lib/paraid/nas-"$(field .uuid)"/0-* <(printf '\xfc\x4e\x2b\xa9')
 stop_all
 pdadm assemble nas
 "${adopt[@]}"
-mount /dev/md0 /mnt/md0
-refused "is mounted on /mnt/md0" pdadm release nas --yes
+md=pdvol0
+mkdir /mnt/$md
+mount /dev/$md /mnt/$md
+refused "is mounted on /mnt/$md" pdadm release nas --yes
 pdadm shift nas 0 --wait
 is_stamped
 add_files 2 3

@@ -14,3 +14,25 @@ put() {
 
 # Usage: get DEVICE BYTES OFFSET
 get() { dd if="$1" bs="$2" count=1 skip="$3" iflag=direct,skip_bytes status=none; }
+
+volume=/dev/paraid/nas.volume
+
+# The monitor starts it.
+await_volume() {
+	await '.volume != null'
+	eventually test -e $volume
+}
+
+# Usage: add_files NAME... They are on /mnt, and fsynced.
+add_files() {
+	local file
+	for file; do head -c 300K /dev/urandom >"/mnt/$file"; done
+	(cd /mnt && sha256sum "$@" >>sums && sync "$@" sums .)
+}
+
+# Usage: has_files COUNT
+has_files() {
+	echo 3 >/proc/sys/vm/drop_caches
+	(cd /mnt && sha256sum --quiet --check sums)
+	[ "$(wc -l </mnt/sums)" = "$1" ]
+}

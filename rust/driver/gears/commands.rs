@@ -4,7 +4,7 @@
 
 use super::running::{close, Running};
 use super::worker::{Worker, UNKNOWN_SET};
-use super::{platform::Kernel, replace::replace, status};
+use super::{platform::Kernel, replace::replace, status, volume};
 use crate::driver::error::ControlError;
 use crate::engine::gears::request::Consent;
 use crate::engine::gears::{hint::Hint, layout::JournalSize};
@@ -12,6 +12,7 @@ use crate::engine::gears::{set::Set, superblock::Name, Error};
 use crate::engine::protocol::field::{Device, List, Word};
 use crate::engine::protocol::gears::reply::{LostRange, Replaced};
 use crate::engine::protocol::gears::request::{Order, TOP};
+use crate::engine::protocol::gears::{status::Line, wakes::WakeLine};
 use crate::sys;
 use core::fmt::Write;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -132,14 +133,17 @@ impl Sets {
             .find(|(_, set)| set.name == name);
         let (at, set) = found.ok_or(UNKNOWN_SET)?;
         match order {
-            Order::Stop if close(&set.disks) => {
-                sets.remove(at).or(Err(UNKNOWN_SET))?.stop(|| drop(sets))
-            }
             Order::Stop => {
-                return Err(ControlError::Request(
-                    EBUSY,
-                    "the set is in use: unmount it and stop its md array first",
-                ))
+                let worker = set.worker.clone();
+                let volume = worker.volume.try_lock();
+                let has_volume = worker.with(|engine| engine.has_running_volume());
+                if volume.is_none() || has_volume || !close(&set.disks) {
+                    return Err(ControlError::Request(
+                        EBUSY,
+                        "the set is in use: unmount it and stop its md array first",
+                    ));
+                }
+                sets.remove(at).or(Err(UNKNOWN_SET))?.stop(|| drop(sets))
             }
             Order::Replace {
                 slot,
@@ -173,9 +177,12 @@ impl Sets {
                 .with(|engine| status::write(engine, set.number, reply))?,
             order => {
                 // A command that waits for one set's disks holds up no other set, and no status.
-                let worker = set.worker.clone();
+                let (worker, number) = (set.worker.clone(), set.number);
                 drop(sets);
-                handle_in_engine(&worker, order, owner, reply)?
+                match order {
+                    Order::Volume(order) => volume::handle(&worker, number, order)?,
+                    order => handle_in_engine(&worker, order, owner, reply)?,
+                }
             }
         }
         Ok(())
@@ -243,9 +250,17 @@ fn handle_in_engine(
                 Ok::<_, ControlError>(write!(reply, "{}", Word(&engine.is_resident(range)?))?)
             })
         })?,
-        Order::Status | Order::Stop | Order::Replace { .. } | Order::Regear { .. } => {
-            return Err(EINVAL.into())
-        }
+        Order::Want(ranges) => worker.with(|engine| engine.want(ranges))?,
+        Order::Wakes => worker.with(|engine| {
+            engine
+                .wakes()
+                .try_for_each(|wake| WakeLine::try_from(wake)?.write_to(reply))
+        })?,
+        Order::Status
+        | Order::Stop
+        | Order::Replace { .. }
+        | Order::Regear { .. }
+        | Order::Volume(_) => return Err(EINVAL.into()),
     }
     Ok(())
 }

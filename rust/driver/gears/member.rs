@@ -19,6 +19,37 @@ pub(super) struct MemberIo {
     news: Arc<News>,
 }
 
+impl MemberIo {
+    fn new(gate: Gate, slot: usize, news: Arc<News>) -> Result<Arc<Self>> {
+        let io = Self {
+            gate,
+            incoming: BioInbox::default(),
+            retry: BioInbox::default(),
+            slot,
+            news,
+        };
+        Ok(Arc::new(io, GFP_KERNEL)?)
+    }
+
+    /// Gives back a request that is to go straight to the disk, and sees to any other.
+    #[inline]
+    pub(super) fn admit(&self, bio: Bio, has_disk: bool) -> Option<(Bio, Ticket)> {
+        if matches!(bio.op(), sys::Op::Other) {
+            bio.complete(Err(ENOTSUPP));
+            return None;
+        }
+        if let Some(ticket) = has_disk.then(|| self.gate.admit(&bio)).flatten() {
+            return Some((bio, ticket));
+        }
+        if matches!(bio.op(), sys::Op::Read) {
+            self.news.senders.note(&bio);
+        }
+        self.incoming.push(bio);
+        self.news.arrived(self.slot);
+        None
+    }
+}
+
 impl sys::EndIo for MemberIo {
     type Tag = Ticket;
 
@@ -48,17 +79,25 @@ impl Member {
         slot: usize,
         news: Arc<News>,
     ) -> Result<Arc<Self>> {
-        let io = MemberIo {
-            gate: Gate::new(geometry).or(Err(ENOMEM))?,
-            incoming: BioInbox::default(),
-            retry: BioInbox::default(),
-            slot,
-            news,
-        };
         let member = Self {
             drive,
-            io: Arc::new(io, GFP_KERNEL)?,
+            io: MemberIo::new(Gate::new(geometry).or(Err(ENOMEM))?, slot, news)?,
             remapper: Remapper::new()?,
+        };
+        Ok(Arc::new(member, GFP_KERNEL)?)
+    }
+
+    /// The volume as the engine sees it: a member whose disk is the array.
+    pub(super) fn for_volume(
+        array: Arc<Drive>,
+        slot: usize,
+        news: Arc<News>,
+        reserve: u32,
+    ) -> Result<Arc<Self>> {
+        let member = Self {
+            drive: Some(array),
+            io: MemberIo::new(Gate::for_volume().or(Err(ENOMEM))?, slot, news)?,
+            remapper: Remapper::with_reserve(reserve)?,
         };
         Ok(Arc::new(member, GFP_KERNEL)?)
     }
@@ -81,18 +120,11 @@ impl Member {
 
 impl sys::Target for Member {
     fn submit(this: &Arc<Self>, bio: Bio) {
-        if matches!(bio.op(), sys::Op::Other) {
-            return bio.complete(Err(ENOTSUPP));
+        let bdev = this.bdev();
+        if let Some(((bio, ticket), bdev)) = this.io.admit(bio, bdev.is_some()).zip(bdev) {
+            let offset = DiskOffset(NATIVE_OFFSET + bio.range().0);
+            this.forward(bio, ticket, (bdev, None), offset);
         }
-        let (io, offset) = (&this.io, DiskOffset(NATIVE_OFFSET + bio.range().0));
-        if let Some((bdev, ticket)) = this
-            .bdev()
-            .and_then(|bdev| Some((bdev, io.gate.admit(&bio)?)))
-        {
-            return this.forward(bio, ticket, (bdev, None), offset);
-        }
-        io.incoming.push(bio);
-        io.news.arrived(io.slot);
     }
 
     fn below(&self) -> Option<&Bdev> {

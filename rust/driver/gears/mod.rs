@@ -2,7 +2,7 @@
 
 //! Joins the gears engine to the kernel.
 //!
-//! Lock order: the list of sets, a set's commands, then its engine. Direct requests take none.
+//! Lock order: the list of sets, a set's volume, its commands, then its engine. Direct requests take none.
 //! Writeback may wait for an engine, so whoever holds one is within `sys::without_io`.
 
 mod commands;
@@ -13,9 +13,11 @@ mod platform;
 mod queues;
 mod replace;
 mod running;
+mod senders;
 mod spindle;
 mod status;
 mod uevents;
+mod volume;
 mod worker;
 
 pub(super) use commands::{LeaseOwner, Sets};

@@ -2,6 +2,7 @@
 
 //! Tells a set's thread which members have requests for it, from any context.
 
+use super::senders::Senders;
 use crate::engine::gears::slots::{only, Slots};
 use crate::sys::Event;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -12,6 +13,7 @@ pub(super) struct News {
     failures: AtomicU64,
     /// Makes the set's next turn due.
     pub(super) event: Arc<Event>,
+    pub(super) senders: Senders,
 }
 
 impl News {
@@ -20,6 +22,7 @@ impl News {
             arrivals: AtomicU64::new(0),
             failures: AtomicU64::new(0),
             event: Arc::new(Event::new()?, GFP_KERNEL)?,
+            senders: Senders::new()?,
         };
         Ok(Arc::new(news, GFP_KERNEL)?)
     }

@@ -2,24 +2,27 @@
 
 //! The kernel, as the engine sees it.
 
+use super::volume::Attached;
 use super::{drive::Drive, member::Member, news::News, queues::Queued, uevents::UeventNotifier};
 use crate::engine::common::io::{Command, Disks};
 use crate::engine::gears::index::{Span, SpanMap};
 use crate::engine::gears::platform::{Notice, Platform};
-use crate::engine::gears::{gate::Gate, ledger::Method, superblock::Name, Error};
-use crate::sys::{self, BioPool, Transfer};
+use crate::engine::gears::{gate::Gate, ledger::Method, superblock::Name, wakes::Process, Error};
+use crate::sys::{self, Bio, BioPool, Transfer};
 use core::fmt;
 use core::sync::atomic::Ordering::SeqCst;
-use kernel::{alloc::flags::GFP_NOWAIT, prelude::*, rbtree::RBTree, sync::Arc};
+use kernel::alloc::flags::{__GFP_NOWARN, GFP_ATOMIC};
+use kernel::{prelude::*, rbtree::RBTree, sync::Arc};
 
 #[derive(Default)]
 pub(super) struct Tree(RBTree<u64, Span>);
 
 impl SpanMap for Tree {
     fn insert(&mut self, key: u64, span: Span) -> Result<(), Error> {
-        // A failure only forces an upshift, so the I/O path need not enter reclaim.
+        // Reclaim may be waiting for this very write, which may therefore use the reserves. A failure
+        // wakes the disks, and costs no data.
         self.0
-            .try_create_and_insert(key, span, GFP_NOWAIT)
+            .try_create_and_insert(key, span, GFP_ATOMIC | __GFP_NOWARN)
             .map(drop)
             .or(Err(Error::NoMemory))
     }
@@ -40,6 +43,8 @@ pub(super) struct Kernel {
     /// By slot. One is absent if its disk was missing at assembly.
     pub(super) drives: KVec<Option<Arc<Drive>>>,
     pub(super) members: KVec<Queued>,
+    /// Its slot is the one after those of `drives`.
+    pub(super) volume: Option<Attached>,
     /// It stays as it was at assembly, as no disk with larger sectors may join.
     pub(super) sector_bytes: u32,
     pub(super) pool: Arc<BioPool>,
@@ -49,11 +54,26 @@ pub(super) struct Kernel {
 
 impl Kernel {
     pub(super) fn drive(&self, disk: usize) -> Option<&Arc<Drive>> {
-        self.drives.get(disk)?.as_ref()
+        match self.drives.get(disk) {
+            Some(drive) => drive.as_ref(),
+            None => self.member(disk)?.drive.as_ref(),
+        }
+    }
+
+    fn volume_in(&self, slot: usize) -> Option<&Attached> {
+        self.volume.as_ref().filter(|_| slot == self.drives.len())
+    }
+
+    pub(super) fn queued(&mut self, member: usize) -> Option<&mut Queued> {
+        match member == self.drives.len() {
+            true => Some(&mut self.volume.as_mut()?.queued),
+            false => self.members.get_mut(member),
+        }
     }
 
     pub(super) fn member(&self, member: usize) -> Option<&Arc<Member>> {
-        Some(&self.members.get(member)?.member)
+        let volume = || Some(&self.volume_in(member)?.queued);
+        Some(&self.members.get(member).or_else(volume)?.member)
     }
 }
 
@@ -65,6 +85,10 @@ impl Disks for Kernel {
     }
 
     fn submit(&self, transfer: &mut Transfer, commands: impl Iterator<Item = Command>) {
+        // The commands of one start are all for the array, or none is.
+        let mut commands = commands.peekable();
+        let volume = commands.peek().and_then(|first| self.volume_in(first.disk));
+        transfer.use_pool(volume.map_or(&self.pool, |volume| &volume.pool));
         let outbox = |disk| Some(&self.drive(disk)?.spindle.outbox);
         transfer.start_through(commands, |disk| Some(self.drive(disk)?.bdev()), outbox);
     }
@@ -144,6 +168,15 @@ impl Platform for Kernel {
 
     fn gate(&self, member: usize) -> Option<&Gate> {
         Some(&self.member(member)?.io.gate)
+    }
+
+    fn stripe_bytes(&self) -> u64 {
+        self.drive(self.drives.len())
+            .map_or(0, |array| array.bdev().optimal_io_bytes().into())
+    }
+
+    fn sender(&self, read: &Bio) -> Option<Process> {
+        self.news.senders.of(read)
     }
 
     fn now_ms(&self) -> u64 {

@@ -36,7 +36,7 @@ impl Queues for Kernel {
     type Request = Bio;
 
     fn pop(&mut self, member: usize, queue: Queue) -> Option<Bio> {
-        self.members.get_mut(member)?.filled(queue)?.pop()
+        self.queued(member)?.filled(queue)?.pop()
     }
 
     fn take_arrivals(&mut self) -> Slots {
@@ -48,7 +48,7 @@ impl Queues for Kernel {
     }
 
     fn push(&mut self, member: usize, queue: Queue, bio: Bio) {
-        let queued = self.members.get_mut(member);
+        let queued = self.queued(member);
         match queued.and_then(|queued| queued.queues.get_mut(queue as usize)) {
             Some(bios) => bios.push(bio),
             None => bio.complete(Err(EIO)),

@@ -99,8 +99,8 @@ impl Running {
     }
 }
 
-/// Makes later opens of these members fail. Gives false, and changes nothing, if one is open.
-pub(super) fn close(disks: &[Option<Disk<Member>>]) -> bool {
+/// Makes later opens of these disks fail. Gives false, and changes nothing, if one is open.
+pub(super) fn close<T: sys::Target>(disks: &[Option<Disk<T>>]) -> bool {
     for _ in 0..CLOSE_ATTEMPTS {
         if disks.iter().flatten().all(Disk::try_close) {
             return true;
@@ -184,6 +184,7 @@ fn build_set(
         sector_bytes: sectors.max().ok_or(EINVAL)?,
         drives: by_slot,
         members,
+        volume: None,
         pool,
         news,
         uevents: UeventNotifier::new(name)?,

@@ -9,7 +9,8 @@ use crate::engine::gears::set::{self, Set, Status};
 use crate::engine::gears::slots::has;
 use crate::engine::protocol::field::{Bounded, Text, Uuid};
 use crate::engine::protocol::gears::status::{
-    DiskStatus, Line, Member, Mode, Power, PowerControl, Role, SetStatus, Windows,
+    DiskStatus, Line, Member, Mode, Power, PowerControl, Role, SetStatus, VolumeName, VolumeStatus,
+    Windows,
 };
 use core::fmt::{Error, Write};
 use core::sync::atomic::Ordering::SeqCst;
@@ -25,7 +26,29 @@ pub(super) fn write(engine: &Set<Kernel>, number: usize, out: &mut dyn Write) ->
     of_set(&status, power_changing)?.write_to(out)?;
     status.state.settings.write_to(out)?;
     (0..engine.geometry().slots())
-        .try_for_each(|slot| of_disk(engine, &status, number, slot)?.write_to(out))
+        .try_for_each(|slot| of_disk(engine, &status, number, slot)?.write_to(out))?;
+    of_volume(engine, &status, number).map_or(Ok(()), |volume| volume.write_to(out))
+}
+
+fn of_volume(engine: &Set<Kernel>, status: &Status<'_>, number: usize) -> Option<VolumeStatus> {
+    let slot = engine.geometry().volume_slot();
+    Some(VolumeStatus {
+        state: status.volume,
+        array: Uuid(status.state.volume?.array),
+        device: VolumeName(number),
+        slot,
+        bytes: engine.volume_bytes(),
+        lost_bytes: lost_bytes(engine, slot),
+        unknown_loss: has(status.state.unknown_loss, slot),
+    })
+}
+
+fn lost_bytes(engine: &Set<Kernel>, slot: usize) -> u64 {
+    engine
+        .lost_ranges(slot)
+        .iter()
+        .map(|range| range.end - range.start)
+        .sum()
 }
 
 fn of_set(status: &Status<'_>, power_changing: bool) -> Result<SetStatus, Error> {
@@ -80,7 +103,6 @@ fn of_disk(
     let disk: set::DiskStatus<'_> = engine.disk_status(slot).ok_or(Error)?;
     let ledger = disk.ledger;
     let spindle = engine.platform().drive(slot).map(|drive| &drive.spindle);
-    let lost = engine.lost_ranges(slot).iter();
     let wakes_in = geometry
         .gears()
         .find(|&gear| has(geometry.awake(gear), slot));
@@ -110,7 +132,7 @@ fn of_disk(
         failed: has(state.failed, slot),
         behind: Some(has(state.failed & state.journalled, slot)),
         holds_journal: Some(has(state.mirrors, slot)),
-        lost_bytes: Some(lost.map(|range| range.end - range.start).sum()),
+        lost_bytes: Some(lost_bytes(engine, slot)),
         last_lost_read: engine.last_lost_read(slot),
         unknown_loss: Some(has(state.unknown_loss, slot)),
         least_bytes: Some(geometry.least_bytes(slot)),

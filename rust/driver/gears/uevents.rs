@@ -17,6 +17,8 @@ struct Pending {
     /// Of several shifts, only the last raises a uevent.
     gear: AtomicUsize,
     failed: AtomicU64,
+    /// Of several wakes too.
+    wake: AtomicU64,
     event: Event,
 }
 
@@ -33,6 +35,10 @@ impl Pending {
     fn turn(&self) {
         self.event.wait_ms(IDLE_MS);
         ones(self.failed.swap(0, SeqCst)).for_each(|slot| self.send("failure", "SLOT", slot));
+        match self.wake.swap(0, SeqCst) {
+            0 => {}
+            number => self.send("wake", "WAKE", number as usize),
+        }
         match self.gear.swap(NO_SHIFT, SeqCst) {
             NO_SHIFT => {}
             gear => self.send("shift", "GEAR", gear),
@@ -51,6 +57,7 @@ impl UeventNotifier {
             name,
             gear: AtomicUsize::new(NO_SHIFT),
             failed: AtomicU64::new(0),
+            wake: AtomicU64::new(0),
             event: Event::new()?,
         };
         let pending = Arc::new(pending, GFP_KERNEL)?;
@@ -64,6 +71,7 @@ impl UeventNotifier {
     pub(super) fn post(&self, notice: Notice) {
         match notice {
             Notice::Shift { gear } => self.pending.gear.store(gear, SeqCst),
+            Notice::Wake { number } => self.pending.wake.store(number, SeqCst),
             Notice::Failure { slot } => _ = self.pending.failed.fetch_or(only(slot).bits(), SeqCst),
         }
         self.pending.event.signal();

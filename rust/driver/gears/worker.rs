@@ -2,11 +2,11 @@
 
 //! A set's thread, which gives the engine its turns, and the way in for commands.
 
-use super::platform::Kernel;
+use super::{platform::Kernel, volume::Volume};
 use crate::driver::error::ControlError;
 use crate::engine::common::task::Lock;
 use crate::engine::gears::set::{control, Set, Task, Tasks};
-use crate::sys::{self, Event, Thread};
+use crate::sys::{self, Disk, Event, Thread};
 use core::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
@@ -25,6 +25,9 @@ pub(super) struct Worker {
     event: Arc<Event>,
     turned: Event,
     state: AtomicU32,
+    /// Held through each request for the volume.
+    #[pin]
+    pub(super) volume: Mutex<Option<Disk<Volume>>>,
     /// Held through each command that does I/O. It is true once the set has stopped.
     #[pin]
     is_stopped: Mutex<bool>,
@@ -39,6 +42,7 @@ impl Worker {
             event,
             turned,
             state: AtomicU32::new(STARTING),
+            volume <- new_mutex!(None),
             is_stopped <- new_mutex!(false),
             set <- Lock::new(set),
         });

@@ -3,6 +3,7 @@
 //! Journal records that are replayed together: sorted by place, with only the newest data of each
 //! sector. It does no I/O.
 
+use super::address::JournalPosition;
 use super::record::{Record, MEMBER_SHIFT};
 use super::Error;
 use crate::engine::common::memory::{table, Table};
@@ -29,6 +30,9 @@ pub(crate) struct Change {
     /// The greater is newer.
     order: u32,
     pub(crate) content: Content,
+    /// Where its record's frame starts, and where that record's data does.
+    pub(crate) frame: JournalPosition,
+    position: JournalPosition,
 }
 
 impl Change {
@@ -44,8 +48,29 @@ impl Change {
         self.offset()..self.offset() + u64::from(self.len)
     }
 
+    pub(crate) fn len(&self) -> usize {
+        self.len as usize
+    }
+
     fn end(&self) -> u64 {
         self.key + u64::from(self.len)
+    }
+
+    /// For the index, of a change as it was added.
+    pub(crate) fn record(&self) -> Record {
+        let len = self.len();
+        Record {
+            member: self.member(),
+            offset: self.offset(),
+            len,
+            stored: if self.content == Content::Zeroes {
+                0
+            } else {
+                len
+            },
+            position: self.position,
+            crc: None,
+        }
     }
 
     /// The part of it that lies in a range of its member.
@@ -56,11 +81,11 @@ impl Change {
         Self {
             key: self.key + skip,
             len: (range.end.clamp(start, own.end) - start) as u32,
-            order: self.order,
             content: match self.content {
                 Content::Buffer(start) => Content::Buffer(start + skip as u32),
                 other => other,
             },
+            ..*self
         }
     }
 }
@@ -69,16 +94,23 @@ impl Change {
 pub(crate) struct Batch {
     changes: Table<Change>,
     len: usize,
+    /// The journal was durable up to here, by the word of the batch's headers.
+    pub(crate) flushed: JournalPosition,
+    /// A mirror is left with a bad copy of one of its records.
+    pub(crate) has_bad_copy: bool,
 }
 
 impl Batch {
     pub(crate) fn new(records: usize) -> Result<Self, Error> {
         let changes = table(2 * records, Change::default).ok_or(Error::NoMemory)?;
-        Ok(Self { changes, len: 0 })
+        Ok(Self {
+            changes,
+            ..Self::default()
+        })
     }
 
     pub(crate) fn clear(&mut self) {
-        self.len = 0;
+        (self.len, self.flushed, self.has_bad_copy) = Default::default();
     }
 
     /// How many more records it can take.
@@ -87,7 +119,7 @@ impl Batch {
     }
 
     /// Adds a record that is newer than the others. `data` says what became of what it stored.
-    pub(crate) fn push(&mut self, record: &Record, data: Content) {
+    pub(crate) fn push(&mut self, record: &Record, frame: JournalPosition, data: Content) {
         let key = ((record.member as u64) << MEMBER_SHIFT) | record.offset;
         let zeroes = (record.stored, record.len - record.stored, Content::Zeroes);
         for (skip, len, content) in [(0, record.stored, data), zeroes] {
@@ -97,6 +129,8 @@ impl Batch {
                     len: len as u32,
                     order: self.len as u32,
                     content,
+                    frame,
+                    position: record.position,
                 };
                 self.len += 1;
             }
@@ -159,7 +193,7 @@ mod tests {
                     stored,
                     ..Record::default()
                 };
-                batch.push(&record, Content::Buffer(100 * number));
+                batch.push(&record, JournalPosition(0), Content::Buffer(100 * number));
             }
             batch.sort();
             assert!(batch

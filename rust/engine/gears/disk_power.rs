@@ -80,6 +80,11 @@ impl DiskPower {
         self.spinning
     }
 
+    /// The disks that spin, or are about to.
+    pub(crate) fn up(&self) -> Slots {
+        self.spinning | self.wake_pending
+    }
+
     /// The disks that may be sent a request now.
     pub(crate) fn ready(&self) -> Slots {
         self.spinning & !self.fenced
@@ -152,7 +157,7 @@ impl DiskPower {
     }
 
     pub(crate) fn request_wake(&mut self, disk: usize, reason: Reason, now_ms: u64) {
-        if has(self.spinning | self.wake_pending, disk) {
+        if has(self.up(), disk) {
             return;
         }
         if let Some(spindle) = self.disks.get_mut(disk) {

@@ -50,6 +50,12 @@ pub enum Error {
     GearBearsLess { least: usize },
     NoReplicaSpace,
     Converting,
+    HasVolume,
+    NoVolume,
+    NoRoomForVolume,
+    OtherArray,
+    VolumeBehind,
+    VolumeDamaged,
 }
 
 impl fmt::Display for Error {
@@ -114,6 +120,12 @@ impl fmt::Display for Error {
             Self::GearBearsLess { least } => write!(f, "that gear would survive fewer lost disks than md now does: use gear {least} or higher"),
             Self::NoReplicaSpace => f.write_str("adopted disks have no room for replicas, so a gear below the top needs replica devices: to stop every disk when idle, set park_after_s"),
             Self::Converting => f.write_str("its adoption or release was cut short: run pdadm adopt or pdadm release again"),
+            Self::HasVolume => f.write_str("the set has a volume already"),
+            Self::NoVolume => f.write_str("the set has no volume: pdadm volume create makes one"),
+            Self::NoRoomForVolume => f.write_str("a volume needs a journal, which an adopted set has only with replica devices, a set of at most 63 devices, and an array of at least 1 MiB"),
+            Self::OtherArray => f.write_str("the volume was made on another array: assemble that one, or use --force if this one has its data"),
+            Self::VolumeBehind => f.write_str("the journal has writes of the volume that the array has not taken: mend the array, and start the volume again"),
+            Self::VolumeDamaged => f.write_str("the volume has lost ranges, where the array has older data: write over them, or use --force"),
             Self::NoRoles => f.write_str("no member's disk hosts replicas, so there are no roles to swap"),
         }
     }

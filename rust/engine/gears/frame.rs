@@ -41,8 +41,9 @@ impl History {
         })
     }
 
-    pub(crate) fn clear(&mut self) {
-        (self.count, self.in_last_frame, self.forgotten) = (0, 0, JournalPosition(0));
+    /// Forgets every record. The next frame starts at `position`.
+    pub(crate) fn clear(&mut self, position: JournalPosition) {
+        (self.count, self.in_last_frame, self.forgotten) = (0, 0, position);
     }
 
     /// The last `count` records.
@@ -164,6 +165,12 @@ pub fn header_sizes(frame: &[u8]) -> (usize, usize) {
     (FIELD_BYTES + count * RECORD_BYTES, len * SECTOR)
 }
 
+/// Whether a frame was left beyond the journal's end when that went on.
+fn is_void(frame: &[u8], set: &Superblock, position: JournalPosition) -> bool {
+    position >= set.resumed.position
+        && Reader::at(frame, FIELD_BYTES - 2).u16() != set.resumed.count
+}
+
 impl<'a> Header<'a> {
     /// The length of the header that starts with this block, if it may be that of `position`.
     pub(crate) fn len_at(
@@ -176,6 +183,7 @@ impl<'a> Header<'a> {
         let is_current =
             (input.bytes(), input.u64(), input.u64()) == (set.uuid, set.epoch, position.0);
         let len = match magic {
+            MAGIC if is_void(block, set, position) => 0,
             MAGIC => header_sizes(block).1,
             frame_v1::MAGIC => BLOCK,
             _ => 0,
@@ -280,7 +288,7 @@ pub(crate) fn encode_header(
             len / SECTOR,
             records.len(),
             earlier.list.len() / RECORD_BYTES,
-            0,
+            stamp.set.resumed.count.into(),
         ];
         counts.into_iter().for_each(|count| out.u16(count as u16));
         for record in records {

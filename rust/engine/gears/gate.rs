@@ -2,7 +2,9 @@
 
 //! What a member's direct requests share with the engine. It takes no lock.
 
-use super::layout::{Geometry, MAX_DISKS};
+use super::disguise::DISGUISED_BYTES;
+use super::hot_zone::extents;
+use super::layout::{Geometry, HOT_EXTENT, MAX_DISKS};
 use super::queue::{Op, Request};
 use super::stale::{region_bytes, StaleMap};
 use super::write_cache::WriteCache;
@@ -19,8 +21,9 @@ const MAX_STALE_WORDS: u64 = 1 << 18;
 const CLOSED: u32 = 1;
 const HAS_LOST_RANGES: u32 = 2;
 const OWES_FLUSH_ERROR: u32 = 4;
-const LOG_LEN: usize = 256;
-/// An entry of the access log packs a flag, a sector number and a count of sectors.
+/// More extents than a disk reads between two samples.
+const LOG_LEN: usize = 4096;
+/// An entry of the access log packs a flag, an extent's number and a count of extents.
 const COUNT_BITS: u32 = 16;
 const IS_READ: u64 = 1 << 63;
 
@@ -38,6 +41,8 @@ pub struct Gate {
     pub(crate) cache: WriteCache,
     /// The reasons for which the engine takes each request.
     diverted: AtomicU32,
+    /// It also takes those that touch anything before this offset.
+    direct_from: u64,
     /// By ticket.
     in_flight: Table<AtomicU32>,
     stale: Table<AtomicU64>,
@@ -51,6 +56,8 @@ pub struct Gate {
     logging: AtomicBool,
     access_log: Table<AtomicU64>,
     logged: AtomicUsize,
+    /// The flag of the last entry, and the extent after its last.
+    last_logged: AtomicU64,
 }
 
 fn words(len: usize) -> Result<Table<AtomicU64>, Error> {
@@ -67,21 +74,35 @@ impl Gate {
 
     /// As [`Self::new`]. Few words give a small disk the coarse regions of a large one.
     pub fn with_stale_words(geometry: &Geometry, stale_words: usize) -> Result<Self, Error> {
-        let gate = Self {
+        let gate = Self::with_tables(stale_words, INTENT_WORDS, LOG_LEN)?;
+        gate.resize(geometry.member_bytes());
+        Ok(gate)
+    }
+
+    /// A closed gate for a volume. It has no maps, and leaves the array's disguised start to the engine.
+    pub fn for_volume() -> Result<Self, Error> {
+        Ok(Self {
+            direct_from: DISGUISED_BYTES,
+            ..Self::with_tables(0, 0, 0)?
+        })
+    }
+
+    fn with_tables(stale_words: usize, intent_words: usize, log_len: usize) -> Result<Self, Error> {
+        Ok(Self {
+            direct_from: 0,
             cache: WriteCache::default(),
             diverted: AtomicU32::new(CLOSED),
             in_flight: table(DIRECT + 1, || AtomicU32::new(0)).ok_or(Error::NoMemory)?,
             stale: words(stale_words)?,
             written: AtomicBool::new(false),
-            intent: words(INTENT_WORDS)?,
+            intent: words(intent_words)?,
             stale_region_bytes: AtomicU64::new(0),
             intent_region_bytes: AtomicU64::new(0),
             logging: AtomicBool::new(false),
-            access_log: words(LOG_LEN)?,
+            access_log: words(log_len)?,
             logged: AtomicUsize::new(0),
-        };
-        gate.resize(geometry.member_bytes());
-        Ok(gate)
+            last_logged: AtomicU64::new(0),
+        })
     }
 
     /// Lets a request go straight to the member's own disk. Otherwise it joins `Queue::Incoming`.
@@ -90,7 +111,10 @@ impl Gate {
         // Count it before the checks: then the engine waits for it, or it sees the gate closed.
         let (ticket, (offset, len)) = (self.count(DIRECT), request.range());
         let is_declared = || request.op() == Op::Read || self.intent().all(offset, len);
-        if self.diverted.load(SeqCst) == 0 && is_declared() {
+        if self.diverted.load(SeqCst) == 0
+            && (offset >= self.direct_from || len == 0)
+            && is_declared()
+        {
             self.cache.sent(request);
             return Some(ticket);
         }
@@ -110,17 +134,29 @@ impl Gate {
             }
         }
         if matches!(op, Op::Read | Op::Write) && len > 0 && self.logging.load(Relaxed) {
-            let sectors = (len >> 9).min((1 << COUNT_BITS) - 1);
+            self.log_access(
+                extents(offset, len),
+                if op == Op::Read { IS_READ } else { 0 },
+            );
+        }
+        if ok {
+            self.cache.completed(request);
+        }
+    }
+
+    /// Parity RAID sends a page at a time, so an extent that has just been logged is left out.
+    fn log_access(&self, extents: Range<u64>, read: u64) {
+        let is_repeat = self.last_logged.load(Relaxed) == read | (extents.start + 1);
+        let first = extents.start + u64::from(is_repeat);
+        if first < extents.end {
+            self.last_logged.store(read | extents.end, Relaxed);
+            let count = (extents.end - first).min((1 << COUNT_BITS) - 1);
             if let Some(entry) = self
                 .access_log
                 .get(self.logged.fetch_add(1, Relaxed) % LOG_LEN)
             {
-                let read = if op == Op::Read { IS_READ } else { 0 };
-                entry.store(read | ((offset >> 9) << COUNT_BITS) | sectors, Relaxed);
+                entry.store(read | (first << COUNT_BITS) | count, Relaxed);
             }
-        }
-        if ok {
-            self.cache.completed(request);
         }
     }
 
@@ -158,6 +194,12 @@ impl Gate {
 
     pub(crate) fn has_forwarded(&self, disk: usize, phase: bool) -> bool {
         self.is_counted(2 * disk + usize::from(phase))
+    }
+
+    /// How many requests the engine has in flight on a disk.
+    pub(crate) fn forwarded(&self, disk: usize) -> u32 {
+        let counts = self.in_flight.iter().skip(2 * disk).take(2);
+        counts.map(|count| count.load(SeqCst)).sum()
     }
 
     pub(crate) fn has_direct(&self) -> bool {
@@ -225,15 +267,18 @@ impl Gate {
 
     /// The entries since the last call. Under heavy load they are only the latest.
     pub(crate) fn take_accesses(&self) -> Range<usize> {
+        self.last_logged.store(0, Relaxed);
         let logged = self.logged.swap(0, Relaxed);
         logged.saturating_sub(LOG_LEN)..logged
     }
 
-    /// A request's offset and length, and whether it read.
+    /// The offset and length of a request's extents, and whether it read.
     pub(crate) fn access(&self, at: usize) -> Option<(u64, u64, bool)> {
         let entry = self.access_log.get(at % LOG_LEN)?.swap(0, Relaxed);
-        let sectors = entry & ((1 << COUNT_BITS) - 1);
-        let offset = ((entry & !IS_READ) >> COUNT_BITS) << 9;
-        Some((offset, sectors << 9, entry & IS_READ != 0))
+        let (first, count) = (
+            (entry & !IS_READ) >> COUNT_BITS,
+            entry & ((1 << COUNT_BITS) - 1),
+        );
+        Some((first * HOT_EXTENT, count * HOT_EXTENT, entry & IS_READ != 0))
     }
 }

@@ -3,18 +3,16 @@
 //! What enters the hot zone, and what is known to be zeroes without a replica. It does no I/O.
 
 use super::layout::{piece_len, Geometry, Place, HOT_PAGE_ENTRIES};
-use super::slots::{each, has, those, Slots};
+use super::slots::{each, has, only, those, Slots};
 use super::stale::StaleMap;
-use super::zone::{Zone, EXTENT};
+use super::streams::{Allowance, Streams};
+use super::zone::{Stamp, Zone, EXTENT};
 use super::Error;
+use super::{codec::Crc, zero_runs};
 use crate::engine::common::memory::{table, Table};
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-/// md steps over a chunk of parity now and then, and the stream goes on.
-const STREAM_GAP_BYTES: u64 = 1 << 20;
-/// A stream this long is a scan, and is not worth keeping.
-const SCAN_BYTES: u64 = 8 << 20;
 const READ_AHEAD_EXTENTS: u64 = 16;
 /// How far past a miss a run of zeroes is followed.
 const ZERO_SCAN_BYTES: u64 = 256 << 20;
@@ -31,31 +29,9 @@ pub(crate) fn extents(offset: u64, len: u64) -> Range<u64> {
     offset / EXTENT..end.div_ceil(EXTENT)
 }
 
-/// Follows one member's sequential requests.
-#[derive(Default)]
-struct StreamDetector {
-    end: u64,
-    bytes: u64,
-}
-
-impl StreamDetector {
-    /// Takes in a request, and tells whether the last one had already used its first extent.
-    fn repeats_extent(&mut self, offset: u64, len: u64) -> bool {
-        let streams = (self.end..=self.end + STREAM_GAP_BYTES).contains(&offset);
-        let repeats = streams
-            && self
-                .end
-                .checked_sub(1)
-                .is_some_and(|last| last / EXTENT == offset / EXTENT);
-        self.bytes = len + if streams { self.bytes } else { 0 };
-        self.end = offset + len;
-        repeats
-    }
-}
-
 #[derive(Default)]
 struct Member {
-    stream: StreamDetector,
+    streams: Streams,
     /// The regions in which the member's own disk holds only zeroes, as fine as its stale map.
     zeroes: Table<AtomicU64>,
     /// What the scan for more of those has yet to read.
@@ -89,6 +65,14 @@ pub(crate) struct HotZone {
     /// The entries whose heat is yet to fade.
     cooling: Range<usize>,
     passed_over: u32,
+    /// The members for which something has been fetched ahead that may not yet be copied.
+    prefetched: Slots,
+    /// The members whose disks have no zeroes listed that they may since have lost.
+    stored_zeroes: Slots,
+    /// The superblocks may say that the stored map holds.
+    is_kept: bool,
+    /// A disk has stopped since the last attempt at that.
+    has_stopped_disk: bool,
     cooled_ms: u64,
     saved_ms: Option<u64>,
 }
@@ -111,7 +95,7 @@ impl HotZone {
         stale_words: impl Fn(usize) -> usize,
     ) {
         (self.map, self.member_bytes) = (map, geometry.member_bytes());
-        (self.doubted, self.cooling) = (0..0, 0..0);
+        (self.doubted, self.cooling, self.stored_zeroes) = (0..0, 0..0, Slots::NONE);
         for (slot, member) in self.members.iter_mut().enumerate() {
             let is_mapped = geometry.is_hot() && !has(geometry.host_slots(), slot);
             let words = if is_mapped { stale_words(slot) } else { 0 };
@@ -280,11 +264,6 @@ impl HotZone {
         stale.clear();
     }
 
-    fn is_scanned(&self, member: usize) -> bool {
-        let known = self.members.get(member);
-        known.is_none_or(|known| known.stream.bytes > SCAN_BYTES)
-    }
-
     /// Follows a request, and adds to its extents' popularity. Only reads warm them.
     pub(crate) fn note_use(
         &mut self,
@@ -292,17 +271,19 @@ impl HotZone {
         range: Range<u64>,
         reads: bool,
         admission: Admission,
+        now_ms: u64,
     ) {
         let (offset, len) = (range.start, range.end - range.start);
         let Some(known) = self.members.get_mut(member) else {
             return;
         };
-        // Many small requests in a row are one use of their extent.
-        let repeats = known.stream.repeats_extent(offset, len);
-        if admission == Admission::None || self.is_scanned(member) {
+        let used = known.streams.follow(range, reads, EXTENT, now_ms);
+        self.release_fetched(member, used.passed);
+        if admission == Admission::None || used.is_scan {
             return;
         }
-        for extent in extents(offset, len).skip(repeats.into()) {
+        // Many small requests in a row are one use of their extent.
+        for extent in extents(offset, len).skip(used.repeats_extent.into()) {
             let is_zero = |zeroes: StaleMap<'_>| zeroes.any(extent * EXTENT, 1);
             match self.map.find((member, extent)) {
                 Some(at) if reads => self.map.warm(at),
@@ -321,11 +302,97 @@ impl HotZone {
 
     /// Admits the extents after a range that had to be read from its own disk.
     pub(crate) fn read_ahead(&mut self, member: usize, offset: u64, len: u64) {
-        if !self.is_scanned(member) {
+        if self
+            .streams(member)
+            .is_some_and(|streams| !streams.is_scanning(offset))
+        {
             let next = extents(offset, len).end;
             let ahead = READ_AHEAD_EXTENTS.min(self.map.len() as u64 / 64);
             (next..next + ahead).for_each(|extent| _ = self.map.admit((member, extent)));
         }
+    }
+
+    pub(crate) fn streams(&self, member: usize) -> Option<&Streams> {
+        Some(&self.members.get(member)?.streams)
+    }
+
+    /// Admits some of what a member's slow readers will need.
+    pub(crate) fn prefetch(&mut self, member: usize, allowance: Allowance, now_ms: u64) {
+        let known = self.members.get_mut(member);
+        if let Some(range) = known.and_then(|known| known.streams.next_fetch(allowance, now_ms)) {
+            extents(range.start, range.end - range.start)
+                .for_each(|extent| self.map.reserve((member, extent)));
+            self.prefetched |= only(member);
+        } else if self.map.unfilled(member) == 0 {
+            self.prefetched &= !only(member);
+        }
+    }
+
+    /// The members that have some of that left to admit or to copy.
+    pub(crate) fn prefetching(&self) -> Slots {
+        self.prefetched
+    }
+
+    pub(crate) fn release_abandoned(&mut self, member: usize, step_bytes: u64, now_ms: u64) {
+        let known = self.members.get_mut(member);
+        if let Some(range) =
+            known.and_then(|known| known.streams.take_abandoned(step_bytes, now_ms))
+        {
+            self.release_fetched(member, range);
+        }
+    }
+
+    /// An extent that is only partly in the range is still needed.
+    fn release_fetched(&mut self, member: usize, range: Range<u64>) {
+        (range.start / EXTENT..range.end / EXTENT)
+            .for_each(|extent| self.map.release((member, extent)));
+    }
+
+    /// Gives the length of the list. A member without a map has an empty one.
+    pub(crate) fn encode_zeroes(
+        &self,
+        member: usize,
+        buffer: &mut [u8],
+        stamp: &Stamp,
+        crc: Crc,
+    ) -> usize {
+        zero_runs::encode(
+            &self.zeroes(member).unwrap_or(StaleMap::EMPTY),
+            buffer,
+            stamp,
+            crc,
+        )
+    }
+
+    pub(crate) fn decode_zeroes(&self, member: usize, stored: &[u8], stamp: &Stamp, crc: Crc) {
+        self.zeroes(member)
+            .and_then(|zeroes| zero_runs::decode(&zeroes, stored, stamp, crc));
+    }
+
+    /// These disks have stopped, with or without their lists of zeroes durable.
+    pub(crate) fn stopped(&mut self, disks: Slots, have_zeroes: bool) {
+        self.has_stopped_disk |= disks != Slots::NONE;
+        each(disks).for_each(|disk| self.stored_zeroes.set(disk, have_zeroes));
+    }
+
+    /// Whether it is worth trying to keep the zone, with all of these sleepers asleep.
+    pub(crate) fn may_be_kept(&self, sleepers: Slots) -> bool {
+        self.map.len() > 0
+            && !self.is_kept
+            && self.has_stopped_disk
+            && sleepers & !self.stored_zeroes == Slots::NONE
+    }
+
+    pub(crate) fn tried_keeping(&mut self) {
+        self.has_stopped_disk = false;
+    }
+
+    pub(crate) fn is_kept(&self) -> bool {
+        self.is_kept
+    }
+
+    pub(crate) fn set_kept(&mut self, on: bool) {
+        self.is_kept = on;
     }
 
     /// `start` is that of a region. A scan that is under way goes on instead.

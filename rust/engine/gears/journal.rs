@@ -10,7 +10,7 @@ use super::index::{Index, SpanMap};
 use super::layout::{MAX_DISKS, PIECE};
 use super::reason::Reason;
 use super::record::Record;
-use super::slots::{only, Slots};
+use super::slots::{each, only, Slots};
 use super::superblock::Superblock;
 use super::Error;
 use crate::engine::common::memory::{table, Table};
@@ -80,12 +80,23 @@ impl<M: SpanMap> Journal<M> {
     /// Empties it, once every working member has been drained and no frame is under way.
     pub(crate) fn reset(&mut self) {
         self.index = Index::default();
-        [self.flushed, self.tail, self.next] = [JournalPosition(0); 3];
         self.written.fill(JournalPosition(0));
-        self.history.clear();
-        (self.full, self.blocked, self.unreadable) = (false, None, false);
-        self.limit_bytes = None;
+        (self.full, self.unreadable, self.limit_bytes) = (false, false, None);
+        self.resume(JournalPosition(0));
+    }
+
+    /// Takes writes again, from `position` on. All before that is durable, and no frame is under way.
+    pub(crate) fn resume(&mut self, position: JournalPosition) {
+        [self.flushed, self.tail, self.next] = [position; 3];
+        self.history.clear(position);
+        self.blocked = None;
         self.resets += 1;
+    }
+
+    /// Where the frames that have records of these members end.
+    pub(crate) fn end_of(&self, members: Slots) -> JournalPosition {
+        let ends = each(members).filter_map(|member| self.written.get(member));
+        ends.max().copied().unwrap_or_default()
     }
 
     pub(crate) fn tail(&self) -> JournalPosition {
@@ -126,9 +137,12 @@ impl<M: SpanMap> Journal<M> {
 
     /// Whether the journal or its index is three quarters full.
     pub(crate) fn is_filling(&self, set: &Superblock) -> bool {
-        self.full
-            || self.used_bytes(set) > set.geometry.journal_bytes() / 4 * 3
-            || self.index.len > set.settings.journal_ranges / 4 * 3
+        self.full || self.is_past_quarters(3, set)
+    }
+
+    pub(crate) fn is_past_quarters(&self, quarters: u32, set: &Superblock) -> bool {
+        self.used_bytes(set) > set.geometry.journal_bytes() / 4 * u64::from(quarters)
+            || self.index.len > set.settings.journal_ranges / 4 * quarters
     }
 
     /// Whether writers have had to wait for the present drain.

@@ -3,7 +3,7 @@
 //! Where everything lies on a disk. All offsets and lengths are in bytes.
 
 use super::address::{DiskOffset, JournalPosition};
-use super::slots::{each, first, ones, Slots, MAX_SLOTS};
+use super::slots::{each, first, has, ones, only, Slots, MAX_SLOTS};
 use super::Error;
 
 const MIB: u64 = 1 << 20;
@@ -19,12 +19,19 @@ pub const PIECE: usize = 256 << 10;
 pub(crate) const LEDGER_OFFSET: DiskOffset = DiskOffset(4 << 10);
 /// Where a member's disk keeps its write-intent map.
 pub(crate) const INTENT_OFFSET: DiskOffset = DiskOffset(8 << 10);
+/// Where each member's disk keeps the checksums of the array's start, while a volume is made or removed.
+pub(crate) const CHECKSUMS_OFFSET: DiskOffset = DiskOffset(16 << 10);
 /// Where a member's disk keeps the checkpoint of its stale map.
 pub(crate) const STALE_MAP_OFFSET: DiskOffset = DiskOffset(64 << 10);
+/// Where a sleeper's disk keeps the list of its known zeroes, and how long that may be.
+pub(crate) const ZEROES_OFFSET: DiskOffset = DiskOffset(128 << 10);
+pub(crate) const ZEROES_BYTES: usize = 128 << 10;
 /// Where a member's disk keeps the two copies of its list of lost ranges.
 pub(crate) const LOST_OFFSETS: [DiskOffset; 2] = [DiskOffset(256 << 10), DiskOffset(512 << 10)];
 /// Where the disks of an adopted set keep the backup superblock, as md's data runs to their ends.
 pub const ADOPTED_BACKUP_OFFSET: u64 = 768 << 10;
+/// Where each member's disk keeps a copy of the volume's list of lost ranges.
+pub(crate) const VOLUME_LOST_OFFSET: DiskOffset = DiskOffset(776 << 10);
 /// The unit in which replicas are striped.
 const EXTENT: u64 = MIB;
 const TAIL_BYTES: u64 = MIB;
@@ -49,7 +56,7 @@ const MAX_JOURNAL_MIB: u64 = 1 << 20;
 pub(crate) const MAX_FRAME_BYTES: u64 = MIB;
 const MIN_FRAME_BYTES: u64 = (PIECE + 3 * BLOCK) as u64;
 /// The journal index keeps the slot in the top byte of an offset.
-const MAX_DISK_BYTES: u64 = 1 << 56;
+pub(crate) const MAX_DISK_BYTES: u64 = 1 << 56;
 
 /// The offsets of the superblock and its backup on a disk of this size, unless its set is adopted.
 pub fn superblock_offsets(disk_size_bytes: u64) -> [u64; 2] {
@@ -354,6 +361,25 @@ impl Geometry {
     /// The slots that have a member.
     pub fn members(&self) -> Slots {
         first(self.disks)
+    }
+
+    /// The slot after the devices'. It stands for the volume as a member, and for md's array as its disk.
+    pub fn volume_slot(&self) -> usize {
+        self.slots()
+    }
+
+    /// That slot alone. It is empty if the devices take every slot.
+    pub fn volume(&self) -> Slots {
+        only(self.volume_slot())
+    }
+
+    /// The most that a member or the volume can hold, or 0 for any other slot.
+    pub(crate) fn address_limit(&self, slot: usize) -> u64 {
+        match has(self.volume(), slot) {
+            true => MAX_DISK_BYTES - 1,
+            false if slot < self.disks => self.member_bytes,
+            false => 0,
+        }
     }
 
     /// The slots that are awake in `gear`: the replica devices, and `gear` disks.

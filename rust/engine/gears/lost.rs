@@ -13,8 +13,8 @@ const MAGIC: [u8; 8] = *b"PARAIDLS";
 const HEADER_BYTES: usize = 56;
 const ENTRY_BYTES: usize = 16;
 const CHECKSUM_BYTES: usize = 4;
-/// The list of this many fits in a piece.
-const CAPACITY: usize = 16_000;
+/// The list of this many fits in each place that a disk has for one.
+const CAPACITY: usize = 15_800;
 /// The rest of the room is for the ranges that later writes cut in two.
 const MAX_INSERTED: usize = 12_000;
 
@@ -131,7 +131,12 @@ impl LostRanges {
         count(&mut Reader(first_block), set).map(stored_len)
     }
 
-    pub(crate) fn decode(stored: &[u8], set: &Superblock, crc: Crc) -> Option<(Header, Self)> {
+    pub(crate) fn decode(
+        stored: &[u8],
+        set: &Superblock,
+        member: usize,
+        crc: Crc,
+    ) -> Option<(Header, Self)> {
         let mut input = unseal(stored, crc)?;
         let count = count(&mut input, set)?;
         let header = Header {
@@ -142,7 +147,7 @@ impl LostRanges {
         let mut lost = Self::default();
         for _ in 0..count {
             let range = input.u64()..input.u64();
-            (range.end <= set.geometry.member_bytes()).then_some(())?;
+            (range.end <= set.geometry.address_limit(member)).then_some(())?;
             lost.insert_within(range, CAPACITY).ok()?;
         }
         Some((header, lost))
@@ -160,6 +165,8 @@ fn stored_len(count: usize) -> usize {
 
 #[cfg(test)]
 mod tests {
+    use super::super::address::DiskOffset;
+    use super::super::layout::{NATIVE_OFFSET, VOLUME_LOST_OFFSET};
     use super::*;
 
     #[test]
@@ -190,6 +197,6 @@ mod tests {
         assert_eq!(cut.count(), CAPACITY - MAX_INSERTED);
         let bytes = lost.ranges().iter().map(|range| range.end - range.start);
         assert_eq!(bytes.sum::<u64>() as usize, 4 * MAX_INSERTED - CAPACITY);
-        assert!(stored_len(CAPACITY) <= super::super::layout::PIECE);
+        assert!(VOLUME_LOST_OFFSET + stored_len(CAPACITY) as u64 <= DiskOffset(NATIVE_OFFSET));
     }
 }

@@ -9,6 +9,8 @@
 //!    until all of those are durable on it.
 //! 2. An epoch begins only when no slot has failed and none is journalled.
 //! 3. A journalled disk opens only after a replay, or by force.
+//!
+//! The volume has no disk of its own, so every disk must say that it is journalled, and that it no longer is.
 
 use super::address::JournalPosition;
 use super::codec::Crc;
@@ -18,7 +20,7 @@ use super::md::Report;
 use super::selection::Standing;
 use super::settings::Settings;
 use super::slots::{each, only, Slots};
-use super::superblock::{Superblock, VERSION};
+use super::superblock::{Resumption, Superblock, VolumeLabel, VERSION};
 use super::Error;
 use crate::engine::common::memory::{pinned, Pinned};
 use core::ops::Deref;
@@ -75,9 +77,29 @@ impl Membership {
         let state = &mut *self.state;
         // Unlike a count, this cannot repeat an epoch that only a missing disk has seen.
         state.epoch = state.epoch.max(state.generation) + 1;
-        state.journal_head = JournalPosition(0);
+        (state.journal_head, state.resumed) = (JournalPosition(0), Resumption::default());
         state.released.fill(JournalPosition(0));
         (state.mirrors, state.journalled) = (mirrors, Slots::NONE);
+    }
+
+    /// The journal is to go on at `position`, on the mirrors that work.
+    pub(crate) fn resume_journal(&mut self, position: JournalPosition) {
+        let state = &mut *self.state;
+        let count = state.resumed.count.checked_add(1).unwrap_or(1);
+        state.resumed = Resumption { position, count };
+        state.mirrors &= !state.failed;
+    }
+
+    /// Without a label, all else that is known of the volume goes too.
+    pub(crate) fn label_volume(&mut self, label: Option<VolumeLabel>) {
+        let state = &mut *self.state;
+        state.volume = label;
+        if label.is_none() {
+            let others = !state.geometry.volume();
+            state.journalled &= others;
+            state.damaged &= others;
+            state.unknown_loss &= others;
+        }
     }
 
     /// Their records will start with the frame at `tail`.
@@ -129,6 +151,11 @@ impl Membership {
     /// Whether the saved stale maps hold.
     pub(crate) fn set_clean(&mut self, on: bool) {
         (self.state.clean, self.state.blank) = (on, false);
+    }
+
+    /// Whether the hot zone's map does.
+    pub(crate) fn set_zone_kept(&mut self, on: bool) {
+        self.state.zone_kept = on;
     }
 
     /// Whether the write-intent maps do.

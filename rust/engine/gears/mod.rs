@@ -5,6 +5,7 @@
 pub mod address;
 pub mod averages;
 mod batch;
+mod disguise;
 mod disk_power;
 mod error;
 pub mod frame;
@@ -35,9 +36,13 @@ pub mod set;
 pub mod settings;
 mod shift;
 pub mod stale;
+mod streams;
 pub mod superblock;
 mod tail_cache;
+pub mod volume;
+pub mod wakes;
 mod write_cache;
+mod zero_runs;
 pub mod zone;
 
 use super::common::codec;

@@ -6,6 +6,7 @@ use super::gate::Gate;
 use super::index::SpanMap;
 use super::ledger::Method;
 use super::queue::Queues;
+use super::wakes::Process;
 use crate::engine::common::io::Disks;
 use core::fmt;
 
@@ -15,9 +16,13 @@ use core::fmt;
 pub enum Notice {
     Shift { gear: usize },
     Failure { slot: usize },
+    Wake { number: u64 },
 }
 
 /// A set's disks, by slot, its members' requests, and its surroundings. No call waits for a device.
+///
+/// While a volume is attached, its slot has md's array as a disk, and a gate as a member does. That slot's
+/// queues are asked for at any time.
 pub trait Platform: Disks + Queues {
     /// The journal's index.
     type Map: SpanMap;
@@ -71,6 +76,14 @@ pub trait Platform: Disks + Queues {
     fn use_method(&self, _disk: usize, _method: Method) {}
     /// Lowers a disk's speed until its next request, if it can be.
     fn slow(&self, _disk: usize) {}
+    /// How much of the array makes a whole stripe, or 0.
+    fn stripe_bytes(&self) -> u64 {
+        0
+    }
+    /// Who sent a read, to a member or to the volume above it.
+    fn sender(&self, _read: &Self::Request) -> Option<Process> {
+        None
+    }
     /// The calendar's clock.
     fn unix_s(&self) -> u64 {
         self.now_ms() / 1000

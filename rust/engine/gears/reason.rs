@@ -36,6 +36,8 @@ reasons! {
     Request = "request",
     /// A read has no awake copy.
     Read = "read",
+    /// A stream is near the end of what was fetched for it.
+    Stream = "stream",
     Pin = "pin",
     /// Something else started the disk.
     Outside = "outside",
@@ -52,6 +54,8 @@ reasons! {
     Journal = "journal",
     /// The journal is as old as `drain_age_s`.
     Drain = "drain",
+    /// The set has a volume that is not running.
+    Volume = "volume",
     Scrub = "scrub",
     Sync = "sync",
     Replace = "replace",

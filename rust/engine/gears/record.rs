@@ -60,12 +60,11 @@ impl Record {
 
     /// Whether it is one piece of a member, with its data within `frames`.
     pub(crate) fn is_sound(&self, geometry: &Geometry, frames: &Range<JournalPosition>) -> bool {
-        self.member < geometry.disks()
-            && self.len > 0
+        self.len > 0
             && self.len == piece_len(self.offset, self.len as u64)
             && self.stored <= self.len
             && (self.offset | self.len as u64 | self.position.0) % SECTOR as u64 == 0
-            && self.offset.saturating_add(self.len as u64) <= geometry.member_bytes()
+            && self.offset.saturating_add(self.len as u64) <= geometry.address_limit(self.member)
             && self.position > frames.start
             && self.position <= frames.end
             && self.stored as u64 <= self.position.bytes_to(frames.end)

@@ -59,6 +59,8 @@ pub(crate) struct Replicas {
     syncing: bool,
     /// The pass of that sync has begun.
     has_sync_pass: bool,
+    /// In a hot zone, how much that pass may still copy. Users keep adding to the work.
+    pub(crate) sync_bytes: u64,
     /// The member after the one that was last copied, so that each gets its turn.
     turn: usize,
     fill: Fill,

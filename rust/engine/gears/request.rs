@@ -2,6 +2,9 @@
 
 //! Arguments that a set takes from its administrator.
 
+/// How many extents of the hot zone one request may want, as the members' requests wait meanwhile.
+pub const MAX_WANTED: usize = 1 << 17;
+
 /// A range of a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]

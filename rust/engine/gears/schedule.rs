@@ -56,6 +56,11 @@ impl Schedule {
         }
     }
 
+    /// In the order in which they were pushed, until they are sorted.
+    pub(crate) fn commands(&self) -> &[Command] {
+        self.commands.get(..self.len).unwrap_or(&[])
+    }
+
     /// Call it before the first round.
     pub(crate) fn sort(&mut self) {
         let commands = self.commands.get_mut(..self.len).unwrap_or(&mut []);

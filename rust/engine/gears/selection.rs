@@ -93,8 +93,10 @@ impl Superblock {
     pub(crate) fn take_word_of(&mut self, disk: &Superblock, standing: Standing) {
         let slot = disk.slot;
         self.journalled.set(slot, standing == Standing::Behind);
-        self.mirrors
-            .set(slot, has(disk.mirrors, slot) && disk.epoch == self.epoch);
+        // A mirror that the journal has gone on without lacks those frames.
+        let is_kept = self.resumed.count == 0 || has(self.mirrors, slot);
+        let is_mirror = has(disk.mirrors, slot) && disk.epoch == self.epoch && is_kept;
+        self.mirrors.set(slot, is_mirror);
         self.damaged.set(slot, has(disk.damaged, slot));
         if let Some(released) = self.released.get_mut(slot) {
             *released = disk.released(slot);
@@ -107,7 +109,7 @@ impl Superblock {
             self.failed &= !slots;
             self.incomplete &= !slots;
             self.replace_generation = self.generation + 1;
-            (self.clean, self.blank, self.tracked) = (false, false, false);
+            [self.clean, self.blank, self.tracked, self.zone_kept] = [false; 4];
         }
     }
 }

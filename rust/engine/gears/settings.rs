@@ -3,9 +3,12 @@
 //! The tunables of a set.
 
 /// How many settings there are.
-pub const COUNT: usize = 22;
+pub const COUNT: usize = 23;
 /// How many of them lie in the superblock's first sector.
 pub(crate) const FIRST_SECTOR_COUNT: usize = 9;
+
+/// The most that `journal_ranges` can be.
+pub(crate) const MAX_JOURNAL_RANGES: u32 = 1 << 20;
 
 /// Defines the settings in their on-disk order, each with its default and its range.
 macro_rules! settings {
@@ -66,6 +69,7 @@ settings! {
     standby_mw = 1200 in 0..=100000,
     journal_ranges = 262144 in 64..=1048576,
     fill_s = 180 in 0..=86400,
+    warm_age_s = 604800 in 0..=31536000,
 }
 
 impl Settings {

@@ -25,6 +25,8 @@ const DRAINED: u32 = 1 << 3;
 const KNOWS_JOURNALLED: u32 = 1 << 4;
 /// Compatible: the disks of a new set are blank, so their replicas match.
 const BLANK: u32 = 1 << 5;
+/// Compatible: the hot zone's stored map holds, although the set was not stopped.
+const ZONE_KEPT: u32 = 1 << 6;
 /// Incompatible: a hot zone, replica devices or rotated roles.
 const NEW_LAYOUT: u32 = 1 << 1;
 /// Incompatible: a member has lost ranges, which must not be read.
@@ -35,11 +37,16 @@ const ADOPTED: u32 = 1 << 3;
 const ADOPTING: u32 = 1 << 4;
 /// Incompatible: [`Conversion::Releasing`].
 const RELEASING: u32 = 1 << 5;
-const INCOMPATIBLE: u32 = NEW_LAYOUT | DAMAGED_MEMBERS | ADOPTED | ADOPTING | RELEASING;
+/// Incompatible: the set has a volume.
+const VOLUME: u32 = 1 << 6;
+const INCOMPATIBLE: u32 = NEW_LAYOUT | DAMAGED_MEMBERS | ADOPTED | ADOPTING | RELEASING | VOLUME;
 /// Stands for [`JournalSize::Small`], as 0 stands for [`JournalSize::Auto`].
 const SMALL_JOURNAL: u32 = u32::MAX;
 /// The space from `released` to the settings, which format 1 filled with a position for each slot.
 const POSITIONS_BYTES: usize = 4 * MAX_DISKS;
+/// How much of that comes before the volume's fields, and how much those take.
+const JOURNAL_FIELD_BYTES: usize = 20;
+const VOLUME_FIELD_BYTES: usize = 42;
 /// Stands for gear 0, as 0 stands for no held gear.
 const HELD_AT_ZERO: u32 = u32::MAX;
 
@@ -65,6 +72,24 @@ impl name::Rules for SetName {
 pub enum Conversion {
     Adopting,
     Releasing,
+}
+
+/// What a set knows of its volume.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct VolumeLabel {
+    /// md's UUID of the array.
+    pub array: [u8; 16],
+    /// While the array's start is being disguised or restored, the generation that its stored checksums carry.
+    pub converting: Option<u64>,
+}
+
+/// Where the journal last went on after a crash or a failure. Frames that lay beyond no longer count.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Resumption {
+    /// The first frame since.
+    pub position: JournalPosition,
+    /// How often it has done so in this epoch. Each frame carries this.
+    pub count: u16,
 }
 
 /// The persistent state of a set, as one disk last saw it.
@@ -95,6 +120,8 @@ pub struct Superblock {
     pub clean: bool,
     /// The set is new, and its replicas match without a copy.
     pub blank: bool,
+    /// The hot zone's stored map and the sleepers' lists of zeroes hold, as after a clean stop.
+    pub zone_kept: bool,
     /// While this is set, the set starts only by force.
     pub conversion: Option<Conversion>,
     /// One bit for each failed slot.
@@ -107,7 +134,8 @@ pub struct Superblock {
     pub layout_generation: u64,
     /// The write-intent maps and the checkpoints cover every difference between a member and its replicas.
     pub tracked: bool,
-    /// The members for which the journal of this epoch may hold writes that their disks lack.
+    /// The members for which the journal of this epoch may hold writes that their disks lack. In this
+    /// mask, `damaged`, `unknown_loss` and `released`, the volume counts as a member.
     pub journalled: Slots,
     /// False if the disk did not store that mask, so that it is a guess on the safe side.
     pub knows_journalled: bool,
@@ -126,6 +154,10 @@ pub struct Superblock {
     pub released: [JournalPosition; MAX_DISKS],
     /// The frames before this one may have been written over.
     pub journal_head: JournalPosition,
+    /// Its last resumption.
+    pub resumed: Resumption,
+    /// The volume, if the set has one.
+    pub volume: Option<VolumeLabel>,
     /// The tunables.
     pub settings: Settings,
     /// The recurring hints.
@@ -147,6 +179,7 @@ impl Superblock {
             min_generation: 1,
             clean: false,
             blank: false,
+            zone_kept: false,
             conversion: None,
             failed: Slots::NONE,
             incomplete: Slots::NONE,
@@ -162,6 +195,8 @@ impl Superblock {
             epoch: 1,
             released: [JournalPosition(0); MAX_DISKS],
             journal_head: JournalPosition(0),
+            resumed: Resumption::default(),
+            volume: None,
             settings: Settings::default(),
             windows: Default::default(),
         }
@@ -209,11 +244,13 @@ impl Superblock {
                     | flag(TRACKED, self.tracked)
                     | flag(DRAINED, self.journalled & !self.failed == Slots::NONE)
                     | flag(BLANK, self.blank)
+                    | flag(ZONE_KEPT, self.zone_kept)
                     | KNOWS_JOURNALLED,
             );
             out.u32(
                 flag(NEW_LAYOUT, geometry.is_hot() || geometry.rotation != 0)
                     | flag(DAMAGED_MEMBERS, self.damaged != Slots::NONE)
+                    | flag(VOLUME, self.volume.is_some())
                     | flag(ADOPTED, geometry.is_adopted())
                     | flag(ADOPTING, self.conversion == Some(Conversion::Adopting))
                     | flag(RELEASING, self.conversion == Some(Conversion::Releasing)),
@@ -244,7 +281,13 @@ impl Superblock {
                 JournalSize::Small => SMALL_JOURNAL,
                 JournalSize::Mib(mib) => mib,
             });
-            out.bytes(&[0; POSITIONS_BYTES - 20]);
+            let volume = self.volume.unwrap_or_default();
+            out.bytes(&volume.array);
+            out.u64(volume.converting.unwrap_or(0));
+            out.u64(self.released(geometry.volume_slot()).0);
+            out.u64(self.resumed.position.0);
+            out.u16(self.resumed.count);
+            out.bytes(&[0; POSITIONS_BYTES - JOURNAL_FIELD_BYTES - VOLUME_FIELD_BYTES]);
             first_settings.iter().for_each(|&word| out.u32(word));
             out.u16(geometry.hot_permille());
             out.bytes(&[
@@ -299,10 +342,13 @@ impl Superblock {
         let (gear_mask, disk_bytes) = (input.u64(), input.u64());
         let (generation, min_generation, failed, epoch) =
             (input.u64(), input.u64(), input.u64(), input.u64());
-        let (own_released, journal_head, journal_size) =
-            read_positions(&input.bytes::<POSITIONS_BYTES>(), version, slot);
-        let released =
-            core::array::from_fn(|at| JournalPosition(if at == slot { own_released } else { 0 }));
+        let positions = input.bytes::<POSITIONS_BYTES>();
+        let (own_released, journal_head, journal_size) = read_positions(&positions, version, slot);
+        let (volume, volume_released, resumed) = match version {
+            1 => Default::default(),
+            _ => read_volume(Reader::at(&positions, JOURNAL_FIELD_BYTES)),
+        };
+        let volume = (incompatible & VOLUME != 0).then_some(volume);
         let mut words = Settings::default().to_words();
         let (first_settings, later_settings) = words.split_at_mut(settings::FIRST_SECTOR_COUNT);
         first_settings.fill_with(|| input.u32());
@@ -310,6 +356,13 @@ impl Superblock {
         let geometry = Geometry::plan_masked(disks.into(), gear_mask, tolerance.into(), disk_bytes)
             .and_then(|plain| read_layout(plain, adopted_bytes, journal_size, &mut input))
             .or(Err(DAMAGED))?;
+        let released = core::array::from_fn(|at| match at {
+            _ if at == slot => JournalPosition(own_released),
+            _ if at == geometry.volume_slot() => volume_released,
+            _ => JournalPosition(0),
+        });
+        let users = geometry.members() | volume.map_or(Slots::NONE, |_| geometry.volume());
+        let positions = own_released | journal_head | volume_released.0 | resumed.position.0;
         let (incomplete, replace_generation, layout_generation) =
             (input.u64(), input.u64(), input.u64());
         let [mut journalled, mut mirrors, damaged] =
@@ -339,16 +392,17 @@ impl Superblock {
         let settings = Settings::from_words(words).or(Err(DAMAGED))?;
 
         let sound = version > 0
-            && (own_released | journal_head) % BLOCK as u64 == 0
+            && positions % BLOCK as u64 == 0
             && slot < geometry.slots()
             && held.is_none_or(|held| geometry.gears().any(|gear| gear == held))
             && (failed | mirrors) & !super::slots::first(geometry.slots()) == Slots::NONE
-            && (journalled | damaged) & !geometry.members() == Slots::NONE
+            && (journalled | damaged) & !users == Slots::NONE
+            && (volume.is_none() || (geometry.volume() != Slots::NONE && geometry.journal_bytes() > 0))
             && (geometry.journal_bytes() > 0 || journalled | mirrors | damaged == Slots::NONE)
             && min_generation.max(replace_generation).max(layout_generation) <= generation
             && windows.iter().all(Window::is_sound)
             // Leaves the counters room to rise without overflow.
-            && generation.max(epoch).max(own_released).max(journal_head) < u64::MAX / 2;
+            && generation.max(epoch).max(positions) < u64::MAX / 2;
         if !sound {
             return Err(DAMAGED);
         }
@@ -368,6 +422,7 @@ impl Superblock {
             min_generation,
             clean: clean == 1,
             blank: compatible & BLANK != 0,
+            zone_kept: compatible & ZONE_KEPT != 0,
             conversion: match incompatible & (ADOPTING | RELEASING) {
                 0 => None,
                 ADOPTING => Some(Conversion::Adopting),
@@ -391,6 +446,8 @@ impl Superblock {
             epoch,
             released,
             journal_head: JournalPosition(journal_head),
+            resumed,
+            volume,
             settings,
             windows,
         })
@@ -410,6 +467,17 @@ fn read_positions(bytes: &[u8], version: u32, slot: usize) -> (u64, u64, Journal
         mib => JournalSize::from_mib(mib),
     };
     (released, head, size)
+}
+
+/// Gives the volume's label, its released position, and the journal's resumption.
+fn read_volume(mut input: Reader<'_>) -> (VolumeLabel, JournalPosition, Resumption) {
+    let label = VolumeLabel {
+        array: input.bytes(),
+        converting: Some(input.u64()).filter(|&generation| generation != 0),
+    };
+    let [released, position] = [(); 2].map(|()| JournalPosition(input.u64()));
+    let count = input.u16();
+    (label, released, Resumption { position, count })
 }
 
 fn read_layout(

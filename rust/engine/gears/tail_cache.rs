@@ -15,7 +15,8 @@ const JOURNAL_SHARE: u64 = 64;
 pub(crate) struct TailCache {
     /// A ring, in which each position has the place of its remainder.
     bytes: Table<u8>,
-    /// The end of the last frame.
+    /// The start of the first frame that it was given, and the end of the last.
+    start: JournalPosition,
     end: JournalPosition,
 }
 
@@ -37,7 +38,12 @@ impl TailCache {
         position.0.checked_rem(self.bytes.len() as u64).unwrap_or(0) as usize
     }
 
-    /// Takes in the frame after the last one, or the first of an epoch.
+    /// Forgets every frame. The next starts at `position`.
+    pub(crate) fn restart(&mut self, position: JournalPosition) {
+        (self.start, self.end) = (position, position);
+    }
+
+    /// Takes in the next frame.
     pub(crate) fn push(&mut self, position: JournalPosition, frame: &[u8]) {
         self.end = position + frame.len() as u64;
         let (older, kept) = frame.split_at(frame.len().saturating_sub(self.bytes.len()));
@@ -54,7 +60,8 @@ impl TailCache {
     /// Gives the data of a record in two parts, if it is recent enough.
     pub(crate) fn get(&self, position: JournalPosition, len: usize) -> Option<[&[u8]; 2]> {
         let age = position.bytes_to(self.end);
-        (len as u64 <= age && age <= self.bytes.len() as u64).then_some(())?;
+        (position >= self.start && len as u64 <= age && age <= self.bytes.len() as u64)
+            .then_some(())?;
         let (wrapped, straight) = self.bytes.split_at(self.place(position));
         let first = straight.get(..len).unwrap_or(straight);
         Some([first, wrapped.get(..len - first.len())?])

@@ -26,6 +26,9 @@ const HEAT_SHIFT: u32 = TAG_BITS + 2;
 /// The top bit of a tag: the extent lies in its second set. Only pins need one.
 const AWAY: u32 = FRESH >> 1;
 const MAX_HEAT: u32 = 7;
+/// What is fetched for a stream outlasts what was used only once. What is wanted outlasts that too.
+const RESERVED_HEAT: u32 = 1;
+const WANTED_HEAT: u32 = 3;
 // A page holds the set's UUID, the layout's stamp, its own number, entries and a checksum.
 const _: () = assert!(PAGE_ENTRIES == (BLOCK - 16 - 8 - 8 - 4) / ENTRY_BYTES);
 const _: () = assert!(MAX_HOT_RATIO * 4 * WAYS as u64 <= AWAY as u64);
@@ -83,7 +86,8 @@ pub struct Zone {
     unfilled_in: Table<Slots>,
     /// For each member, how many of its entries are not fresh.
     unfilled: Table<u32>,
-    fill_page: usize,
+    /// For each member, the page at which its copying goes on.
+    fill_pages: Table<usize>,
     /// Whether any entry has ever been away.
     has_away: bool,
     sets: usize,
@@ -110,7 +114,7 @@ impl Zone {
             dirty_pages: table(pages, || false).ok_or(Error::NoMemory)?,
             unfilled_in: table(pages, Slots::default).ok_or(Error::NoMemory)?,
             unfilled: table(MAX_DISKS, || 0).ok_or(Error::NoMemory)?,
-            fill_page: 0,
+            fill_pages: table(MAX_DISKS, || 0).ok_or(Error::NoMemory)?,
             has_away: false,
             sets,
             ways,
@@ -187,15 +191,19 @@ impl Zone {
             })
     }
 
-    /// Gives entries of these members that are not fresh, and their number. It goes on from the page
-    /// where it last stopped.
-    pub(crate) fn take_unfilled(&mut self, members: Slots, into: &mut [(usize, Extent)]) -> usize {
-        let mut count = 0;
-        for page in (self.fill_page..self.pages()).chain(0..self.fill_page) {
+    /// Gives entries of a member that are not fresh, and their number. It goes on from the page where it
+    /// last stopped.
+    pub(crate) fn take_unfilled(&mut self, member: usize, into: &mut [(usize, Extent)]) -> usize {
+        let (first, mut count) = (self.fill_pages.get(member).copied().unwrap_or(0), 0);
+        let wanted = into.len().min(self.unfilled(member) as usize);
+        for page in (first..self.pages()).chain(0..first) {
+            if count == wanted {
+                break;
+            }
             if self
                 .unfilled_in
                 .get(page)
-                .is_none_or(|&some| some & members == Slots::NONE)
+                .is_none_or(|&some| !has(some, member))
             {
                 continue;
             }
@@ -204,19 +212,16 @@ impl Zone {
                 entries.filter(|&at| self.entry(at).tag() != 0 && !self.entry(at).is_fresh());
             let own = unfilled
                 .filter_map(|at| Some((at, self.extent(at)?)))
-                .filter(|(_, extent)| has(members, extent.0));
-            let found = into
-                .iter_mut()
-                .skip(count)
-                .zip(own)
-                .map(|(to, from)| *to = from)
-                .count();
-            (count, self.fill_page) = (count + found, page);
-            if count == into.len() {
-                break;
-            }
+                .filter(|(_, extent)| extent.0 == member);
+            let room = into.iter_mut().take(wanted).skip(count);
+            let found = room.zip(own).map(|(to, from)| *to = from).count();
+            count += found;
+            self.fill_pages
+                .get_mut(member)
+                .into_iter()
+                .for_each(|next| *next = page);
             if let Some(some) = self.unfilled_in.get_mut(page).filter(|_| found == 0) {
-                *some &= !members;
+                *some &= !only(member);
             }
         }
         count
@@ -267,7 +272,41 @@ impl Zone {
             return Some(at);
         }
         let (home, tag) = self.home(extent)?;
-        self.replace_coldest(home, tag)
+        self.replace_coldest(home, tag, MAX_HEAT)
+    }
+
+    /// Admits an extent that a stream will read, but not in the place of one that has been used twice.
+    pub(crate) fn reserve(&mut self, extent: Extent) {
+        self.admit_with_heat(extent, RESERVED_HEAT);
+    }
+
+    /// The stream has read it.
+    pub(crate) fn release(&mut self, extent: Extent) {
+        if let Some(at) = self
+            .find(extent)
+            .filter(|&at| self.entry(at).heat() == RESERVED_HEAT)
+        {
+            self.store(at, self.entry(at).with_heat(0));
+        }
+    }
+
+    /// Admits an extent that is likely to be needed, as if it had been read a few times.
+    pub(crate) fn want(&mut self, extent: Extent) {
+        self.admit_with_heat(extent, WANTED_HEAT);
+    }
+
+    /// It takes only the place of a colder extent.
+    fn admit_with_heat(&mut self, extent: Extent, heat: u32) {
+        let at = self.find(extent).or_else(|| {
+            let (home, tag) = self.home(extent)?;
+            self.replace_coldest(home, tag, heat - 1)
+        });
+        if let Some(at) = at {
+            self.store(
+                at,
+                self.entry(at).with_heat(self.entry(at).heat().max(heat)),
+            );
+        }
     }
 
     /// Whether no extent is likely to find an empty entry.
@@ -275,12 +314,12 @@ impl Zone {
         self.used >= self.len() as u64 / 16 * 15
     }
 
-    fn replace_coldest(&mut self, home: Range<usize>, tag: u32) -> Option<usize> {
+    fn replace_coldest(&mut self, home: Range<usize>, tag: u32, most_heat: u32) -> Option<usize> {
         // Ties go by the tag, which neighbours share and which moves on as a scan does.
         let entries = self.entries.get(home.clone())?;
         let first = entries.len() - (tag as usize).checked_rem(entries.len())?;
         let ways = entries.iter().enumerate();
-        let (mut coldest, mut least) = (None, u32::MAX);
+        let (mut coldest, mut least) = (None, most_heat + 2);
         for (way, entry) in ways.clone().skip(first).chain(ways.take(first)) {
             let worth = if entry.tag() == 0 {
                 0
@@ -333,7 +372,7 @@ impl Zone {
                     .homes(extent)?
                     .into_iter()
                     .min_by_key(|(home, _)| pins(home))?;
-                self.replace_coldest(home, tag)?
+                self.replace_coldest(home, tag, MAX_HEAT)?
             }
         };
         self.set_pinned(at, true);

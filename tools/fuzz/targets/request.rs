@@ -5,7 +5,7 @@
 #![no_main]
 
 use paraid_engine::hint::Hint;
-use paraid_engine::protocol::gears::request::{Order, Request, TOP};
+use paraid_engine::protocol::gears::request::{Order, Request, VolumeOrder, TOP};
 use paraid_engine::{layout::JournalSize, set::Task, Error};
 use paraid_fuzz::{assemble, Disks, SAMPLES};
 
@@ -14,6 +14,16 @@ async fn obey(set: &mut Task<'_, Disks>, order: Order<'_>) -> Result<(), Error> 
     let gear = |gear| if gear == TOP { top } else { gear };
     match order {
         Order::Status | Order::Stop => {}
+        Order::Wakes => assert!(set.wakes().all(|wake| wake.disks.count() > 0)),
+        Order::Want(ranges) => set.want(ranges)?,
+        // These disks have no array.
+        Order::Volume(VolumeOrder::Create(array)) => set.create_volume(array.uuid.0).await?,
+        Order::Volume(VolumeOrder::Start { array, forced }) => {
+            set.start_volume(array.uuid.0, forced).await?
+        }
+        Order::Volume(VolumeOrder::Stop) => set.stop_volume().await?,
+        Order::Volume(VolumeOrder::Remove { forced: false }) => set.remove_volume(false).await?,
+        Order::Volume(VolumeOrder::Remove { forced: true }) => set.forget_volume().await?,
         Order::Shift(held) => set.hold(held.map(gear)).await?,
         Order::Set(words) => {
             let settings = set.status().state.settings.updated(words);

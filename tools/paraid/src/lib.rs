@@ -6,8 +6,10 @@
 //!
 //! | Modules | Job |
 //! |---|---|
-//! | [`admin`], [`doctor`], [`pin`], [`plan`], [`probe`] | Whole operations |
-//! | [`hint`], [`monitor`], [`stack`] | Leases, the service that follows md, and the places of files |
+//! | [`admin`], [`doctor`], [`plan`], [`probe`] | Whole operations |
+//! | [`monitor`] | The service that follows md |
+//! | [`pin`], [`why`] | What the hot zone is to hold, and what woke the disks |
+//! | [`hint`], [`stack`] | Leases, and the places of files |
 //! | [`compr`], [`set`] | The two modes |
 //! | [`control`], [`md`] | The module, and md |
 //! | [`block`] | Block devices and their labels |
@@ -36,3 +38,4 @@ pub mod system;
 pub mod table;
 pub mod text;
 pub mod units;
+pub mod why;

@@ -2,7 +2,7 @@
 
 //! The command line. Its text is also the manual page's.
 
-use crate::sets::{adopt, assemble, create, mkraid, probe, release};
+use crate::sets::{adopt, assemble, create, mkraid, probe, release, volume};
 use crate::{compr, planning};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use paraid::units;
@@ -79,10 +79,13 @@ pub enum Command {
     /// Start a set, from the disks given or else from those found
     #[command(after_help = examples!("pdadm assemble --scan", "pdadm assemble nas --degraded", "pdadm assemble nas --force"))]
     Assemble(assemble::Request),
+    /// Take writes above md, so that they wake no disk
+    #[command(subcommand, after_help = examples!("umount /srv && pdadm volume create nas && mount /dev/paraid/nas.volume /srv"))]
+    Volume(volume::Command),
     /// Wake every disk, drain the journal and remove the members
     #[command(after_help = examples!("mdadm --stop /dev/md0 && pdadm stop nas"))]
     Stop {
-        /// The set, whose md array must be stopped
+        /// The set, whose md array must be stopped. With a volume, that and the array stop too
         #[arg(value_parser = Name::new, required_unless_present = "all")]
         name: Option<Name>,
         /// Stop every set and compr device, and the unmounted md and dm devices on them
@@ -100,6 +103,15 @@ pub enum Command {
         /// Exit with 0 if healthy, 1 if degraded, 2 if unusable and 4 if unknown
         #[arg(long)]
         check: bool,
+    },
+    /// Show what woke the disks, and what would keep them asleep
+    #[command(after_help = examples!("pdadm why nas", "pdadm why nas --json | jq -r '.wakes[].file'"))]
+    Why {
+        #[command(flatten)]
+        set: AnySet,
+        /// Print everything, as JSON
+        #[arg(long)]
+        json: bool,
     },
     /// Watch gear, load and power as they change
     Top(AnySet),
@@ -137,7 +149,7 @@ pub enum Command {
         #[arg(required = true, value_name = "KEY=VALUE")]
         settings: Vec<String>,
     },
-    /// Drain the journal and refresh every replica
+    /// Drain the journal, refresh every replica, and bring metadata and small files into a hot zone
     Sync(Named),
     /// Compare the replicas and journals with their sources, and repair them
     Scrub(Named),
@@ -209,7 +221,7 @@ pub enum Command {
         #[arg(required = true)]
         disks: Vec<PathBuf>,
     },
-    /// Hold top gear while md needs it (create and assemble start this)
+    /// Hold top gear while md needs it, and start the volume (create and assemble start this)
     Monitor(Named),
     #[command(flatten)]
     Compr(compr::Command),

@@ -2,7 +2,9 @@
 
 //! Hands each command to its module.
 
-use crate::sets::{adopt, assemble, create, examine, mkraid, probe, release, replace, tune};
+use crate::sets::{
+    adopt, assemble, create, examine, mkraid, probe, release, replace, tune, volume,
+};
 use crate::{cli::Command, compr, manual, planning, report::report, watch};
 use anyhow::Result;
 use clap::Parser;
@@ -18,6 +20,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Create(request) => create::run(request)?,
         Command::Mkraid(request) => mkraid::run(&request)?,
         Command::Assemble(request) => return assemble::run(request),
+        Command::Volume(command) => volume::run(command)?,
         Command::Stop {
             name: Some(name), ..
         } => stop::one(name.as_str())?,
@@ -46,6 +49,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Examine { disk, .. } => examine::show(&disk)?,
         Command::Wipe { disks } => wipe(&disks, |disk| println!("Wiped {disk}."))?,
         Command::Monitor(set) => monitor::run(set.name())?,
+        Command::Why { set, json } => watch::why::run(set.name(), json)?,
         Command::Top(set) => watch::top::run(set.name())?,
         Command::Metrics(set) => watch::metrics::run(set.name())?,
         Command::Doctor { kernel: true, .. } => return Ok(watch::doctor::check_kernel()),

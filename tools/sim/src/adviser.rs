@@ -23,6 +23,7 @@ pub enum Goal {
 
 struct Choice {
     gears: Vec<usize>,
+    volume: bool,
     capacity: f64,
     outcome: Outcome,
 }
@@ -84,9 +85,18 @@ impl Ranking {
         let hot_share = hot_share(trace, setup)?;
         let proposed_hosts = sea::hot_disks(top, hot_share, 1.0 - hot_share).clamp(least, top - 1);
         let mut choices = Vec::new();
-        for gears in candidates(setup, proposed_hosts) {
+        let mut tried: Vec<_> = candidates(setup, proposed_hosts)
+            .into_iter()
+            .map(|gears| (gears, setup.volume))
+            .collect();
+        // With SSDs, the volume matters more than any gear.
+        if setup.replica_devices > 0 && !setup.volume {
+            tried.push((setup.gears.clone(), true));
+        }
+        for (gears, volume) in tried {
             let setup = Setup {
                 gears,
+                volume,
                 ..setup.clone()
             };
             // On disks of a given size, a low gear may leave too little room for the trace.
@@ -94,6 +104,7 @@ impl Ranking {
                 let outcome = geared::replay(trace, &setup, geometry)?;
                 choices.push(Choice {
                     gears: setup.gears,
+                    volume,
                     capacity: capacity(&geometry),
                     outcome,
                 });
@@ -126,6 +137,7 @@ impl Ranking {
         let entry = |choice: &Choice| {
             let mut value = choice.outcome.json(&self.always_on);
             value["gears"] = choice.gears.clone().into();
+            value["volume"] = choice.volume.into();
             value["capacity"] = choice.capacity.into();
             value
         };
@@ -145,10 +157,13 @@ impl Ranking {
         let row = |name, outcome: &Outcome, capacity| {
             append(outcome.row(name, &self.always_on), percent(capacity))
         };
-        let rows = self
-            .choices
-            .iter()
-            .map(|choice| row(gear_list(&choice.gears), &choice.outcome, choice.capacity));
+        let rows = self.choices.iter().map(|choice| {
+            row(
+                gear_list(&choice.gears) + if choice.volume { " --volume" } else { "" },
+                &choice.outcome,
+                choice.capacity,
+            )
+        });
         format!(
             "{}\nThe hot data takes {} of the load. SEA's rule, which balances load between hot and cold disks, proposes {} hosts.\n",
             table::text(append(header("gears"), ">capacity"), rows.chain([row("always-on".into(), &self.always_on, 1.0)])),

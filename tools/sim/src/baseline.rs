@@ -27,10 +27,10 @@ fn replay(
                 tick(&mut world);
                 tick_ns += period_ns;
             }
-            Event::Other => {}
+            Event::Arrived(_) | Event::Other => {}
         }
         while let Some(bio) = world.md.outbox.pop_front() {
-            world.send(&bio, bio.piece.member, bio.piece.offset, bio);
+            world.send(&bio, bio);
         }
     }
     tick(&mut world);

@@ -11,6 +11,7 @@ use clap::{Args, FromArgMatches};
 use indicatif::HumanBytes;
 use paraid::units::{duration_in, replica_size, set_settings, size};
 use paraid::{md::Level, power::Profile};
+use paraid_engine::{slots::Slots, Error};
 use std::time::Duration;
 use std::{fs, io::Write, iter::successors, ops::Range, path::PathBuf, process::ExitCode};
 
@@ -24,7 +25,8 @@ pub enum Command {
     #[command(after_help = "Examples:
   pdadm sim day.csv.gz --disks 8 --level 5 --gears 2,4,8 --svg day.svg
   blkparse -i md0 | pdadm sim - --disks 5 --rank
-  pdadm sim day.csv.gz --replica-size 10% --park --json")]
+  pdadm sim day.csv.gz --replica-size 10% --park --json
+  pdadm sim day.csv.gz --gears 0,8 --replica-devices 2 --volume")]
     Sim(Box<Arguments>),
 }
 
@@ -104,6 +106,9 @@ struct Options {
     /// The profile of those devices
     #[arg(long, default_value = "ssd", value_name = "PROFILE")]
     replica_profile: PathBuf,
+    /// Send requests through the set's volume, so that no write needs a read
+    #[arg(long)]
+    volume: bool,
     /// Keep a range of the array in the hot zone
     #[arg(long, value_parser = parse_range, value_name = "OFFSET:LENGTH")]
     pin: Vec<Range<u64>>,
@@ -178,6 +183,7 @@ impl Options {
             replica_permille: self.replica_size.filter(|&permille| permille > 0),
             replica_devices: self.replica_devices,
             replica_profile: Profile::load(&self.replica_profile)?,
+            volume: self.volume,
             pins: self.pin.clone(),
             ..Setup::new(raid, &gears)
         };
@@ -192,7 +198,8 @@ impl Options {
             .updated(assignments)
             .map_err(|cause| anyhow!("--set: {cause}"))?;
         // Refuse bad gears before reading a long trace.
-        setup.geometry(0)?;
+        let has_slot = setup.geometry(0)?.volume() != Slots::NONE;
+        ensure!(has_slot || !setup.volume, Error::NoRoomForVolume);
         if let Some(path) = &self.pin_trace {
             let trace = Trace::open_as(path, self.declared())?;
             log::info!("Pins from {path:?}. {}", reading(&trace));
@@ -239,6 +246,11 @@ impl Options {
             ));
         }
         let gears = gear_list(&setup.gears);
+        if setup.replica_devices > 0 && !setup.volume && trace.writes > 0 {
+            log::info!(
+                "Without --volume, md's reads for small writes wake the disks: try it with that."
+            );
+        }
         let comparison = Comparison::run(&trace, &setup)?;
         if let Some(svg) = &self.svg {
             let name = path.file_name().unwrap_or_default().to_string_lossy();

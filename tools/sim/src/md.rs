@@ -10,7 +10,7 @@ use paraid::md::Level;
 use std::collections::VecDeque;
 
 /// Later requests wait in the trace, so an overload takes no memory. Their wait is counted.
-const QUEUE_DEPTH: usize = 256;
+pub const QUEUE_DEPTH: usize = 256;
 /// md's `safe_mode_delay`: it marks the array clean this long after the last write.
 const SAFE_MODE_NS: u64 = 200 * MILLISECOND;
 const SUPERBLOCK_OFFSET: u64 = 4096;
@@ -18,7 +18,7 @@ const SUPERBLOCK_BYTES: u64 = 512;
 /// The job that updates the superblocks.
 const SUPERBLOCK_JOB: usize = 0;
 
-/// A request to a member.
+/// A request to a member, or to the volume.
 #[derive(Clone, Copy, Debug)]
 pub struct Bio {
     pub op: Op,
@@ -27,12 +27,43 @@ pub struct Bio {
     pub durable: bool,
     /// It stands for a run of one-page requests, as parity RAID's stripe cache sends them.
     pub paged: bool,
-    job: usize,
+    /// What it is a part of.
+    pub job: usize,
+}
+
+impl Bio {
+    pub fn for_volume(request: Request, slot: usize, job: usize) -> Self {
+        let Request {
+            op, offset, len, ..
+        } = request;
+        Self {
+            op,
+            piece: Piece {
+                member: slot,
+                offset,
+                len,
+            },
+            durable: op == Op::Flush,
+            paged: false,
+            job,
+        }
+    }
+
+    /// Takes its first `len` bytes off it.
+    pub fn take_head(&mut self, len: u64) -> Self {
+        let mut head = *self;
+        head.piece.len = len;
+        self.piece.offset += len;
+        self.piece.len -= len;
+        head
+    }
 }
 
 #[derive(Clone, Default)]
 struct Job {
     at_ns: u64,
+    /// Who is told of its end, unless it is a user's own.
+    client: Option<usize>,
     is_write: bool,
     outstanding: usize,
     reads: Vec<Piece>,
@@ -54,6 +85,8 @@ pub struct Md {
     pub clean_due_ns: u64,
     /// What the members have yet to be given.
     pub outbox: VecDeque<Bio>,
+    /// The clients whose requests have ended, each with whether it waited for a spin-up.
+    pub ended: VecDeque<(usize, bool)>,
     pub latency: Latency,
 }
 
@@ -70,6 +103,7 @@ impl Md {
             pending: vec![0; raid.disks],
             clean_due_ns: NEVER,
             outbox: VecDeque::new(),
+            ended: VecDeque::new(),
             latency: Latency::default(),
         }
     }
@@ -95,11 +129,11 @@ impl Md {
         self.jobs[SUPERBLOCK_JOB].outstanding > 0
     }
 
-    pub fn submit(&mut self, request: Request) {
+    pub fn submit(&mut self, request: Request, client: Option<usize>) {
         self.moved_ns = self.moved_ns.max(request.at_ns);
         let index = self.free.pop().expect("the caller checks for room");
         let job = &mut self.jobs[index];
-        (job.at_ns, job.waited_for_spin_up) = (request.at_ns, false);
+        (job.at_ns, job.client, job.waited_for_spin_up) = (request.at_ns, client, false);
         job.is_write = request.op == Op::Write && self.raid.level != Level::Raid0;
         let range = request.offset..request.offset + request.len;
         match request.op {
@@ -142,8 +176,12 @@ impl Md {
         if !job.writes.is_empty() {
             return self.send_next(bio.job);
         }
-        self.latency
-            .record(now_ns - job.at_ns, job.waited_for_spin_up);
+        match job.client {
+            Some(client) => self.ended.push_back((client, job.waited_for_spin_up)),
+            None => self
+                .latency
+                .record(now_ns - job.at_ns, job.waited_for_spin_up),
+        }
         self.free.push(bio.job);
         if job.is_write {
             self.writing -= 1;
@@ -155,13 +193,9 @@ impl Md {
 
     /// Takes the first `len` bytes off a bio, as one of their own.
     pub fn split(&mut self, bio: &mut Bio, len: u64) -> Bio {
-        let mut first = *bio;
-        first.piece.len = len;
-        bio.piece.offset += len;
-        bio.piece.len -= len;
         self.pending[bio.piece.member] += 1;
         self.jobs[bio.job].outstanding += 1;
-        first
+        bio.take_head(len)
     }
 
     /// Undoes [`Md::split`], if `next` continues `bio`.

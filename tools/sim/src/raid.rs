@@ -60,6 +60,12 @@ impl Raid {
         self.layout.parities() as usize
     }
 
+    /// What md gives as its optimal I/O size.
+    pub fn stripe_bytes(&self) -> u64 {
+        let disks = self.disks as u64;
+        (disks - self.layout.parities()) / self.layout.copies(disks) * self.chunk_bytes
+    }
+
     /// The size of member that holds an array of this size.
     pub fn member_bytes(&self, array_bytes: u64) -> u64 {
         let disks = self.disks as u64;

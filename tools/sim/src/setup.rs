@@ -26,6 +26,8 @@ pub struct Setup {
     pub replica_permille: Option<u16>,
     pub replica_devices: usize,
     pub replica_profile: Profile,
+    /// Whether requests go through a volume.
+    pub volume: bool,
     /// Ranges of the array to keep in the hot zone.
     pub pins: Vec<Range<u64>>,
 }
@@ -43,6 +45,7 @@ impl Setup {
             replica_permille: None,
             replica_devices: 0,
             replica_profile: Profile::SSD,
+            volume: false,
             pins: Vec::new(),
         }
     }

@@ -3,7 +3,7 @@
 //! A trace, md and the disks, on one clock.
 
 use crate::disk::{Disk, Io, Meter};
-use crate::md::{Bio, Md};
+use crate::md::{Bio, Md, QUEUE_DEPTH};
 use crate::trace::{Replay, Request, Trace};
 use crate::units::{seconds, DAY, NEVER, SECOND};
 use crate::{latency::Latency, raid::Raid};
@@ -48,7 +48,12 @@ pub fn per_day(cycles: u64, duration_ns: u64) -> f64 {
 
 /// What the caller of [`World::step`] must deal with, besides md's outbox.
 pub enum Event<T> {
-    Done { disk: usize, tag: T },
+    Done {
+        disk: usize,
+        tag: T,
+    },
+    /// A request has come for the volume.
+    Arrived(Request),
     Other,
     Deadline,
 }
@@ -57,6 +62,8 @@ pub struct World<'a, T> {
     pub now_ns: u64,
     pub md: Md,
     pub disks: Vec<Disk<T>>,
+    /// How many requests the volume has, if they go to one and not to md.
+    pub in_volume: Option<usize>,
     members: usize,
     replay: Replay<'a>,
     next: Option<Request>,
@@ -73,6 +80,7 @@ impl<'a, T> World<'a, T> {
             now_ns: 0,
             md: Md::new(raid),
             disks: (0..raid.disks).map(|_| Disk::new(profile)).collect(),
+            in_volume: None,
             members: raid.disks,
             next: replay.next(),
             replay,
@@ -84,14 +92,17 @@ impl<'a, T> World<'a, T> {
     }
 
     pub fn is_over(&self) -> bool {
-        self.next.is_none() && self.md.is_idle()
+        self.next.is_none() && self.md.is_idle() && self.in_volume.unwrap_or(0) == 0
     }
 
     /// Moves to the next event, or to the deadline if that comes first.
     pub fn step(&mut self, deadline_ns: u64) -> Event<T> {
         let arrival_ns = self
             .next
-            .filter(|_| self.md.has_room())
+            .filter(|_| {
+                self.in_volume
+                    .map_or(self.md.has_room(), |count| count < QUEUE_DEPTH)
+            })
             .map_or(NEVER, |next| next.at_ns);
         let (mut disk, mut disk_ns) = (0, NEVER);
         for (slot, other) in self.disks.iter().enumerate() {
@@ -119,9 +130,13 @@ impl<'a, T> World<'a, T> {
         }
         match self.next {
             Some(request) if at_ns == arrival_ns => {
-                self.md.submit(request);
                 self.arrived += 1;
                 self.next = self.replay.next();
+                if let Some(count) = &mut self.in_volume {
+                    *count += 1;
+                    return Event::Arrived(request);
+                }
+                self.md.submit(request, None);
             }
             _ if at_ns == self.md.clean_due_ns => self.md.mark_clean(),
             _ => return Event::Deadline,
@@ -129,13 +144,13 @@ impl<'a, T> World<'a, T> {
         Event::Other
     }
 
-    /// Sends a member's request to a place on a disk.
-    pub fn send(&mut self, bio: &Bio, disk: usize, offset: u64, tag: T) {
-        self.disks[disk].submit(
+    /// Sends a member's request to its own disk.
+    pub fn send(&mut self, bio: &Bio, tag: T) {
+        self.disks[bio.piece.member].submit(
             self.now_ns,
             Io {
                 op: bio.op,
-                offset,
+                offset: bio.piece.offset,
                 len: bio.piece.len,
             },
             tag,

@@ -3,6 +3,7 @@
 //! Writes for sleeping members. Those that come while one frame is being written make up the next.
 //! One task writes the frames and another flushes them, so only durable writes wait for a flush.
 
+use super::super::address::JournalPosition;
 use super::super::frame::MAX_HEADER_BYTES;
 use super::super::journal::Refusal;
 use super::super::layout::piece_len;
@@ -242,6 +243,7 @@ impl<P: Platform> Task<'_, P> {
             let is_whole = self.state.failed | self.state.damaged == Slots::NONE;
             let mirrors = self.wanted_mirrors().filter(|_| is_whole);
             self.state.begin_epoch(mirrors.ok_or(Error::Degraded)?);
+            self.recent.restart(JournalPosition(0));
             self.commit_once(self.all()).await;
         }
         if self.state.failed == Slots::NONE {

@@ -111,7 +111,7 @@ impl<P: Platform> Set<P> {
     }
 
     /// A flush of ours has failed. One of md's must not succeed next, and hide that.
-    fn owe_flush_error(&self, disk: usize) {
+    pub(super) fn owe_flush_error(&self, disk: usize) {
         let at_stake = self
             .gates(only(disk))
             .filter(|gate| gate.cache.has_unflushed());
@@ -315,7 +315,7 @@ impl<P: Platform> Task<'_, P> {
         let member = only(disk) & self.geometry().members();
         self.caches.restarted |= member;
         self.reroute(only(disk));
-        self.poll_until(|set| !set.io.is_using(disk) && !set.has_requests_on(set.all(), disk))
+        self.poll_until(|set| !set.io.is_using(disk) && !set.has_requests_on(disk))
             .await;
         if !self.platform.has_write_cache(disk) {
             self.caches.unflushed &= !only(disk);

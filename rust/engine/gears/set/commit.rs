@@ -48,7 +48,7 @@ impl<P: Platform> Set<P> {
         self.state.fail(disk);
         self.block(Reason::Failure);
         self.reroute(only(disk));
-        self.retry_waiting(self.all());
+        self.retry_waiting(Slots::ALL);
         self.agenda.call_maintenance();
         self.agenda.progress();
         self.platform.log(format_args!("disk {disk} has failed"));

@@ -5,12 +5,19 @@
 //! A replica need not be whole by then. A read of what is still stale wakes its disk.
 
 use super::super::slots::Slots;
-use super::{Error, Platform, Reason, Task};
+use super::{Error, Platform, Reason, Route, Task};
 
 impl<P: Platform> Task<'_, P> {
     pub(super) async fn downshift(&mut self, gear: usize, reason: Reason) -> Result<(), Error> {
         let leaving = self.awake() & !self.geometry().awake(gear);
-        let mut outcome = self.open_journal(leaving).await;
+        let volume = match self.volume.route() {
+            Route::Direct => self.geometry().volume(),
+            _ => Slots::NONE,
+        };
+        let mut outcome = self.open_journal(leaving | volume).await;
+        if outcome.is_ok() && volume != Slots::NONE {
+            outcome = self.hold_volume().await;
+        }
         self.pause_members(leaving).await;
         if outcome.is_ok() {
             // From here on a flush of these members flushes only the journal.
@@ -24,7 +31,12 @@ impl<P: Platform> Task<'_, P> {
             self.leave_gear(leaving, gear, reason);
         } else {
             // They stay direct, and their disks must say so before another epoch begins.
-            self.state.end_journalling(leaving);
+            let direct = if self.volume.is_held() {
+                leaving
+            } else {
+                leaving | volume
+            };
+            self.state.end_journalling(direct);
             self.commit_once(self.awake()).await;
         }
         self.resume_members(leaving);

@@ -22,6 +22,17 @@ impl<P: Platform> Set<P> {
         2 * self.geometry().frame_bytes() as u64
     }
 
+    /// Whether a drain that began then may no longer rest.
+    pub(super) fn is_drain_pressing(&self, began_ms: u64) -> bool {
+        let (now_ms, patience_ms) = (
+            self.now_ms(),
+            u64::from(self.settings().long_window_s) * 1000,
+        );
+        self.journal.is_filling(&self.state)
+            || self.shift.is_top_requested(now_ms)
+            || now_ms > began_ms + patience_ms
+    }
+
     /// Whether background work is to leave the disks to users. It does not if they wait for it.
     pub(super) fn should_yield(&self) -> bool {
         let is_awaited = self.shift.is_paused()
@@ -42,10 +53,7 @@ impl<P: Platform> Task<'_, P> {
             self.now_ms(),
             self.policy.averages().load_percent(self.all()),
         );
-        let patience_ms = u64::from(self.settings().long_window_s) * 1000;
-        let is_pressing = self.journal.is_filling(&self.state)
-            || self.shift.is_top_requested(began_ms)
-            || began_ms > upshift.began_ms + patience_ms;
+        let is_pressing = self.is_drain_pressing(upshift.began_ms);
         let most = self.geometry().journal_bytes() as usize / 8;
         let ((bytes, records), rest_percent) = match self.should_yield() {
             true if is_pressing => (BUSY_BATCH, 0),
@@ -58,8 +66,15 @@ impl<P: Platform> Task<'_, P> {
             end: Some(end),
             bytes: bytes.min(most),
             records,
+            is_thorough: false,
         };
-        let position = match self.replay(upshift.position, fetch).await {
+        // The rest of the journal may be the volume's alone.
+        let replayed =
+            match upshift.position < self.journal.end_of(members) || !self.volume.is_held() {
+                true => self.replay(upshift.position, fetch).await,
+                false => Ok(Some(end)),
+            };
+        let position = match replayed {
             Ok(Some(next)) => next,
             _ => {
                 self.abandon_drain(members).await;
@@ -147,7 +162,7 @@ impl<P: Platform> Task<'_, P> {
                 self.give_way().await;
             }
         }
-        if !self.is_in_top_gear() {
+        if self.uses_journal() {
             // A read may still be using a frame that is about to be written over.
             self.barrier(self.mirrors()).await;
             let (used_bytes, least_bytes) = (

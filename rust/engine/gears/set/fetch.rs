@@ -21,6 +21,8 @@ pub(super) struct Fetch {
     /// Limits that the first frame may pass.
     pub(super) bytes: usize,
     pub(super) records: usize,
+    /// Every mirror is checked, and not just one that has a good copy.
+    pub(super) is_thorough: bool,
 }
 
 impl Fetch {
@@ -30,6 +32,7 @@ impl Fetch {
             end: None,
             bytes: usize::MAX,
             records: usize::MAX,
+            is_thorough: false,
         }
     }
 }
@@ -108,7 +111,7 @@ impl<P: Platform> Task<'_, P> {
             .min(self.geometry().journal_run(position))
             .min(self.window_bytes() as u64) as usize;
         let mut len = most.min(fetch.bytes);
-        while !self.scrub.is_running()
+        while !(fetch.is_thorough || self.scrub.is_running())
             && self
                 .read_into(self.mirror_place(disk, position), WINDOW, len)
                 .await
@@ -150,7 +153,8 @@ impl<P: Platform> Task<'_, P> {
             if !is_whole || batch.room() < MAX_RECORDS || room - batch.room() >= fetch.records {
                 return (position, Some(header.frame_len));
             }
-            position = header.own.next;
+            let frame = core::mem::replace(&mut position, header.own.next);
+            batch.flushed = header.flushed.min(frame);
             for record in header
                 .own
                 .records()
@@ -158,6 +162,7 @@ impl<P: Platform> Task<'_, P> {
             {
                 batch.push(
                     &record,
+                    frame,
                     Content::Buffer((WINDOW as u64 + first.bytes_to(record.position)) as u32),
                 );
             }
@@ -215,6 +220,7 @@ impl<P: Platform> Task<'_, P> {
             if self.is_wanted(&record, fetch, listing.next) {
                 batch.push(
                     &record,
+                    position,
                     if copies.is_whole {
                         Content::Buffer(start as u32)
                     } else {
@@ -224,11 +230,14 @@ impl<P: Platform> Task<'_, P> {
             }
             start += record.stored;
         }
-        if let Some(len) = listing.frame_len.filter(|_| is_whole) {
-            self.scrub.count_repairs(bad.count());
-            self.mend_journal(bad, self.geometry().journal_place(position), WINDOW, len)
-                .await;
-        }
+        batch.has_bad_copy = match listing.frame_len.filter(|_| is_whole) {
+            Some(len) => {
+                self.scrub.count_repairs(bad.count());
+                let offset = self.geometry().journal_place(position);
+                self.mend_journal(bad, offset, WINDOW, len).await.is_err()
+            }
+            None => bad != Slots::NONE,
+        };
         Ok(Some(listing.next))
     }
 

@@ -70,6 +70,13 @@ impl<P: Platform> Set<P> {
         }
     }
 
+    /// Whether a disk may still be kept spinning for copies alone.
+    pub(super) fn may_fill(&self, disk: usize) -> bool {
+        self.power
+            .may_fill(only(disk), self.settings(), self.now_ms())
+            != Slots::NONE
+    }
+
     /// The disks that are kept spinning for copies.
     pub(super) fn filling(&self) -> Slots {
         let woken = self.woken_sleepers();
@@ -78,7 +85,7 @@ impl<P: Platform> Set<P> {
             allowed |= members & woken;
         }
         let members = self.unfilled(allowed) | self.hot.scanning(allowed);
-        members | (self.replica_hosts(members) & woken)
+        members | (self.replica_hosts(members) & woken) | self.prefetching()
     }
 
     /// The disks that hold full replicas of these members.
@@ -112,7 +119,7 @@ impl<P: Platform> Set<P> {
                 self.power.waive(self.power.waived() | disks);
             }
             Fill::Running(members) => {
-                let members = members & held & (self.power.spinning() | self.power.wake_pending());
+                let members = members & held & self.power.up();
                 if self.unfilled(members) == Slots::NONE {
                     self.replicas.set_fill(Fill::Off);
                 }
@@ -201,7 +208,11 @@ impl<P: Platform> Task<'_, P> {
     /// One step of what [`Set::sync`] began, in top gear.
     pub(super) async fn advance_sync(&mut self) -> u32 {
         let (members, member_bytes) = (self.guarded(), self.geometry().member_bytes());
-        if self.replicas.begin_sync_pass() {
+        if self.geometry().is_hot() {
+            if let Some(wait_ms) = self.sync_hot().await {
+                return wait_ms;
+            }
+        } else if self.replicas.begin_sync_pass() {
             self.outdate_partial(members);
             self.replicas.begin_pass(members, member_bytes);
         }

@@ -2,20 +2,22 @@
 
 //! Fills the hot zone, and scans for zeroes, while a sleeper's disk spins for a miss.
 //!
-//! The zone is filled only from disks whose members are off the direct route. Such a disk does not
-//! change, so a copy cannot race with a write.
+//! A disk whose member is off the direct route does not change, so a copy of it cannot race with a
+//! write. A sync also copies from direct members. Their writes mark the stale map, and what that marks
+//! is dropped from the zone before the member leaves the direct route.
 
 use super::super::hot_zone::{Admission, Hit};
 use super::super::layout::Place;
 use super::super::schedule::{command, Schedule};
-use super::super::slots::{each, has, only, Slots};
+use super::super::slots::{each, has, Slots};
 use super::super::zone::{Extent, EXTENT};
+use super::fill::Paced;
 use super::io::all_done;
 use super::locate::Location;
 use super::{part, stale_map, Error, Platform, Set, Task, WINDOW};
 use crate::engine::common::io::Action;
 
-const MAX_FILLS: usize = 32;
+const MAX_FILLS: usize = 128;
 
 impl<P: Platform> Set<P> {
     pub(super) fn locate_hot(&self, member: usize, offset: u64, len: u64) -> (Location, u64) {
@@ -37,14 +39,9 @@ impl<P: Platform> Set<P> {
 
     /// Nothing enters while a member settles, or that might never end.
     fn admission(&self, member: usize) -> Admission {
-        let spins_on = || {
-            self.power
-                .may_fill(only(member), self.settings(), self.now_ms())
-                == Slots::NONE
-        };
         if self.hints.holds_top_for_md() || has(self.replicas.unsettled(), member) {
             Admission::None
-        } else if has(self.woken_sleepers(), member) && spins_on() {
+        } else if has(self.woken_sleepers(), member) && !self.may_fill(member) {
             Admission::Sampled
         } else {
             Admission::All
@@ -54,9 +51,9 @@ impl<P: Platform> Set<P> {
     /// Counts a request towards its extents' popularity.
     pub(super) fn note_use(&mut self, member: usize, offset: u64, len: u64, reads: bool) {
         if self.geometry().is_hot() && len > 0 {
-            let admission = self.admission(member);
+            let (admission, now_ms) = (self.admission(member), self.now_ms());
             self.hot
-                .note_use(member, offset..offset + len, reads, admission);
+                .note_use(member, offset..offset + len, reads, admission, now_ms);
         }
     }
 
@@ -127,6 +124,22 @@ impl<P: Platform> Task<'_, P> {
         });
     }
 
+    /// One step of a sync, in top gear. Gives `None` at its end.
+    pub(super) async fn sync_hot(&mut self) -> Option<u32> {
+        let sleepers = self.sleepers();
+        if self.replicas.begin_sync_pass() {
+            self.pause_members(sleepers).await;
+            if self.flush_paused(sleepers).await.is_ok() {
+                self.outdate_hot(sleepers).await;
+            }
+            self.resume_members(sleepers);
+            self.replicas.sync_bytes = self.hot.unfilled_bytes(sleepers);
+        }
+        let unfilled = self.unfilled(sleepers);
+        (unfilled != Slots::NONE && self.replicas.sync_bytes > 0).then_some(())?;
+        Some(self.paced(Paced::Copy(unfilled)).await)
+    }
+
     /// Makes the map itself say what a lost cache has cost.
     pub(super) async fn sweep_doubted(&mut self) {
         while self.hot.sweep_doubted() {
@@ -151,14 +164,19 @@ impl<P: Platform> Task<'_, P> {
 
     /// Fills about `bytes` of these members' entries, and gives how much that was.
     pub(super) async fn fill_hot(&mut self, members: Slots, bytes: usize) -> usize {
+        self.stop_keeping_zone().await;
         let most = self
             .replicas
             .regions_at_once(MAX_FILLS.min(bytes / EXTENT as usize));
         let mut fills = [(0, (0, 0)); MAX_FILLS];
-        let count = self
-            .hot
-            .map_mut()
-            .take_unfilled(members, fills.get_mut(..most).unwrap_or(&mut []));
+        // Each disk gets a share, so that they work at once.
+        let (share, mut count) = (most.div_ceil(members.count().max(1) as usize), 0);
+        for member in each(members) {
+            let room = fills
+                .get_mut(count..most.min(count + share))
+                .unwrap_or(&mut []);
+            count += self.hot.map_mut().take_unfilled(member, room);
+        }
         let (fills, losses) = (fills.get(..count).unwrap_or(&[]), self.caches.losses);
         let mut schedule = core::mem::take(&mut self.schedule);
         let outcome = self.copy_extents(&mut schedule, fills).await;
@@ -176,6 +194,10 @@ impl<P: Platform> Task<'_, P> {
         }
         if outcome.is_err() && count > 1 {
             self.replicas.copy_singly(count);
+        }
+        if outcome.is_ok() || count == 1 {
+            let left_bytes = self.replicas.sync_bytes;
+            self.replicas.sync_bytes = left_bytes.saturating_sub(count as u64 * EXTENT);
         }
         count * EXTENT as usize
     }

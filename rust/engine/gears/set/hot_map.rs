@@ -5,14 +5,25 @@
 use super::super::address::DiskOffset;
 use super::super::hot_zone::extents;
 use super::super::layout::{Place, BLOCK};
-use super::super::request::MemberRange;
+use super::super::request::{MemberRange, MAX_WANTED};
 use super::super::slots::{each, has, only, Slots};
-use super::super::zone::Stamp;
+use super::super::zone::{Extent, Stamp};
 use super::locate::Location;
 use super::{on_each, part, Error, Platform, Reason, Set, Task, WINDOW};
 
 /// A lookup follows a run of misses to its end, so it is given no more than this.
 const RUN_BYTES: u64 = 16 << 20;
+
+/// The extents of those ranges that lie on these members.
+fn extents_of(
+    members: Slots,
+    ranges: impl Iterator<Item = MemberRange> + Clone,
+) -> impl Iterator<Item = Extent> + Clone {
+    let ranges = ranges.filter(move |range| has(members, range.member));
+    ranges.flat_map(|range| {
+        extents(range.offset, range.len).map(move |extent| (range.member, extent))
+    })
+}
 
 impl<P: Platform> Set<P> {
     /// Whether a read of this range in the lowest gear would wake no disk.
@@ -58,12 +69,24 @@ impl<P: Platform> Set<P> {
         ranges.try_for_each(|range| self.check_range(range))
     }
 
+    /// Takes ranges into the hot zone, as if they had been read a few times. They are copied when their
+    /// disks next spin.
+    pub fn want(&mut self, ranges: impl Iterator<Item = MemberRange> + Clone) -> Result<(), Error> {
+        self.check_hot(ranges.clone())?;
+        let wanted = extents_of(self.sleepers(), ranges);
+        if wanted.clone().nth(MAX_WANTED).is_some() {
+            return Err(Error::Malformed);
+        }
+        wanted.for_each(|extent| self.hot.map_mut().want(extent));
+        Ok(())
+    }
+
     /// The disks that hold the map. They do not change with md's tolerance.
     fn map_copies(&self) -> Slots {
         self.working(self.geometry().mirrors())
     }
 
-    fn stamp(&self) -> Stamp {
+    pub(super) fn stamp(&self) -> Stamp {
         (self.state.uuid, self.state.layout_generation)
     }
 
@@ -79,12 +102,7 @@ impl<P: Platform> Task<'_, P> {
         ranges: impl Iterator<Item = MemberRange> + Clone,
     ) -> Result<(), Error> {
         self.check_hot(ranges.clone())?;
-        let sleepers = self.sleepers();
-        let wanted = ranges
-            .filter(move |range| has(sleepers, range.member))
-            .flat_map(|range| {
-                extents(range.offset, range.len).map(move |extent| (range.member, extent))
-            });
+        let wanted = extents_of(self.sleepers(), ranges);
         self.hot.map_mut().pin_all(wanted.clone())?;
         let members = wanted.map(|(member, _)| member).collect::<Slots>();
         self.unpark(Reason::Pin);

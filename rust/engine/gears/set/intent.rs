@@ -105,6 +105,14 @@ impl<P: Platform> Task<'_, P> {
         self.fill_intents(Slots::ALL);
     }
 
+    /// For members that are to be written past the set. It must not leave top gear before it stops.
+    pub async fn give_up_replicas(&mut self) {
+        self.stop_tracking().await;
+        let member_bytes = self.geometry().member_bytes();
+        each(self.sleepers()).for_each(|member| self.stale(member).mark(0, member_bytes));
+        self.replicas.end_passes();
+    }
+
     /// Empties the map of a member that has no write in flight, and whose task is idle.
     pub(super) async fn clear_intent(&mut self, member: usize) -> Result<(), Error> {
         // A write that failed may have landed, so the gate must not trust the old map either.

@@ -9,7 +9,7 @@ use super::super::zone::Zone;
 use super::{append::Appends, cache::Caches, fetch::record_list};
 use super::{
     Batch, DiskPower, HotZone, Journal, Leases, Membership, Meter, ReadCache, Replicas, Schedule,
-    ShiftState, TailCache,
+    ShiftState, TailCache, Volume, WakeLog,
 };
 use super::{Error, Platform, Reason, Set, Superblock, Task, WINDOW};
 use crate::engine::common::memory::{pinned, table};
@@ -39,13 +39,15 @@ impl<P: Platform> Set<P> {
             hot: HotZone::new(geometry)?,
             power: DiskPower::new(slots)?,
             shift: ShiftState::new(geometry.disks()),
+            volume: Volume::default(),
+            wakes: WakeLog::new()?,
             hints: Leases::new()?,
             meter: Meter::new(slots)?,
             policy: pinned(Default::default()).ok_or(Error::NoMemory)?,
             routes: Default::default(),
             io: Default::default(),
             caches: Caches::new(slots)?,
-            lost: table(slots, Default::default).ok_or(Error::NoMemory)?,
+            lost: table(slots + 1, Default::default).ok_or(Error::NoMemory)?,
             scrub: Default::default(),
             agenda: Default::default(),
             window: Some(buffer(WINDOW + window_bytes)?),
@@ -93,6 +95,7 @@ impl<P: Platform> Task<'_, P> {
         let is_tracked = self.state.tracked && !self.state.clean;
         self.state.set_tracked(is_tracked);
         self.state.set_clean(false);
+        self.state.set_zone_kept(false);
         // A disk of the first release may have seen this epoch end. Were it to return and win, a replay
         // that was cut short would leave older records over newer ones for good. And that release
         // must not take these disks' maps for its own.
@@ -131,14 +134,16 @@ impl<P: Platform> Task<'_, P> {
         let is_recalled = match (self.state.blank, self.state.clean, self.state.tracked) {
             _ if self.is_failed(member) => false,
             (true, ..) => true,
+            _ if self.state.zone_kept && self.geometry().is_hot() => true,
             (_, true, _) => self.load_checkpoint(member).await.is_ok(),
             (_, _, true) => {
                 self.load_checkpoint(member).await.is_ok() && self.load_intent(member).await.is_ok()
             }
             _ => false,
         };
-        if !is_recalled {
-            self.stale(member).mark(0, self.geometry().member_bytes());
+        match is_recalled {
+            true => self.load_zeroes(member).await,
+            false => self.stale(member).mark(0, self.geometry().member_bytes()),
         }
     }
 
@@ -149,11 +154,12 @@ impl<P: Platform> Task<'_, P> {
         self.upshift_now(Reason::Suspend).await;
         // A disk that refuses a flush has failed, and the next step records that.
         let _ = self.save_ledgers(self.all()).await;
+        let _ = self.flush_journal().await;
         let _ = self.flush_disks(self.all()).await;
         self.checkpoint(self.all()).await;
     }
 
-    /// Leaves every disk spinning and every native area whole. No request may follow.
+    /// Leaves every disk spinning and every native area whole. No request may follow, and no volume may run.
     pub async fn stop(&mut self) {
         self.shift.pause();
         self.upshift_now(Reason::Stop).await;
@@ -168,6 +174,7 @@ impl<P: Platform> Task<'_, P> {
         let sleepers = self.sleepers();
         self.outdate_hot(sleepers).await;
         saved = saved.and(self.save_hot_map().await);
+        saved = saved.and(self.store_zeroes(sleepers).await);
         if saved.is_ok() {
             for member in each(self.working(sleepers)) {
                 saved = saved.and(self.store_final_checkpoint(member).await);

@@ -54,7 +54,7 @@ impl<P: Platform> Set<P> {
             && self.settings().park_after_s > 0
             && self.goal(now_ms) == (lowest, Reason::Load)
             && self.shift.upshift().is_none()
-            && self.power.spinning() | self.power.wake_pending() == awake;
+            && self.power.up() == awake;
         let leaving = |gear| {
             if gear < lowest {
                 awake

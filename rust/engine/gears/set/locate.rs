@@ -7,7 +7,7 @@ use super::super::index::Source;
 use super::super::layout::{piece_len, Place, PIECE};
 use super::super::queue::Request;
 use super::super::slots::{each, has, only, Slots};
-use super::{on_each, part, Coarse, Platform, Reason, Route, Set, Task, SPARE};
+use super::{on_each, part, Coarse, Error, Platform, Route, Set, Task, SPARE};
 
 /// Replicas are contiguous for this long.
 const STRIPE_BYTES: u64 = 4 * PIECE as u64;
@@ -37,18 +37,28 @@ pub(super) enum Miss {
 impl<P: Platform> Set<P> {
     /// Says where the start of a range lies, and how much of the range lies with it.
     pub(super) fn locate(&mut self, member: usize, offset: u64, len: u64) -> (Location, u64) {
-        match self.journal.index().source(member, offset) {
-            Source::Journal(span) if span.is_zeroes => (Location::Zeroes, len.min(span.len.into())),
-            Source::Journal(span) => (Location::Journal(span.position), len.min(span.len.into())),
+        match self.locate_in_journal(member, offset, len) {
+            (Some(location), run) => (location, run),
             // After a failure the replicas are no longer kept up.
-            Source::Below { len: run } if self.is_blocked() => {
-                (self.own_disk(member, offset), run.min(len))
-            }
-            Source::Below { len: run } if self.geometry().is_hot() => {
-                self.locate_hot(member, offset, run.min(len))
-            }
-            Source::Below { len: run } => self.locate_full(member, offset, run.min(len)),
+            (None, run) if self.is_blocked() => (self.own_disk(member, offset), run),
+            (None, run) if self.geometry().is_hot() => self.locate_hot(member, offset, run),
+            (None, run) => self.locate_full(member, offset, run),
         }
+    }
+
+    /// The same, with `None` for what the journal does not have.
+    pub(super) fn locate_in_journal(
+        &mut self,
+        member: usize,
+        offset: u64,
+        len: u64,
+    ) -> (Option<Location>, u64) {
+        let (location, run) = match self.journal.index().source(member, offset) {
+            Source::Journal(span) if span.is_zeroes => (Some(Location::Zeroes), span.len.into()),
+            Source::Journal(span) => (Some(Location::Journal(span.position)), span.len.into()),
+            Source::Below { len } => (None, len),
+        };
+        (location, len.min(run))
     }
 
     fn locate_full(&self, member: usize, offset: u64, len: u64) -> (Location, u64) {
@@ -99,16 +109,11 @@ impl<P: Platform> Set<P> {
         {
             return;
         }
-        self.power
-            .linger(member, &self.state.settings, self.platform.now_ms());
+        self.linger(self.woken_together(member));
         let start = self.stale(member).region_start(offset);
         if is_hot {
             // A disk that misses keep spinning has better uses for its seeks.
-            if self
-                .power
-                .may_fill(only(member), self.settings(), self.now_ms())
-                != Slots::NONE
-            {
+            if self.may_fill(member) {
                 self.hot.begin_zero_scan(member, start);
             }
             self.read_ahead(member, offset, len);
@@ -138,12 +143,15 @@ impl<P: Platform> Task<'_, P> {
     pub(super) async fn gather(
         &mut self,
         member: usize,
-        request: &mut impl Request,
+        request: &mut P::Request,
     ) -> Result<(), Miss> {
         let ((offset, len), mut done) = (request.range(), 0);
         while done < len {
             let (at, losses) = (offset + done, self.caches.losses);
             let (location, run) = self.locate(member, at, piece_len(at, len - done) as u64);
+            if matches!(location, Location::Asleep) {
+                self.wake_for_read(member, at, request);
+            }
             self.routes.set_reading(member, true);
             let read = self.read_piece(member, at, location, run as usize).await;
             self.routes.set_reading(member, false);
@@ -163,7 +171,7 @@ impl<P: Platform> Task<'_, P> {
     }
 
     /// Gives false if the piece is to be looked up again.
-    async fn read_piece(
+    pub(super) async fn read_piece(
         &mut self,
         member: usize,
         offset: u64,
@@ -185,10 +193,7 @@ impl<P: Platform> Task<'_, P> {
             }
             Location::Journal(position) => self.read_journal(position, len).await?,
             Location::Zeroes => self.spare(len)?.fill(0),
-            Location::Asleep => {
-                self.request_wake(only(member), Reason::Read);
-                return Err(Miss::Wait);
-            }
+            Location::Asleep => return Err(Miss::Wait),
         }
         Ok(true)
     }
@@ -208,7 +213,8 @@ impl<P: Platform> Task<'_, P> {
                 .is_ok()
             {
                 if self.journal.is_readable() {
-                    self.mend_journal(bad, offset, SPARE, len).await;
+                    // If a mirror refuses, the record is still good on another.
+                    let _ = self.mend_journal(bad, offset, SPARE, len).await;
                 }
                 return Ok(());
             }
@@ -230,15 +236,13 @@ impl<P: Platform> Task<'_, P> {
         offset: DiskOffset,
         start: usize,
         len: usize,
-    ) {
+    ) -> Result<(), Error> {
         for disk in each(bad) {
             self.platform.log(format_args!(
                 "disk {disk} has a bad journal record: repairing it"
             ));
         }
-        // If a mirror refuses, the record is still good on another.
-        let _ = self
-            .write_from(on_each(self.working(bad), offset), start, len)
-            .await;
+        self.write_from(on_each(self.working(bad), offset), start, len)
+            .await
     }
 }

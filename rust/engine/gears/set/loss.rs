@@ -3,12 +3,12 @@
 //! Ranges whose newest data is gone. They give read errors until they are written, as bad sectors do,
 //! so md rebuilds them from the other members or logs them.
 
-use super::super::layout::{Place, BLOCK, LOST_OFFSETS};
+use super::super::layout::{Place, BLOCK, LOST_OFFSETS, VOLUME_LOST_OFFSET};
 use super::super::lost::{Header, LostRanges};
 use super::super::md;
 use super::super::slots::{each, has, only, Slots};
-use super::{part, Error, Platform, Set, Task, SCRATCH, SPARE};
-use core::ops::Range;
+use super::{on_each, part, Error, Platform, Set, Task, SCRATCH, SPARE};
+use core::{fmt, ops::Range};
 
 /// One member's lost ranges.
 #[derive(Default)]
@@ -17,6 +17,18 @@ pub(super) struct LostList {
     /// How often they have been stored since assembly.
     stores: u32,
     last_read: Option<u64>,
+}
+
+/// A member, or with `None` the volume, as the log names it.
+struct TargetName(Option<usize>);
+
+impl fmt::Display for TargetName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            Some(member) => write!(f, "member {member}"),
+            None => f.write_str("the volume"),
+        }
+    }
 }
 
 impl<P: Platform> Set<P> {
@@ -52,17 +64,47 @@ impl<P: Platform> Set<P> {
 
     /// Lists a range, in memory. A member whose list is full fails.
     pub(super) fn lose(&mut self, member: usize, range: Range<u64>) {
+        if self.try_lose(member, range).is_err() {
+            self.fail(member);
+        }
+    }
+
+    /// The same, but a full list is an error.
+    pub(super) fn try_lose(&mut self, member: usize, range: Range<u64>) -> Result<(), Error> {
         self.platform.log(format_args!(
-            "member {member} has lost {} bytes at byte {}",
+            "{} has lost {} bytes at byte {}",
+            self.target_name(member),
             range.end - range.start,
             range.start
         ));
-        if self
-            .lost_mut(member)
-            .and_then(|lost| lost.insert(range))
-            .is_err()
-        {
-            self.fail(member);
+        self.lost_mut(member)?.insert(range)
+    }
+
+    fn target_name(&self, member: usize) -> TargetName {
+        TargetName((member != self.volume_slot()).then_some(member))
+    }
+
+    /// Where the copies of a list lie. The volume has one on each member's disk.
+    fn lost_places(&self, member: usize) -> impl Iterator<Item = Place> {
+        let is_volume = member == self.volume_slot();
+        let own = LOST_OFFSETS.map(|offset| Place {
+            disk: member,
+            offset,
+        });
+        let shared = on_each(self.working(self.geometry().members()), VOLUME_LOST_OFFSET);
+        let own = own.into_iter().filter(move |_| !is_volume);
+        own.chain(shared.filter(move |_| is_volume))
+    }
+
+    /// Makes a member's gate, and the next commit, obey its list.
+    pub(super) fn guard_lost(&mut self, member: usize) {
+        let is_damaged = !self.lost_ranges(member).is_empty();
+        self.state.set_damaged(member, is_damaged);
+        if !is_damaged {
+            self.forget_lost(member);
+        }
+        if let Some(gate) = self.platform.gate(member) {
+            gate.guard_lost_ranges(is_damaged);
         }
     }
 
@@ -90,7 +132,12 @@ impl<P: Platform> Task<'_, P> {
     /// event count. So that part keeps its old data.
     async fn md_metadata(&mut self, member: usize) -> Range<u64> {
         let member_bytes = self.geometry().member_bytes();
-        for offset in md::superblock_offsets(member_bytes) {
+        let offsets = md::superblock_offsets(member_bytes);
+        for offset in offsets.into_iter().take(if member < self.top() {
+            offsets.len()
+        } else {
+            0
+        }) {
             let read = self
                 .read_into(Place::native(member, offset), SCRATCH, BLOCK)
                 .await;
@@ -111,18 +158,16 @@ impl<P: Platform> Task<'_, P> {
                 self.fail(member);
                 continue;
             }
-            self.state.set_damaged(member, is_damaged);
-            if !is_damaged {
-                self.forget_lost(member);
-            }
-            if let Some(gate) = self.platform.gate(member) {
-                gate.guard_lost_ranges(is_damaged);
-            }
+            self.guard_lost(member);
         }
     }
 
     /// One copy at a time, so that a power cut can damage at most one.
-    async fn write_lost(&mut self, member: usize, whole_journal: bool) -> Result<(), Error> {
+    pub(super) async fn write_lost(
+        &mut self,
+        member: usize,
+        whole_journal: bool,
+    ) -> Result<(), Error> {
         let set = &mut *self.set;
         let list = set.lost.get_mut(member).ok_or(Error::NoSuchSlot)?;
         list.stores = list.stores.saturating_add(1);
@@ -134,17 +179,8 @@ impl<P: Platform> Task<'_, P> {
         let spare = self.buffer.get_mut(SPARE..SCRATCH).unwrap_or(&mut []);
         let len = list.ranges.encode(spare, &set.state, header, P::crc32c)?;
         let mut outcome = Err(Error::Io);
-        for offset in LOST_OFFSETS {
-            outcome = outcome.or(self
-                .write_durably(
-                    Place {
-                        disk: member,
-                        offset,
-                    },
-                    SPARE,
-                    len,
-                )
-                .await);
+        for place in self.lost_places(member) {
+            outcome = outcome.or(self.write_durably(place, SPARE, len).await);
         }
         outcome
     }
@@ -171,23 +207,22 @@ impl<P: Platform> Task<'_, P> {
         member: usize,
         counts: impl FnOnce(&Header) -> bool,
     ) -> Result<(), Error> {
-        let [first, second] = LOST_OFFSETS.map(|offset| Place {
-            disk: member,
-            offset,
-        });
-        let copies = [self.read_lost(first).await, self.read_lost(second).await];
-        let newest = copies.into_iter().flatten().max_by_key(|copy| copy.0.age);
+        let mut newest = None;
+        for place in self.lost_places(member) {
+            let copies = [newest, self.read_lost(member, place).await];
+            newest = copies.into_iter().flatten().max_by_key(|copy| copy.0.age);
+        }
         let (_, lost) = newest.filter(|copy| counts(&copy.0)).ok_or(Error::Io)?;
         *self.lost_mut(member)? = lost;
         Ok(())
     }
 
-    async fn read_lost(&mut self, from: Place) -> Option<(Header, LostRanges)> {
+    async fn read_lost(&mut self, member: usize, from: Place) -> Option<(Header, LostRanges)> {
         self.read_into(from, SPARE, BLOCK).await.ok()?;
         let len = LostRanges::len_on_disk(self.buffer.get(SPARE..)?, &self.state)?;
         self.read_into(from, SPARE, len).await.ok()?;
         let stored = part(&mut self.buffer, SPARE, len).ok()?;
-        LostRanges::decode(stored, &self.set.state, P::crc32c)
+        LostRanges::decode(stored, &self.set.state, member, P::crc32c)
     }
 
     /// Ends a write over a lost range, whose data is already durable.

@@ -23,6 +23,7 @@ mod fetch;
 mod fill;
 mod hints;
 mod hot;
+mod hot_kept;
 mod hot_map;
 mod intent;
 mod io;
@@ -31,6 +32,7 @@ mod load;
 mod locate;
 mod loss;
 mod power;
+mod prefetch;
 mod recover;
 mod relayout;
 mod replace;
@@ -45,6 +47,11 @@ mod status;
 mod task;
 mod tolerance;
 mod upshift;
+mod volume_drain;
+mod volume_io;
+mod volume_label;
+mod volume_recovery;
+mod volume_serve;
 
 pub use super::disk_power::Power;
 pub use route::Route;
@@ -73,6 +80,8 @@ use super::slots::{each, first, has, Slots};
 use super::stale::StaleMap;
 use super::superblock::Superblock;
 use super::tail_cache::TailCache;
+use super::volume::Volume;
+use super::wakes::WakeLog;
 use super::Error;
 use crate::engine::common::memory::{Pinned, Table};
 
@@ -95,6 +104,8 @@ pub struct Set<P: Platform> {
     hot: HotZone,
     power: DiskPower,
     shift: ShiftState,
+    volume: Volume,
+    wakes: WakeLog,
     hints: Leases,
     meter: Meter,
     policy: Pinned<Policy>,
@@ -119,6 +130,11 @@ impl<P: Platform> Set<P> {
         &self.platform
     }
 
+    /// The same, to attach or detach the array of a volume that is not running.
+    pub fn platform_mut(&mut self) -> &mut P {
+        &mut self.platform
+    }
+
     /// The set's tunables.
     pub fn settings(&self) -> &Settings {
         &self.state.settings
@@ -135,6 +151,20 @@ impl<P: Platform> Set<P> {
 
     fn is_in_top_gear(&self) -> bool {
         self.shift.gear() == self.top()
+    }
+
+    /// In top gear that is so only until the volume has been drained.
+    fn uses_journal(&self) -> bool {
+        !self.is_in_top_gear() || self.volume.is_held()
+    }
+
+    fn volume_slot(&self) -> usize {
+        self.geometry().volume_slot()
+    }
+
+    /// The members and the volume: all that take requests.
+    fn targets(&self) -> Slots {
+        self.geometry().members() | self.geometry().volume()
     }
 
     fn top(&self) -> usize {
@@ -168,7 +198,7 @@ impl<P: Platform> Set<P> {
 
     /// Takes the journal out of use, if it is in use.
     fn block(&mut self, reason: Reason) {
-        if !self.is_in_top_gear() {
+        if self.uses_journal() {
             self.journal.block(reason);
             self.agenda.call_maintenance();
         }

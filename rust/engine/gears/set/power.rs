@@ -4,17 +4,63 @@
 
 use super::super::layout::{Place, BLOCK, LEDGER_OFFSET};
 use super::super::ledger::{Ledger, Method};
+use super::super::platform::Notice;
+use super::super::queue::{Op, Request};
 use super::super::slots::{each, has, only, those, Slots};
+use super::super::wakes::Wake;
 use super::{on_each, part, Error, Platform, Reason, Set, Task, SPARE};
 
 pub(super) const WAKE_POLL_MS: u32 = 50;
 
 impl<P: Platform> Set<P> {
     pub(super) fn request_wake(&mut self, disks: Slots, reason: Reason) {
-        for disk in each(self.working(disks)) {
-            self.power
-                .request_wake(disk, reason, self.platform.now_ms());
+        let asleep = self.working(disks) & !self.power.up();
+        if asleep == Slots::NONE {
+            return;
         }
+        let (now_ms, unix_s) = (self.now_ms(), self.platform.unix_s());
+        each(asleep).for_each(|disk| self.power.request_wake(disk, reason, now_ms));
+        let number = self.wakes.woke(asleep, reason.word(), now_ms, unix_s);
+        self.platform.notify(Notice::Wake { number });
+    }
+
+    /// The disks that wake, and keep spinning, when a read needs this member's. What is read through
+    /// a volume is striped, so the reads that follow would each wait for another disk.
+    pub(super) fn woken_together(&self, member: usize) -> Slots {
+        match self.volume.is_held() && self.state.level != 1 {
+            true => self.geometry().members() & !self.awake(),
+            false => only(member),
+        }
+    }
+
+    /// A read has no awake copy of what is at `offset`.
+    pub(super) fn wake_for_read(&mut self, member: usize, offset: u64, read: &P::Request) {
+        if !has(self.power.up(), member) {
+            self.request_wake(self.woken_together(member), Reason::Read);
+            self.wakes
+                .blame(Some((member, offset)), self.platform.sender(read));
+        }
+    }
+
+    /// A request has come to a parked set.
+    pub(super) fn unpark_for(&mut self, member: usize, request: &P::Request) {
+        let before = self.power.up();
+        self.unpark(Reason::Request);
+        if self.power.up() != before && request.op() == Op::Read {
+            let place = (member < self.top()).then_some((member, request.range().0));
+            self.wakes.blame(place, self.platform.sender(request));
+        }
+    }
+
+    /// Keeps these disks spinning for a while.
+    pub(super) fn linger(&mut self, disks: Slots) {
+        let now_ms = self.now_ms();
+        each(disks).for_each(|disk| self.power.linger(disk, &self.state.settings, now_ms));
+    }
+
+    /// The recent wakes, oldest first.
+    pub fn wakes(&self) -> impl Iterator<Item = Wake> + '_ {
+        self.wakes.recent(self.now_ms())
     }
 
     /// Starts the disks that are wanted, and takes in those that have come up.
@@ -27,8 +73,15 @@ impl<P: Platform> Set<P> {
             let taken_ms = self.power.starting_for_ms(disk, now_ms);
             if self.platform.is_ready(disk) {
                 self.power.became_ready(disk, now_ms);
+                if self
+                    .power
+                    .state(disk)
+                    .is_some_and(|state| matches!(state.1, Reason::Read | Reason::Stream))
+                {
+                    self.linger(self.woken_together(disk));
+                }
                 self.reroute(only(disk));
-                self.retry_waiting(self.all());
+                self.retry_waiting(Slots::ALL);
                 self.agenda.call_maintenance();
             } else if taken_ms >= u64::from(settings.wake_timeout_s) * 1000 {
                 self.platform
@@ -41,7 +94,7 @@ impl<P: Platform> Set<P> {
             .take_due_starts(self.state.failed, &settings, now_ms);
         each(due).for_each(|disk| self.platform.start(disk));
         if self.power.finish_unparking(self.working(self.awake())) {
-            self.reroute(self.all());
+            self.reroute(Slots::ALL);
         }
     }
 
@@ -75,7 +128,7 @@ impl<P: Platform> Set<P> {
     /// Notices disks that have gone, or that others have woken.
     pub(super) fn inspect_disks(&mut self) {
         for disk in each(self.working(self.all())) {
-            let asleep = !has(self.power.spinning() | self.power.wake_pending(), disk);
+            let asleep = !has(self.power.up(), disk);
             if !self.platform.is_present(disk) {
                 self.fail(disk);
             } else if asleep && self.platform.woke_itself(disk) {
@@ -146,9 +199,10 @@ impl<P: Platform> Task<'_, P> {
         // A bad sector under either of these costs only what it would have stored.
         let _ = self.save_ledgers(idle).await;
         let _ = self.save_hot_map_hourly().await;
+        let losses = self.caches.losses;
+        let have_zeroes = self.store_zeroes(idle).await.is_ok();
         // Any held member may have a forwarded read on its way to one of these disks.
-        let is_quiet =
-            |set: &Set<P>, disk| !set.has_requests_on(set.all(), disk) && !set.io.is_using(disk);
+        let is_quiet = |set: &Set<P>, disk| !set.has_requests_on(disk) && !set.io.is_using(disk);
         self.poll_until(|set| each(idle).all(|disk| is_quiet(set, disk)))
             .await;
         let is_sound = self.flush_disks(idle).await.is_ok()
@@ -161,6 +215,10 @@ impl<P: Platform> Task<'_, P> {
             let stopped = unused & !self.caches.unflushed();
             each(stopped).for_each(|disk| self.platform.stop(disk));
             self.power.stopped(stopped);
+            let now_ms = self.now_ms();
+            self.wakes.stopped(stopped, now_ms);
+            let have_zeroes = have_zeroes && self.caches.losses == losses;
+            self.hot.stopped(stopped, have_zeroes);
         }
         self.power.unfence(idle);
         self.reroute(Slots::ALL);
@@ -169,6 +227,7 @@ impl<P: Platform> Task<'_, P> {
     /// Holds every member, so that the lowest gear's disks can stop too.
     pub(super) async fn park(&mut self) {
         let (hosts, all) = (self.awake(), self.all());
+        self.pause_volume().await;
         self.pause_members(all).await;
         self.until(|set| set.appends.is_written()).await;
         let flushed = self.flush_journal().await.is_ok() && self.flush_paused(hosts).await.is_ok();
@@ -177,6 +236,7 @@ impl<P: Platform> Task<'_, P> {
             self.shift.set_reason(Reason::Idle);
         }
         self.resume_members(all);
+        self.resume_volume();
     }
 
     /// A flush must follow.

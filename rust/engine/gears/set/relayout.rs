@@ -73,6 +73,9 @@ impl<P: Platform> Task<'_, P> {
             return Err(Error::Degraded);
         }
         self.require_top(reason)?;
+        if self.is_volume_journalled() {
+            return Err(Error::VolumeBehind);
+        }
         let zone = self.inherited_zone(new).await?;
         self.platform
             .log(format_args!("{reason}: building every replica anew"));

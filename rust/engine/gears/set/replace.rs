@@ -9,9 +9,8 @@ use super::super::selection::Standing;
 use super::super::slots::{has, only, Slots};
 use super::super::superblock::Superblock;
 use super::super::zone::Zone;
-use super::io::all_done;
 use super::{part, Error, Platform, Reason, Task, SPARE};
-use crate::engine::common::io::{Action, Transfer};
+use crate::engine::common::io::Action;
 
 /// md keeps its metadata within this much of either end of a member.
 const MD_METADATA_BYTES: u64 = 1 << 20;
@@ -52,7 +51,7 @@ impl<P: Platform> Task<'_, P> {
         self.stop_tracking().await;
         // Nothing may be in flight on the old disk, or be taken for the new one's.
         self.pause_members(only(slot)).await;
-        self.poll_until(|set| !set.io.is_using(slot) && !set.has_requests_on(set.all(), slot))
+        self.poll_until(|set| !set.io.is_using(slot) && !set.has_requests_on(slot))
             .await;
         attach(&mut self.platform);
         self.fill_intents(only(slot));
@@ -101,6 +100,11 @@ impl<P: Platform> Task<'_, P> {
     ) -> Result<Option<(&'a Superblock, Standing)>, Error> {
         let (state, forced) = (&self.state, consent == Consent::Force);
         let is_beyond_tolerance = state.geometry.count_members(state.failed) > state.tolerance();
+        let is_own = found.is_some_and(|found| (found.uuid, found.slot) == (state.uuid, slot));
+        let may_have_last_journal = has(state.mirrors, slot) && self.mirrors() == Slots::NONE;
+        if self.is_volume_journalled() && may_have_last_journal && !is_own && !forced {
+            return Err(Error::JournalMissing);
+        }
         let Some(ours) = found.filter(|found| found.uuid == state.uuid) else {
             let needs_old = state.is_too_many(state.failed) && !forced;
             return (!needs_old).then_some(None).ok_or(Error::DisksAreGone);
@@ -132,10 +136,6 @@ impl<P: Platform> Task<'_, P> {
         let writes = offsets
             .map(|offset| command(Action::WriteFua, Place::native(slot, offset), SPARE, PIECE));
         // The slot still counts as failed, and so is sent nothing in the usual way.
-        let (set, buffer) = (&mut self.set, &mut self.buffer);
-        set.platform.submit(buffer, writes);
-        let ended =
-            |_: &mut _| Some(buffer.progress()).filter(|progress| progress.pending == Slots::NONE);
-        all_done(set.until(ended).await.failed)
+        self.submit_plainly(writes).await
     }
 }

@@ -27,9 +27,8 @@ impl<P: Platform> Set<P> {
     fn schedule_change(&mut self, schedule: &mut Schedule, change: &Change) {
         let (member, range) = (change.member(), change.range());
         let mut write = |place, part: Change| {
-            let len = (part.range().end - part.offset()) as usize;
             if let Some(start) = data_start(&part) {
-                schedule.push(command(Action::Write, place, start, len));
+                schedule.push(command(Action::Write, place, start, part.len()));
             }
         };
         write(Place::native(member, range.start), *change);

@@ -13,8 +13,7 @@ use super::{part, Error, Platform, Route, Set, Task, SPARE};
 
 impl<P: Platform> Set<P> {
     pub(super) fn members_with_slow_work(&mut self) -> Slots {
-        self.routes.slow =
-            (self.routes.slow | self.platform.take_failures()) & self.geometry().members();
+        self.routes.slow = (self.routes.slow | self.platform.take_failures()) & self.targets();
         self.routes.slow & !self.routes.paused()
     }
 
@@ -55,7 +54,7 @@ impl<P: Platform> Task<'_, P> {
     }
 
     /// Bounds a turn.
-    async fn give_way_if_called(&mut self, member: usize) {
+    pub(super) async fn give_way_if_called(&mut self, member: usize) {
         if has(self.routes.slow, member) {
             self.give_way().await;
         }
@@ -64,7 +63,7 @@ impl<P: Platform> Task<'_, P> {
     async fn serve_slowly(
         &mut self,
         member: usize,
-        request: &mut impl Request,
+        request: &mut P::Request,
         is_retry: bool,
     ) -> Disposition {
         if is_retry && request.is_durable() && !self.may_retry_flush(member).await {
@@ -114,12 +113,12 @@ impl<P: Platform> Task<'_, P> {
     }
 
     /// What the request waits for may have happened while the task was at work.
-    fn wait_briefly(&mut self, member: usize) -> Disposition {
+    pub(super) fn wait_briefly(&mut self, member: usize) -> Disposition {
         self.routes.changed |= only(member);
         Disposition::Wait
     }
 
-    async fn read_slowly(&mut self, member: usize, request: &mut impl Request) -> Disposition {
+    async fn read_slowly(&mut self, member: usize, request: &mut P::Request) -> Disposition {
         match self.gather(member, request).await {
             Ok(()) => {
                 let (offset, len) = request.range();

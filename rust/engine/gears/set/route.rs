@@ -78,7 +78,9 @@ impl Routes {
 impl<P: Platform> Set<P> {
     /// How a member's requests are to be served now.
     pub fn route(&self, member: usize) -> Route {
-        if self.is_failed(member) {
+        if member == self.volume_slot() {
+            self.volume.route()
+        } else if self.is_failed(member) {
             Route::Failed
         } else if has(self.awake(), member) && !self.power.holds_all() {
             Route::Direct
@@ -94,8 +96,8 @@ impl<P: Platform> Set<P> {
 
     /// Opens or closes these members' gates after a change, and tries their waiting requests again.
     pub(super) fn reroute(&mut self, members: Slots) {
-        let members = members & self.geometry().members();
-        let usable = self.power.ready() & !self.suspended();
+        let members = members & self.targets();
+        let usable = (self.power.ready() | self.geometry().volume()) & !self.suspended();
         for member in each(members) {
             let is_direct = self.agenda.is_running && self.route(member) == Route::Direct;
             if let Some(gate) = self.platform.gate(member) {
@@ -115,9 +117,17 @@ impl<P: Platform> Set<P> {
 
     /// Undoes [`Task::pause_members`].
     pub(super) fn resume_members(&mut self, members: Slots) {
-        let members = members & self.geometry().members();
-        self.routes.count_pauses(members, -1);
-        self.reroute(members);
+        self.resume_targets(members & self.geometry().members());
+    }
+
+    /// Undoes [`Task::pause_volume`].
+    pub(super) fn resume_volume(&mut self) {
+        self.resume_targets(self.geometry().volume());
+    }
+
+    fn resume_targets(&mut self, targets: Slots) {
+        self.routes.count_pauses(targets, -1);
+        self.reroute(targets);
     }
 
     pub(super) fn forward(&mut self, member: usize, request: P::Request, place: Place) {
@@ -129,12 +139,15 @@ impl<P: Platform> Set<P> {
         }
     }
 
-    /// Whether these members have a request in flight on a disk.
-    pub(super) fn has_requests_on(&self, members: Slots, disk: usize) -> bool {
+    /// Whether a member or the volume has a request in flight on a disk.
+    pub(super) fn has_requests_on(&self, disk: usize) -> bool {
+        self.has_requests_of(self.targets(), disk)
+    }
+
+    fn has_requests_of(&self, members: Slots, disk: usize) -> bool {
         let is_direct = has(members, disk) && self.gates(only(disk)).any(|gate| gate.has_direct());
         let mut gates = self.gates(members);
-        is_direct
-            || gates.any(|gate| gate.has_forwarded(disk, false) || gate.has_forwarded(disk, true))
+        is_direct || gates.any(|gate| gate.forwarded(disk) > 0)
     }
 }
 
@@ -142,12 +155,21 @@ impl<P: Platform> Task<'_, P> {
     /// Holds back these members' new requests, and waits until their own disks have none of theirs.
     /// Those that are being journalled go on.
     pub(super) async fn pause_members(&mut self, members: Slots) {
-        let members = members & self.geometry().members();
+        self.pause_targets(members & self.geometry().members())
+            .await;
+    }
+
+    /// The same for the volume. Its requests need md, so no member may be paused.
+    pub(super) async fn pause_volume(&mut self) {
+        self.pause_targets(self.geometry().volume()).await;
+    }
+
+    async fn pause_targets(&mut self, members: Slots) {
         self.routes.count_pauses(members, 1);
         self.reroute(members);
         self.poll_until(|set| {
             set.routes.busy & members == Slots::NONE
-                && !each(members).any(|member| set.has_requests_on(only(member), member))
+                && !each(members).any(|member| set.has_requests_of(only(member), member))
         })
         .await;
     }
@@ -159,7 +181,7 @@ impl<P: Platform> Task<'_, P> {
         self.routes.phases = (old & !disks) | (disks & !old);
         self.routes.awaited = self.routes.reading;
         self.poll_until(|set| {
-            let mut gates = set.gates(set.geometry().members());
+            let mut gates = set.gates(set.targets());
             set.routes.awaited == Slots::NONE
                 && !gates
                     .any(|gate| each(disks).any(|disk| gate.has_forwarded(disk, has(old, disk))))

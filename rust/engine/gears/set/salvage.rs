@@ -24,7 +24,7 @@ impl<P: Platform> Task<'_, P> {
     /// A commit must follow. No epoch begins while a range is lost, so the journal is still theirs.
     /// The members must take no request meanwhile.
     pub(super) async fn salvage_lost(&mut self) {
-        for member in each(self.working(self.state.damaged)) {
+        for member in each(self.working(self.state.damaged) & self.geometry().members()) {
             let mut batch = core::mem::take(&mut self.batch);
             let found = self.rewrite_lost(&mut batch, member).await;
             self.batch = batch;

@@ -8,7 +8,7 @@ use super::super::queue::{Op, Queue, Request};
 use super::super::read_cache::{line_run, Lookup};
 use super::super::slots::{each, has, only, Slots};
 use super::locate::Location;
-use super::{Platform, Reason, Route, Set};
+use super::{Platform, Route, Set};
 
 /// Bounds a turn, so that no member and no task starves.
 const REQUESTS_PER_MEMBER: usize = 256;
@@ -43,7 +43,7 @@ impl<P: Platform> Set<P> {
         let mut served = false;
         let due = self.platform.take_arrivals() | self.routes.backlog | self.routes.changed;
         self.routes.backlog = due & self.suspended();
-        for member in each(due & self.geometry().members() & !self.suspended()) {
+        for member in each(due & self.targets() & !self.suspended()) {
             if has(self.routes.changed, member) {
                 self.routes.changed &= !only(member);
                 self.routes.waiting &= !only(member);
@@ -54,7 +54,10 @@ impl<P: Platform> Set<P> {
                     break;
                 };
                 served = true;
-                self.serve(member, request);
+                match member == self.volume_slot() {
+                    true => self.serve_for_volume(request),
+                    false => self.serve(member, request),
+                }
                 self.routes
                     .backlog
                     .set(member, count == REQUESTS_PER_MEMBER);
@@ -121,13 +124,11 @@ impl<P: Platform> Set<P> {
     pub(super) fn screen(
         &mut self,
         member: usize,
-        request: &impl Request,
+        request: &P::Request,
         prepared: Prepared,
     ) -> Option<Disposition> {
         let (op, (offset, len)) = (request.op(), request.range());
-        let mut gates = self.gates(only(member)).filter(|_| request.has_preflush());
-        let is_owed_error = gates.any(|gate| gate.owe_flush_error(false));
-        drop(gates);
+        let is_owed_error = self.take_flush_error(member, request);
         Some(match self.route(member) {
             _ if is_owed_error => Disposition::Failed,
             Route::Failed => Disposition::Failed,
@@ -142,12 +143,18 @@ impl<P: Platform> Set<P> {
             Route::Direct => self.send_direct(member, request),
             Route::Held if self.power.holds_all() && len == 0 => Disposition::Done,
             Route::Held if self.power.holds_all() => {
-                self.unpark(Reason::Request);
+                self.unpark_for(member, request);
                 Disposition::Wait
             }
             Route::Held if !self.journal.is_readable() => Disposition::Wait,
             Route::Held => return None,
         })
+    }
+
+    /// Whether a request is a flush that must fail, as one of the set's own did.
+    pub(super) fn take_flush_error(&self, member: usize, request: &impl Request) -> bool {
+        let mut gates = self.gates(only(member)).filter(|_| request.has_preflush());
+        gates.any(|gate| gate.owe_flush_error(false))
     }
 
     fn send_direct(&mut self, member: usize, request: &impl Request) -> Disposition {
@@ -159,10 +166,10 @@ impl<P: Platform> Set<P> {
         }
     }
 
-    fn route_read(
+    pub(super) fn route_read(
         &mut self,
         member: usize,
-        request: &mut impl Request,
+        request: &mut P::Request,
         location: Location,
     ) -> Disposition {
         let (offset, len) = request.range();
@@ -196,7 +203,7 @@ impl<P: Platform> Set<P> {
                 Disposition::Done
             }
             Location::Asleep => {
-                self.request_wake(only(member), Reason::Read);
+                self.wake_for_read(member, offset, request);
                 return Disposition::Wait;
             }
         };
@@ -216,7 +223,7 @@ impl<P: Platform> Set<P> {
 
     /// Whether a read of a disk would queue. One that would not gains nothing by reading more.
     fn is_sought(&self, disk: usize) -> bool {
-        self.io.is_using(disk) || self.has_requests_on(self.geometry().members(), disk)
+        self.io.is_using(disk) || self.has_requests_on(disk)
     }
 
     fn read_cached(

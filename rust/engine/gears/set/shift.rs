@@ -28,6 +28,7 @@ impl<P: Platform> Set<P> {
             ),
             (self.state.damaged != Slots::NONE, Reason::Lost),
             (self.shift.is_paused(), Reason::Suspend),
+            (self.awaits_volume(), Reason::Volume),
             (has_bad_sector, Reason::Unreadable),
             (
                 self.hints.holds_top_for_md() || self.mirrors_must_change(),
@@ -38,6 +39,7 @@ impl<P: Platform> Set<P> {
             (self.replicas.is_syncing(), Reason::Sync),
             (self.journal.is_filling(&self.state), Reason::Journal),
             (!self.is_in_top_gear() && now_ms >= drain_ms, Reason::Drain),
+            (self.should_drain_early(now_ms), Reason::Drain),
         ];
         let need = needs_top.iter().find(|need| need.0);
         let (gear, reason) = match (need, self.state.held, self.hints.gear()) {
@@ -122,6 +124,8 @@ impl<P: Platform> Task<'_, P> {
             self.commit(self.all()).await;
             let now_ms = self.now_ms();
             self.shift.hold_for_repair(now_ms);
+        } else if self.is_in_top_gear() && self.volume.is_held() {
+            return self.drain_volume().await;
         } else if self.state.failed != Slots::NONE {
             self.replicas.end_passes();
             self.scrub.end();
@@ -158,6 +162,7 @@ impl<P: Platform> Task<'_, P> {
         {
             self.review_fill();
         }
+        self.prefetch();
         let unsettled = self.replicas.unsettled();
         if unsettled != Slots::NONE && unsettled & self.filling() == Slots::NONE {
             self.settle().await;
@@ -171,10 +176,18 @@ impl<P: Platform> Task<'_, P> {
             return SAMPLE_MS;
         }
         self.checkpoint(self.due_checkpoints(now_ms)).await;
+        if self.should_keep_zone() {
+            self.keep_zone().await;
+        }
         let woken = self.woken_sleepers();
         let unfilled = self.unfilled(woken | (self.replicas.building() & self.awake()));
-        // Zeroes come first, as they cost no room to remember.
-        if self.hot.scanning(woken) != Slots::NONE {
+        if unfilled & self.hot.prefetching() != Slots::NONE {
+            // The disks spin for this alone, so it has no rate limit.
+            self.fill_hot(unfilled & self.hot.prefetching(), self.window_bytes())
+                .await;
+            0
+        // Zeroes come next, as they cost no room to remember.
+        } else if self.hot.scanning(woken) != Slots::NONE {
             self.paced(Paced::ZeroScan(woken)).await
         } else if unfilled != Slots::NONE {
             self.paced(Paced::Copy(unfilled)).await

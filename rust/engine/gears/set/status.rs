@@ -6,6 +6,7 @@ use super::super::averages::LoadAverages;
 use super::super::ledger::Ledger;
 use super::super::replicas::Fill;
 use super::super::slots::{each, Slots};
+use super::super::volume::Condition;
 use super::super::zone::EXTENT;
 use super::{Platform, Power, Set, Superblock};
 use core::ops::Range;
@@ -43,6 +44,7 @@ pub struct Status<'a> {
     pub pinned_bytes: u64,
     pub journal_used_bytes: u64,
     pub journal_ranges: u32,
+    pub volume: Condition,
 }
 
 /// One disk.
@@ -63,7 +65,8 @@ impl<P: Platform> Set<P> {
             _ if self.power.is_parked() => 0,
             Some(held)
                 if self.state.failed | self.state.damaged == Slots::NONE
-                    && !self.hints.holds_top_for_md() =>
+                    && !self.hints.holds_top_for_md()
+                    && !self.awaits_volume() =>
             {
                 held.max(self.least_gear())
             }
@@ -74,6 +77,7 @@ impl<P: Platform> Set<P> {
                 != Slots::NONE;
         let moving = gear != target
             || self.shift.is_shifting_up()
+            || (self.is_in_top_gear() && self.volume.is_held())
             || self.replicas.unsettled() != Slots::NONE
             || self.replicas.fill() != Fill::Off
             || stopping;
@@ -103,7 +107,9 @@ impl<P: Platform> Set<P> {
                 || self.replicas.building() & self.awake() != Slots::NONE,
             shifts: self.shift.shifts(),
             reason: self.shift.reason().word(),
-            stalled: self.replicas.is_stalled(now_ms) || self.shift.avoids_journal(now_ms),
+            stalled: self.replicas.is_stalled(now_ms)
+                || self.shift.avoids_journal(now_ms)
+                || self.volume.is_stalled(),
             parked: self.power.is_parked(),
             leases: self.hints.count(),
             md_hold: self.hints.holds_top_for_md(),
@@ -119,11 +125,12 @@ impl<P: Platform> Set<P> {
             .saturating_sub(stale_bytes),
             hot_used_bytes: self.hot.map().used * EXTENT,
             pinned_bytes: self.hot.map().pinned * EXTENT,
-            journal_used_bytes: if self.is_in_top_gear() {
-                0
-            } else {
+            journal_used_bytes: if self.uses_journal() {
                 self.journal.used_bytes(&self.state)
+            } else {
+                0
             },
+            volume: self.volume_condition(),
             journal_ranges: self.journal.ranges(),
         }
     }

@@ -199,20 +199,23 @@ pub trait Tasks {
     fn turn(&mut self) -> u32;
 }
 
-struct Futures<'a, P: Platform, Member, Writer, Flusher, Committer, Maintenance> {
+struct Futures<'a, P: Platform, Member, Volume, Writer, Flusher, Committer, Maintenance> {
     set: &'a Lock<Set<P>>,
     /// Each stores its member's write-intent map, and serves the requests that need I/O of our own.
     members: Table<Spawned<Member>>,
+    /// The same for the volume's slot, which comes after the members'.
+    volume: Spawned<Volume>,
     writer: Spawned<Writer>,
     flusher: Spawned<Flusher>,
     committer: Spawned<Committer>,
     maintenance: Spawned<Maintenance>,
 }
 
-impl<P: Platform, Member, Writer, Flusher, Committer, Maintenance> Tasks
-    for Futures<'_, P, Member, Writer, Flusher, Committer, Maintenance>
+impl<P: Platform, Member, Volume, Writer, Flusher, Committer, Maintenance> Tasks
+    for Futures<'_, P, Member, Volume, Writer, Flusher, Committer, Maintenance>
 where
     Member: Future,
+    Volume: Future,
     Writer: Future,
     Flusher: Future,
     Committer: Future,
@@ -221,7 +224,10 @@ where
     fn turn(&mut self) -> u32 {
         let members = self.set.lock().begin_turn();
         for member in each(members) {
-            self.members.get_mut(member).map(run);
+            match self.members.get_mut(member) {
+                Some(task) => run(task),
+                None => run(&mut self.volume),
+            }
         }
         if self.set.lock().is_writer_due() {
             run(&mut self.writer);
@@ -269,9 +275,11 @@ impl<P: Platform> Set<P> {
                 set.platform.transfer(slots * BLOCK)?,
                 Schedule::new(slots).ok()?,
             );
+            let piece = set.platform.transfer(SCRATCH)?;
             Some(Futures {
                 set: lock,
                 members: members?,
+                volume: Spawned::new(async move { task(piece).serve_volume().await })?,
                 writer: Spawned::new(async move { task(frame).write_frames().await })?,
                 flusher: Spawned::new(async move { task(nothing).flush_frames().await })?,
                 committer: Spawned::new(async move { task(blocks).write_commits(writes).await })?,

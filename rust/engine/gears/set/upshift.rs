@@ -48,7 +48,7 @@ impl<P: Platform> Set<P> {
 
     /// Whether a member's disk may take writes before its drain has ended.
     pub(super) fn open_woken(&mut self, member: usize) -> bool {
-        let woken = has(self.upshifting() & self.power.ready(), member);
+        let woken = has(self.upshifting() & self.power.ready(), member) && !self.hot.is_kept();
         // What is journalled leaves nothing to copy, so a drain that no load has called for keeps to that.
         let is_routine = matches!(self.shift.reason(), Reason::Journal | Reason::Drain)
             && self.shift.wanted() <= self.shift.gear()
@@ -74,10 +74,14 @@ impl<P: Platform> Task<'_, P> {
         self.announce();
     }
 
-    /// Fails with [`Error::Waking`] until the set is in top gear, so that other commands can run meanwhile.
+    /// Fails with [`Error::Waking`] until the set is in top gear and its volume is drained, so that other
+    /// commands can run meanwhile.
     pub(super) fn require_top(&mut self, reason: Reason) -> Result<(), Error> {
-        if self.is_in_top_gear() {
+        if !self.uses_journal() {
             return Ok(());
+        }
+        if self.volume.is_stalled() {
+            return Err(Error::VolumeBehind);
         }
         self.begin_upshift(self.top(), reason);
         let now_ms = self.now_ms();
@@ -126,6 +130,7 @@ impl<P: Platform> Task<'_, P> {
             self.request_wake(needed, reason);
             return WAKE_POLL_MS;
         }
+        self.stop_keeping_zone().await;
         if self.should_yield() && now_ms < upshift.due_ms {
             return (upshift.due_ms - now_ms).min(WAKE_POLL_MS.into()) as u32;
         }
@@ -181,12 +186,13 @@ impl<P: Platform> Task<'_, P> {
         self.commit_once(woken).await;
         self.replicas.settle(woken);
         self.enter(upshift.gear);
-        self.reroute(woken);
+        let opened = woken | self.geometry().volume();
+        self.reroute(opened);
         self.announce();
         self.shift.set_finishing(true);
         self.commit(self.awake()).await;
         self.free_released(woken, tail).await;
-        if upshift.gear == self.top() {
+        if !self.uses_journal() {
             self.until(|set| set.appends.is_written()).await;
             self.journal.reset();
         }

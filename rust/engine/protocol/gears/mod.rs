@@ -5,3 +5,4 @@
 pub mod reply;
 pub mod request;
 pub mod status;
+pub mod wakes;

@@ -7,7 +7,7 @@ use super::super::super::gears::request::{Consent, MemberRange};
 use super::super::super::gears::{layout::MAX_DISKS, ledger::Method, md::Report};
 use super::super::super::{common::slots, gears::superblock::Name, gears::Error};
 use super::super::compr::request::PREFIX;
-use super::super::field::{keywords, Device, Field, List, Word, Words};
+use super::super::field::{keywords, Device, Field, List, Uuid, Word, Words};
 use core::fmt::{self, Display, Formatter};
 
 /// Stands for `top` until the set is known.
@@ -95,6 +95,36 @@ pub enum Order<'a> {
     Unpin(List<'a, MemberRange>),
     UnpinAll,
     Resident(List<'a, MemberRange>),
+    /// Takes ranges into the hot zone, without pinning them or waking a disk.
+    Want(List<'a, MemberRange>),
+    /// Asks for the recent wakes.
+    Wakes,
+    Volume(VolumeOrder),
+}
+
+/// md's array, as a device and by its UUID.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub struct ArrayId {
+    pub device: Device,
+    pub uuid: Uuid,
+}
+
+/// A request that concerns a set's volume.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub enum VolumeOrder {
+    Create(ArrayId),
+    /// A volume that runs already takes up its array's present size.
+    Start {
+        array: ArrayId,
+        forced: bool,
+    },
+    Stop,
+    /// By force, one that is not running is forgotten.
+    Remove {
+        forced: bool,
+    },
 }
 
 fn field<T: Field>(word: Option<&str>) -> Result<T, Error> {
@@ -162,6 +192,25 @@ fn lease(words: &mut Words<'_>) -> Result<Order<'static>, Error> {
     Ok(Order::Lease { hint, in_s, for_s })
 }
 
+fn volume_order(words: &mut Words<'_>) -> Result<VolumeOrder, Error> {
+    let array = |words: &mut Words<'_>| {
+        let (device, uuid) = (field(words.next())?, field(words.next())?);
+        Ok(ArrayId { device, uuid })
+    };
+    Ok(match words.next().ok_or(Error::Malformed)? {
+        "create" => VolumeOrder::Create(array(words)?),
+        "start" => VolumeOrder::Start {
+            array: array(words)?,
+            forced: field(words.next())?,
+        },
+        "stop" => VolumeOrder::Stop,
+        "remove" => VolumeOrder::Remove {
+            forced: field(words.next())?,
+        },
+        _ => return Err(Error::Malformed),
+    })
+}
+
 fn order<'a>(verb: &str, words: &mut Words<'a>) -> Result<Order<'a>, Error> {
     Ok(match verb {
         "status" => Order::Status,
@@ -208,6 +257,9 @@ fn order<'a>(verb: &str, words: &mut Words<'a>) -> Result<Order<'a>, Error> {
         "pin" => Order::Pin(list(words)?),
         "unpin" => Order::Unpin(list(words)?),
         "resident" => Order::Resident(list(words)?),
+        "want" => Order::Want(list(words)?),
+        "wakes" => Order::Wakes,
+        "volume" => Order::Volume(volume_order(words)?),
         _ => return Err(Error::Malformed),
     })
 }
@@ -315,6 +367,26 @@ fn write_order(name: &str, order: &Order<'_>, f: &mut Formatter<'_>) -> fmt::Res
         Order::Unpin(ranges) => write!(f, "unpin {name}{ranges}"),
         Order::UnpinAll => write!(f, "unpin {name} all"),
         Order::Resident(ranges) => write!(f, "resident {name}{ranges}"),
+        Order::Want(ranges) => write!(f, "want {name}{ranges}"),
+        Order::Wakes => write!(f, "wakes {name}"),
+        Order::Volume(order) => write!(f, "volume {name} {order}"),
+    }
+}
+
+impl Display for ArrayId {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", Word(&self.device), self.uuid)
+    }
+}
+
+impl Display for VolumeOrder {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Create(array) => write!(f, "create {array}"),
+            Self::Start { array, forced } => write!(f, "start {array} {}", Word(forced)),
+            Self::Stop => f.write_str("stop"),
+            Self::Remove { forced } => write!(f, "remove {}", Word(forced)),
+        }
     }
 }
 

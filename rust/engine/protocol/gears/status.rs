@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The reply to `status`: a `set` line, a `settings` line, and a `disk` line for each slot.
+//! The reply to `status`: a `set` line, a `settings` line, a `disk` line for each slot, and a `volume`
+//! line if the set has one.
 
 use super::super::super::gears::hint::{Window, WINDOWS};
 use super::super::super::gears::{layout::MAX_DISKS, ledger::Method};
@@ -9,7 +10,7 @@ use super::super::field::{keywords, Bounded, Device, Field, Text, Uuid};
 use super::super::record::{record, BadKey, Entry, Record, Visitor};
 use core::fmt::{self, Formatter};
 
-pub use super::super::super::gears::set::Power;
+pub use super::super::super::gears::{set::Power, volume::Condition};
 
 /// A record that has a line of its own.
 pub trait Line: Record {
@@ -116,6 +117,56 @@ record! {
 impl Line for DiskStatus {
     const KIND: &'static str = "disk";
 }
+
+record! {
+    /// The volume.
+    pub struct VolumeStatus {
+        pub state: Condition,
+        /// md's UUID of its array.
+        pub array: Uuid,
+        pub device: VolumeName,
+        /// `lost` gives the ranges, for this as the member.
+        pub slot: usize,
+        pub bytes: u64,
+        pub lost_bytes: u64,
+        pub unknown_loss: bool,
+    }
+}
+
+impl Line for VolumeStatus {
+    const KIND: &'static str = "volume";
+}
+
+/// The name in the kernel that the volume of the set with this number has while it runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct VolumeName(pub usize);
+
+impl fmt::Display for VolumeName {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "pdvol{}", self.0)
+    }
+}
+
+impl Field for VolumeName {
+    fn parse(word: &str) -> Option<Self> {
+        word.strip_prefix("pdvol")?.parse().ok().map(Self)
+    }
+
+    fn write(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+keywords!(Condition {
+    Absent = "absent",
+    Stopped = "stopped",
+    Behind = "behind",
+    Converting = "converting",
+    Direct = "direct",
+    Journalled = "journalled",
+    Draining = "draining",
+    Stalled = "stalled",
+});
 
 impl DiskStatus {
     /// Whether the disk can be stopped, and not just left idle.

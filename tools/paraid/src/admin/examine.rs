@@ -53,6 +53,7 @@ pub fn examine(path: &Path) -> Result<Examined> {
 /// What a block device is to us. Each kind starts with the name of its set or compr device.
 pub enum Identity {
     Member(String, usize),
+    Volume(String),
     Disk(String, Uuid, usize),
     ComprDevice(String),
     ComprDisk(String),
@@ -64,6 +65,8 @@ pub fn identify(device: &Device) -> Result<Option<Identity>> {
     for set in &running {
         if let Some(slot) = set.members().position(|member| member == *device) {
             return Ok(Some(Identity::Member(set.name().into(), slot)));
+        } else if set.volume_device().as_ref() == Some(device) {
+            return Ok(Some(Identity::Volume(set.name().into())));
         } else if let Some(slot) = set.slot_of(device) {
             return Ok(Some(Identity::Disk(set.name().into(), set.uuid, slot)));
         }

@@ -9,6 +9,7 @@ pub mod create;
 pub mod examine;
 pub mod mkraid;
 pub mod release;
+mod release_volume;
 pub mod replace;
 mod scan;
 pub mod stop;

@@ -4,12 +4,13 @@
 
 use super::convert::release::{self as convert, needs_1_2};
 use super::scan::{self, Found};
-use super::{examine::running, stop};
-use crate::block::{claim, storage::Opened, Device};
-use crate::md;
+use super::{examine::running, release_volume, stop};
+use crate::block::storage::{Opened, Storage};
+use crate::block::{claim, Device};
 use crate::md::superblock::{is_whole, Superblock};
-use crate::set::{arrays, Status};
+use crate::set::{arrays, mirrors, volume::Volume, Set, Status};
 use crate::system::runtime::AssemblyLock;
+use crate::{md, monitor::service};
 use anyhow::{bail, ensure, Result};
 use paraid_engine::request::Consent;
 use paraid_engine::{slots::has, superblock::Name};
@@ -66,9 +67,23 @@ impl Plan {
         })
     }
 
+    /// Leaves the array as plain md is to have it.
+    fn stop(&self) -> Result<()> {
+        let name = self.name.as_str();
+        let set = Set::open(name)?.status()?;
+        if let Some(volume) = set.volume_device() {
+            stop::users_of(&volume)?;
+            Volume::of(name)?.remove(self.consent == Consent::Force)?;
+        }
+        // The monitor would set md's flags again.
+        service::stop(name)?;
+        mirrors::steer_for_gear(&set, &arrays::on(&set), set.top_gear())?;
+        stop::with_stack(name).inspect_err(|_| _ = service::start(name))
+    }
+
     pub fn release(self) -> Result<Outcome> {
         if self.is_running {
-            stop::with_stack(self.name.as_str())?;
+            self.stop()?;
         }
         let _lock = AssemblyLock::take()?;
         let devices = find(&running(), self.name, self.consent, &self.disks)?.devices();
@@ -79,6 +94,21 @@ impl Plan {
             Opened::exclusive(device)
         };
         let disks = devices.iter().map(open).collect::<Result<Vec<_>>>()?;
+        let labels = disks
+            .iter()
+            .map(Storage::superblock)
+            .collect::<Result<Vec<_>>>()?;
+        let state = convert::state_of(&labels, self.consent)?;
+        if state.volume.is_some() {
+            let disk_in = |slot| {
+                disks
+                    .iter()
+                    .zip(&labels)
+                    .find(|(_, label)| label.slot == slot)
+            };
+            let by_slot = (0..state.geometry.slots()).map(|slot| Some(disk_in(slot)?.0));
+            release_volume::remove_volume(&by_slot.collect::<Vec<_>>(), &state, self.consent)?;
+        }
         let released = convert::release(&disks, self.consent)?;
         let (bare, superblocks): (Vec<_>, Vec<_>) = released.bare.into_iter().unzip();
         let assembly = superblocks

@@ -3,13 +3,25 @@
 //! Stops sets, and at shutdown all that is stacked on them.
 
 use crate::block::{dm, udev, Device};
-use crate::set::{links, Set, Status};
+use crate::set::{links, volume::Volume, Set, Status};
 use crate::{compr, md::mdadm, monitor::service, system::runtime::AssemblyLock};
 use anyhow::{bail, Context, Result};
 use paraid_engine::protocol::gears::request::Order;
 use std::{fs, io::ErrorKind};
 
+/// A running volume holds the array, which its owner therefore cannot stop first. So both go too.
 pub fn one(name: &str) -> Result<()> {
+    let set = Set::open(name)?.status()?;
+    if let Some(volume) = set.volume_device() {
+        if let Some(usage) = volume.with_partitions().iter().find_map(Device::usage) {
+            bail!("{usage}: unmount it, or stop what uses it");
+        }
+        return with_stack(name);
+    }
+    only_set(name)
+}
+
+fn only_set(name: &str) -> Result<()> {
     let set = Set::open(name)?;
     let mut stopped = set.call(Order::Stop);
     if stopped.is_err() && set.is_running()? {
@@ -34,6 +46,8 @@ pub fn one(name: &str) -> Result<()> {
 #[derive(Clone, PartialEq)]
 enum Layer {
     Set(String),
+    /// Of the set with this name.
+    Volume(String),
     Compr(String),
     /// An md array, a dm device, or something that we cannot stop.
     Other(Device),
@@ -60,6 +74,10 @@ impl Stacks {
                 let sets = self.sets.iter().filter(|set| set.name() == name);
                 sets.flat_map(Status::members).collect()
             }
+            Layer::Volume(name) => {
+                let sets = self.sets.iter().filter(|set| set.name() == name);
+                sets.filter_map(Status::volume_device).collect()
+            }
             Layer::Compr(name) => {
                 let open = self.compr.iter().filter(|(open, _)| open == name);
                 open.map(|(_, node)| node.clone()).collect()
@@ -75,9 +93,16 @@ impl Stacks {
         if let Some(set) = self.sets.iter().find(|set| set.slot_of(device).is_some()) {
             return vec![Layer::Set(set.name().into())];
         }
-        let layer = |holder: Device| match self.compr.iter().find(|(_, node)| *node == holder) {
-            Some((name, _)) => Layer::Compr(name.clone()),
-            None => Layer::Other(holder),
+        let layer = |holder: Device| {
+            let set = self
+                .sets
+                .iter()
+                .find(|set| set.volume_device().as_ref() == Some(&holder));
+            match (set, self.compr.iter().find(|(_, node)| *node == holder)) {
+                (Some(set), _) => Layer::Volume(set.name().into()),
+                (_, Some((name, _))) => Layer::Compr(name.clone()),
+                _ => Layer::Other(holder),
+            }
         };
         device.holders().into_iter().map(layer).collect()
     }
@@ -102,7 +127,8 @@ impl Stacks {
 
 fn remove(layer: &Layer) -> Result<()> {
     match layer {
-        Layer::Set(name) => one(name),
+        Layer::Set(name) => only_set(name),
+        Layer::Volume(name) => Volume::of(name)?.stop(),
         Layer::Compr(name) => compr::close(name),
         Layer::Other(device) => match dm::name(device) {
             Some(name) => dm::remove(&name),
@@ -130,6 +156,16 @@ pub(super) fn check_unmounted(name: &str) -> Result<()> {
 /// Stops a set, and first all that is built on it.
 pub(super) fn with_stack(name: &str) -> Result<()> {
     unwind(Layer::Set(name.into()))
+}
+
+/// Stops all that is built on a device.
+pub(super) fn users_of(device: &Device) -> Result<()> {
+    let stacks = Stacks::fetch()?;
+    let mut users = device
+        .with_partitions()
+        .into_iter()
+        .flat_map(|part| stacks.users(&part));
+    users.try_for_each(unwind)
 }
 
 /// Goes on past whatever is in use, and gives those errors.

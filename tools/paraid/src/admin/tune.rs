@@ -3,8 +3,8 @@
 //! Changes how a running set behaves.
 
 use crate::set::wait::{self, Progress};
-use crate::set::{arrays, Set, Status};
-use crate::units;
+use crate::set::{arrays, mirrors, Set, Status};
+use crate::{pin::warm, units};
 use anyhow::Result;
 use paraid_engine::ledger::Method;
 use paraid_engine::protocol::gears::request::{add_gear, Order, TOP};
@@ -18,12 +18,15 @@ pub fn shift(name: &str, gear: Option<usize>, progress: Option<Progress>) -> Res
     if gear.is_some() && progress.is_some() && set.covered_bytes.is_some() {
         client.call(Order::Fill)?;
     }
-    match (gear, progress) {
-        (_, None) => Ok(()),
+    let waited = match (gear, progress) {
+        (_, None) => return Ok(()),
         (None, Some(progress)) => wait::until_settled(&client, progress).map(drop),
         (Some(TOP), Some(progress)) => wait::until_gear(&client, set.top_gear(), progress),
         (Some(gear), Some(progress)) => wait::until_gear(&client, gear as u64, progress),
-    }
+    };
+    // The monitor does this too, but perhaps not before the caller's next read.
+    let set = waited.and_then(|()| client.status())?;
+    mirrors::steer_reads(&set, &arrays::on(&set))
 }
 
 /// Each setting is `KEY=VALUE`, and may have a unit.
@@ -48,7 +51,13 @@ fn settle_after(order: Order, name: &str, progress: Progress) -> Result<Status> 
 }
 
 pub fn sync(name: &str, progress: Progress) -> Result<Status> {
-    settle_after(Order::Sync, name, progress)
+    let client = Set::open(name)?;
+    progress("Finding metadata and small files", 0);
+    warm::scan(&client)?;
+    client.call(Order::Sync)?;
+    // Top gear is no longer needed for the scan, and the sync holds it by itself.
+    client.call(Order::Release)?;
+    wait::until_settled(&client, progress)
 }
 
 pub fn rotate(name: &str, progress: Progress) -> Result<Status> {

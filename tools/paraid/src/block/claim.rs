@@ -140,11 +140,14 @@ pub fn warn_of_sharing(device: &Device, set: &[Device]) {
     }
 }
 
+/// Tells whether the kernel has read a device's partition table again.
+pub fn reread_partitions(device: &Device) -> bool {
+    File::open(device.path()).is_ok_and(|file| sys::disk::reread_partitions(&file).is_ok())
+}
+
 /// Drops the kernel's nodes for a partition table that has been overwritten.
 pub fn forget_partitions(device: &Device) {
-    let reread =
-        || File::open(device.path()).is_ok_and(|file| sys::disk::reread_partitions(&file).is_ok());
-    if !device.partitions().is_empty() && !reread() {
+    if !device.partitions().is_empty() && !reread_partitions(device) {
         log::warn!("the old partitions of {device} linger: run partx -d {device}");
     }
 }

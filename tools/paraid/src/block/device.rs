@@ -107,7 +107,7 @@ impl Device {
     }
 
     /// Where it is mounted first.
-    fn mount_point(&self) -> Option<String> {
+    pub fn mount_point(&self) -> Option<String> {
         let (number, path) = (sysfs::text(self.attribute("dev")), self.to_string());
         let mounts = fs::read("/proc/self/mountinfo").ok()?;
         String::from_utf8_lossy(&mounts).lines().find_map(|line| {

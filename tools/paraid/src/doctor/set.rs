@@ -4,7 +4,8 @@
 
 use super::checkup::{Checkup, Kind};
 use crate::md::{Array, Level};
-use crate::{block::Device, monitor::service, set::arrays, system::sysfs};
+use crate::set::{arrays, recovery};
+use crate::{block::Device, monitor::service, system::sysfs};
 use paraid_engine::protocol::gears::status::Role;
 
 const TRUST_IN_DISCARD: &str = "/sys/module/raid456/parameters/devices_handle_discard_safely";
@@ -27,6 +28,22 @@ impl Checkup<'_> {
                 Kind::Risk,
                 "Some ranges of the members are lost, and give read errors.".into(),
                 format!("See: pdadm status {name}"),
+            );
+        }
+        for line in recovery::volume_losses(set).into_iter().take(1) {
+            self.find(Kind::Risk, line, format!("See: pdadm status {name}"));
+        }
+        if set.volume.is_some() && set.volume_device().is_none() {
+            self.find(
+                Kind::Power,
+                "The volume is not running, so the set stays in top gear.".into(),
+                format!("Once the array runs: pdadm volume start {name}"),
+            );
+        } else if set.volume.is_none() && set.hot_bytes > 0 && matches!(set.level, 4..=6) {
+            self.find(
+                Kind::Note,
+                "Without a volume, md's reads for small writes wake the disks.".into(),
+                format!("Unmount the array, and run: pdadm volume create {name}"),
             );
         }
         if let Some(least) = set.least_safe_gear() {

@@ -6,6 +6,7 @@ use super::level::Level;
 use crate::block::Device;
 use crate::system::{program, sysfs};
 use anyhow::{Context, Result};
+use paraid_engine::protocol::field::{Field, Uuid};
 use std::{ffi::OsStr, fs, path::PathBuf};
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -89,7 +90,17 @@ impl Array {
     }
 
     pub fn fail(&self, member: &Device) -> Result<()> {
-        self.write(&format!("dev-{}/state", member.0), "faulty")
+        self.set_state(member, "faulty")
+    }
+
+    /// Sets one of md's flags for a member, or with `-` before it clears it.
+    pub fn set_state(&self, member: &Device, flag: &str) -> Result<()> {
+        self.write(&format!("dev-{}/state", member.0), flag)
+    }
+
+    /// Nothing if md keeps no metadata of its own.
+    pub fn uuid(&self) -> Option<Uuid> {
+        Uuid::parse(&self.read("uuid").replace('-', "")).filter(|uuid| uuid.0 != [0; 16])
     }
 }
 

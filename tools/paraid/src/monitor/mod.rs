@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The service that tells the module what md is doing, and md what has failed.
+//! The service that tells the module what md is doing, and md what has failed. It also starts the volume.
 
 mod bad_blocks;
 mod events;
 mod pause;
 mod run;
 pub(crate) mod service;
+mod upkeep;
 
 pub use run::run;

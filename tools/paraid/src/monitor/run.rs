@@ -2,8 +2,8 @@
 
 //! The monitor's loop.
 
-use super::{bad_blocks::BadBlocks, events::Events, pause, service};
-use crate::set::{arrays, links, Set, Status};
+use super::{bad_blocks::BadBlocks, events::Events, pause, service, upkeep::Upkeep};
+use crate::set::{arrays, links, mirrors, Set, Status};
 use crate::{block::Device, md::Array};
 use anyhow::Result;
 use paraid_engine::hint::Hint;
@@ -24,6 +24,9 @@ struct Monitor<'a> {
     checking: BTreeSet<Array>,
     paused: bool,
     bad_blocks: BadBlocks,
+    upkeep: Upkeep,
+    /// That has work under way, whose end raises no event.
+    has_upkeep: bool,
     /// md may at any moment meet a lost range that it cannot rebuild, and raises no event then.
     watches_reads: bool,
     /// md refuses to fail its last member, and raises an event each time that it is asked.
@@ -49,6 +52,8 @@ pub fn run(name: &str) -> Result<()> {
         checking: BTreeSet::new(),
         paused: true,
         bad_blocks: BadBlocks::default(),
+        upkeep: Upkeep::default(),
+        has_upkeep: false,
         watches_reads: false,
         reported: BTreeSet::new(),
     };
@@ -60,7 +65,9 @@ impl Monitor<'_> {
         let mut last_complaint = String::new();
         while self.client.is_running()? {
             let (timeout_ms, complaint) = match self.look() {
-                Ok(()) if self.paused || self.watches_reads => (POLL_MS, String::new()),
+                Ok(()) if self.paused || self.watches_reads || self.has_upkeep => {
+                    (POLL_MS, String::new())
+                }
                 Ok(()) => (IDLE_MS, String::new()),
                 Err(error) => (RETRY_MS, format!("{}: {error:#}\n", self.name)),
             };
@@ -88,6 +95,8 @@ impl Monitor<'_> {
         arrays::report(&self.client, &set, &arrays)?;
         self.hold_top_gear(needed)?;
         self.watches_reads = self.bad_blocks.log(&set, &arrays)?;
+        self.has_upkeep = self.upkeep.look(&self.client, &set, &arrays);
+        let steered = mirrors::steer_reads(&set, &arrays);
 
         let mut checking = BTreeSet::new();
         for (array, action) in arrays.into_iter().zip(actions) {
@@ -114,7 +123,7 @@ impl Monitor<'_> {
             pause::end(self.name)?;
             self.paused = false;
         }
-        Ok(())
+        steered
     }
 
     fn hold_top_gear(&mut self, needed: bool) -> Result<()> {

@@ -4,7 +4,7 @@
 //!
 //! A mounted file system keeps its metadata in the device's page cache, so reads see it as it is.
 
-use super::file_system::FileSystem;
+use super::{file_system::FileSystem, ranges::Ranges};
 use anyhow::{ensure, Context, Result};
 use nix::sys::{stat::SFlag, statfs::EXT4_SUPER_MAGIC};
 use std::fs::{self, File, Metadata};
@@ -12,8 +12,9 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::{ops::Range, path::Path};
 
 const SUPERBLOCK: Range<u64> = 1024..2048;
-/// Where the superblock names the inodes of the journal, the three quota files and the orphan file.
-const SYSTEM_INODES: [usize; 5] = [0xE0, 0x240, 0x244, 0x26C, 0x280];
+/// Where the superblock names the journal's inode, and those of the three quota files and the orphan file.
+const JOURNAL_INODE: usize = 0xE0;
+const SYSTEM_INODES: [usize; 4] = [0x240, 0x244, 0x26C, 0x280];
 const MAX_TREE_DEPTH: u64 = 5;
 
 /// A little-endian structure.
@@ -41,7 +42,9 @@ pub struct Ext4 {
     block_bytes: u64,
     /// How many blocks of an inode table are read together.
     readahead_blocks: u64,
-    ranges: Vec<Range<u64>>,
+    /// Whether the inode at hand is to have its contents added, and not only its map.
+    with_contents: bool,
+    ranges: Ranges,
 }
 
 impl Ext4 {
@@ -62,12 +65,15 @@ impl Ext4 {
                 && superblock.u32(0x28) > 0,
             "the ext4 superblock is damaged"
         );
+        let mut ranges = Ranges::default();
+        ranges.push(SUPERBLOCK);
         Ok(Self {
             device,
             block_bytes: 1024 << superblock.u32(0x18),
             superblock,
             readahead_blocks,
-            ranges: vec![SUPERBLOCK],
+            with_contents: true,
+            ranges,
         })
     }
 
@@ -128,10 +134,25 @@ impl Ext4 {
         self.read(block * self.block_bytes + group % per_block * len, len)
     }
 
-    /// Adds an inode and all the blocks that it owns.
-    fn add_number(&mut self, number: u64) -> Result<()> {
+    fn add_contents(&mut self, first: u64, count: u64) {
+        if self.with_contents {
+            self.add_blocks(first, count);
+        }
+    }
+
+    /// Adds the inode that the superblock names here, if any.
+    fn add_system_inode(&mut self, at: usize) -> Result<()> {
+        match self.superblock.u32(at) {
+            0 => Ok(()),
+            number => self.add_number(number, true),
+        }
+    }
+
+    /// Adds an inode and the blocks that it owns.
+    fn add_number(&mut self, number: u64, with_contents: bool) -> Result<()> {
         const EXTENTS: u64 = 0x8_0000;
         const INLINE_DATA: u64 = 0x1000_0000;
+        self.with_contents = with_contents;
         let per_group = self.superblock.u32(0x28);
         let len = self.superblock.u16(0x58).max(128);
         let descriptor = self.descriptor((number - 1) / per_group)?;
@@ -182,7 +203,7 @@ impl Ext4 {
                 } else {
                     len
                 };
-                self.add_blocks((node.u16(at + 6) << 32) | node.u32(at + 8), blocks);
+                self.add_contents((node.u16(at + 6) << 32) | node.u32(at + 8), blocks);
             }
         }
         Ok(())
@@ -190,7 +211,7 @@ impl Ext4 {
 
     fn add_indirect(&mut self, block: u64, depth: usize) -> Result<()> {
         if block == 0 || depth == 0 {
-            self.add_blocks(block, 1);
+            self.add_contents(block, 1);
             return Ok(());
         }
         let table = self.read_block(block)?;
@@ -201,18 +222,45 @@ impl Ext4 {
 
 impl FileSystem for Ext4 {
     fn add_inode(&mut self, _: &Path, facts: &Metadata) -> Result<()> {
-        self.add_number(facts.ino())
+        self.add_number(facts.ino(), !facts.is_file())
+    }
+
+    fn add_log(&mut self) -> Result<()> {
+        // The block of multiple-mount protection.
+        self.add_blocks(self.superblock.number(0x168, 8), 1);
+        self.add_system_inode(JOURNAL_INODE)
+    }
+
+    fn add_allocator(&mut self) -> Result<()> {
+        const NO_INODES_YET: u64 = 1;
+        const NO_BLOCKS_YET: u64 = 2;
+        let superblock = &self.superblock;
+        let blocks = superblock.u32(0x4) | (superblock.u32(0x150) << 32);
+        let groups = blocks
+            .saturating_sub(superblock.u32(0x14))
+            .div_ceil(superblock.u32(0x20).max(1));
+        let (per_group, inode_bytes) = (superblock.u32(0x28), superblock.u16(0x58).max(128));
+        for group in 0..groups {
+            let descriptor = self.descriptor(group)?;
+            let block = |at: usize| descriptor.u32(at) | (descriptor.u32(at + 0x20) << 32);
+            // What has never been used is made up, and not read.
+            if descriptor.u16(0x12) & NO_BLOCKS_YET == 0 {
+                self.add_blocks(block(0x0), 1);
+            }
+            if descriptor.u16(0x12) & NO_INODES_YET == 0 {
+                let used =
+                    per_group.saturating_sub(descriptor.u16(0x1C) | (descriptor.u16(0x32) << 16));
+                self.add_blocks(block(0x4), 1);
+                self.add_blocks(block(0x8), used * inode_bytes / self.block_bytes + 1);
+            }
+        }
+        Ok(())
     }
 
     fn finish(mut self: Box<Self>) -> Result<Vec<Range<u64>>> {
-        for at in SYSTEM_INODES {
-            let number = self.superblock.u32(at);
-            if number != 0 {
-                self.add_number(number)?;
-            }
-        }
-        // The block of multiple-mount protection.
-        self.add_blocks(self.superblock.number(0x168, 8), 1);
-        Ok(self.ranges)
+        SYSTEM_INODES
+            .into_iter()
+            .try_for_each(|at| self.add_system_inode(at))?;
+        Ok(self.ranges.into_sorted())
     }
 }

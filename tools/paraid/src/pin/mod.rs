@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeps files in the hot zone.
+//! Keeps files in the hot zone: for good, or while there is room.
 
 mod ext4;
 mod file_system;
 mod manage;
+mod ranges;
 mod record;
 mod scan;
+pub mod warm;
 mod xfs;
 
 pub use manage::{add, clear, list, map_paths, undo, Listed};

@@ -2,7 +2,7 @@
 
 //! Works out which extents of a set the files under a path need.
 
-use super::{ext4, file_system::FileSystem, record::Pin, xfs};
+use super::{ext4, file_system::FileSystem, ranges::Ranges, record::Pin, xfs};
 use crate::md::layout::Access;
 use crate::md::{coalesce, Span};
 use crate::stack::{open_to_query, FileMap, Stack};
@@ -12,7 +12,11 @@ use paraid_engine::zone::EXTENT;
 use std::{os::unix::fs::MetadataExt, path::Path, rc::Rc};
 use walkdir::WalkDir;
 
-fn file_system(stack: &Stack, folder: &Path, with_metadata: bool) -> Result<Box<dyn FileSystem>> {
+pub(super) fn file_system(
+    stack: &Stack,
+    folder: &Path,
+    with_metadata: bool,
+) -> Result<Box<dyn FileSystem>> {
     let folder = open_to_query(folder)?;
     // Delayed allocation leaves new data without a place until it is written back.
     nix::unistd::syncfs(&folder)?;
@@ -30,6 +34,18 @@ fn file_system(stack: &Stack, folder: &Path, with_metadata: bool) -> Result<Box<
     )
 }
 
+pub(super) fn whole_extents(Span { slot, offset, len }: Span) -> Span {
+    let (offset, end) = (
+        offset - offset % EXTENT,
+        (offset + len).next_multiple_of(EXTENT),
+    );
+    Span {
+        slot,
+        offset,
+        len: end - offset,
+    }
+}
+
 /// Maps everything under the canonical `path`, and the directories that lead to it.
 pub fn map_path(stack: Rc<Stack>, path: &Path, with_metadata: bool) -> Result<Pin> {
     ensure!(
@@ -45,7 +61,7 @@ pub fn map_path(stack: Rc<Stack>, path: &Path, with_metadata: bool) -> Result<Pi
         file_system.add_inode(folder, &folder.metadata()?)?;
     }
     let (mut files, mut bytes) = (0, 0);
-    let mut ranges = Vec::new();
+    let mut ranges = Ranges::default();
     for entry in WalkDir::new(path).same_file_system(true) {
         let entry = entry?;
         let facts = entry.metadata()?;
@@ -61,32 +77,21 @@ pub fn map_path(stack: Rc<Stack>, path: &Path, with_metadata: bool) -> Result<Pi
             bytes += facts.len();
         }
     }
+    file_system.add_log()?;
     ranges.extend(file_system.finish()?);
 
-    let mut spans = Vec::new();
-    let mut add = |Span { slot, offset, len }| {
-        let (offset, end) = (
-            offset - offset % EXTENT,
-            (offset + len).next_multiple_of(EXTENT),
-        );
-        spans.push(Span {
-            slot,
-            offset,
-            len: end - offset,
+    let mut spans: Vec<_> = stack
+        .array
+        .metadata
+        .iter()
+        .copied()
+        .map(whole_extents)
+        .collect();
+    // Adjacent ranges have been joined, or each would add the same rows of parity.
+    for range in ranges.into_sorted() {
+        stack.map(range, Access::Write, |_, span| {
+            spans.push(whole_extents(span))
         });
-    };
-    stack.array.metadata.iter().copied().for_each(&mut add);
-    // Join adjacent ranges, which would otherwise each add the same rows of parity.
-    ranges.sort_unstable_by_key(|range| range.start);
-    ranges.dedup_by(|next, kept| {
-        let touches = next.start <= kept.end;
-        if touches {
-            kept.end = kept.end.max(next.end);
-        }
-        touches
-    });
-    for range in ranges {
-        stack.map(range, Access::Write, |_, span| add(span));
     }
     coalesce(&mut spans);
     Ok(Pin {

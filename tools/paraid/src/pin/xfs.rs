@@ -2,7 +2,7 @@
 
 //! Finds the metadata of XFS, through its ioctls.
 
-use super::file_system::FileSystem;
+use super::{file_system::FileSystem, ranges::Ranges};
 use crate::{stack::open_to_query, sys};
 use anyhow::{ensure, Result};
 use std::fs::{File, Metadata};
@@ -12,13 +12,14 @@ use std::{collections::HashSet, ops::Range, os::unix::fs::MetadataExt, path::Pat
 const CHUNK_INODES: u64 = 64;
 /// The smallest inode has room for this many extents. A fork with more may have a tree.
 const INLINE_EXTENTS: usize = 2;
+const REVERSE_MAP: u32 = 1 << 19;
 
 pub struct Xfs {
     root: File,
     geometry: sys::files::XfsGeometry,
     /// The inodes that may have a tree of extents.
     fragmented: HashSet<u64>,
-    ranges: Vec<Range<u64>>,
+    ranges: Ranges,
 }
 
 impl Xfs {
@@ -32,7 +33,7 @@ impl Xfs {
             root,
             geometry,
             fragmented: HashSet::new(),
-            ranges: Vec::new(),
+            ranges: Ranges::default(),
         })
     }
 
@@ -51,12 +52,11 @@ impl Xfs {
     }
 
     fn add_trees(&mut self) -> Result<()> {
-        const REVERSE_MAP: u32 = 1 << 19;
         const EXTENT_MAP: u32 = 0x4;
         if self.geometry.flags & REVERSE_MAP == 0 {
             log::error!(
                 "this XFS was made without rmapbt, so the extent trees of up to {} \
-                 fragmented files are not pinned",
+                 fragmented files are left out",
                 self.fragmented.len()
             );
             return Ok(());
@@ -91,17 +91,45 @@ impl FileSystem for Xfs {
         Ok(())
     }
 
-    fn finish(mut self: Box<Self>) -> Result<Vec<Range<u64>>> {
-        self.add_headers(0);
+    fn add_log(&mut self) -> Result<()> {
         // An external log starts at 0.
         if self.geometry.log_start != 0 {
             let (_, start) = self.locate(self.geometry.log_start);
             let len = u64::from(self.geometry.log_blocks) * u64::from(self.geometry.block_bytes);
             self.ranges.push(start..start + len);
         }
+        Ok(())
+    }
+
+    fn add_allocator(&mut self) -> Result<()> {
+        const SPECIAL_OWNER: u32 = 0x10;
+        /// The trees of free space and of owners, those of inodes, the inodes, and the counts of references.
+        const OWNERS: [u64; 4] = [3, 4, 5, 6];
+        /// The roots of the trees follow a new group's headers.
+        const FIRST_BLOCKS: u64 = 16;
+        let block_bytes = u64::from(self.geometry.block_bytes);
+        for group in 0..u64::from(self.geometry.groups) {
+            let start = group * u64::from(self.geometry.group_blocks) * block_bytes;
+            self.ranges.push(start..start + FIRST_BLOCKS * block_bytes);
+        }
+        if self.geometry.flags & REVERSE_MAP == 0 {
+            return Ok(());
+        }
+        Ok(sys::files::owners(&self.root, |extent| {
+            let is_xfs_own =
+                extent.flags & SPECIAL_OWNER != 0 && extent.owner >> 32 == u64::from(b'X');
+            if is_xfs_own && OWNERS.contains(&(extent.owner & u64::from(u32::MAX))) {
+                self.ranges
+                    .push(extent.physical..extent.physical + extent.length);
+            }
+        })?)
+    }
+
+    fn finish(mut self: Box<Self>) -> Result<Vec<Range<u64>>> {
+        self.add_headers(0);
         if !self.fragmented.is_empty() {
             self.add_trees()?;
         }
-        Ok(self.ranges)
+        Ok(self.ranges.into_sorted())
     }
 }

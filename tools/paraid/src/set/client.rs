@@ -8,8 +8,9 @@ use crate::{disks::Disks, md::Span};
 use anyhow::{ensure, Context, Result};
 use paraid_engine::protocol::field::List;
 use paraid_engine::protocol::gears::request::{Order, Request};
-use paraid_engine::request::MemberRange;
-use paraid_engine::superblock::Name;
+use paraid_engine::protocol::gears::{status::Line, wakes::WakeLine};
+use paraid_engine::request::{MemberRange, MAX_WANTED};
+use paraid_engine::{superblock::Name, zone::EXTENT};
 
 /// As many of the longest spans as fit in one request.
 const SPANS_PER_REQUEST: usize = 96;
@@ -64,6 +65,29 @@ impl Set {
 
     pub fn unpin(&self, spans: &[Span]) -> Result<()> {
         self.call_on(&ranges(spans), Order::Unpin).map(drop)
+    }
+
+    /// Takes spans into the hot zone, without pinning them.
+    pub fn want(&self, spans: &[Span]) -> Result<()> {
+        // Each may end in an extent more than its length takes.
+        let most = (MAX_WANTED / SPANS_PER_REQUEST - 1) as u64 * EXTENT;
+        let parts = spans.iter().flat_map(|&Span { slot, offset, len }| {
+            let starts = (0..len).step_by(most as usize);
+            starts.map(move |done| {
+                MemberRange::from(Span {
+                    slot,
+                    offset: offset + done,
+                    len: most.min(len - done),
+                })
+            })
+        });
+        self.call_on(&parts.collect::<Vec<_>>(), Order::Want)
+            .map(drop)
+    }
+
+    /// The recent wakes, oldest first.
+    pub fn wakes(&self) -> Result<Vec<WakeLine>> {
+        Ok(WakeLine::all(&self.call(Order::Wakes)?).collect::<Result<_, _>>()?)
     }
 
     /// Those of `spans` that the lowest gear cannot read without a spin-up.

@@ -4,6 +4,7 @@
 
 use super::{arrays, status::Status};
 use crate::md::Array;
+use paraid_engine::protocol::gears::status::Condition;
 
 /// Each value is its exit status from `mdadm --detail --test`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,11 +22,19 @@ impl Health {
             _ if set.failed_members() <= most && !arrays::needs_failed_disks(set) => Self::Degraded,
             _ => Self::Failed,
         };
+        let of_volume = match set.volume_state() {
+            Condition::Stalled => Self::Failed,
+            _ if set.volume_lost_bytes() > 0 => Self::Degraded,
+            _ => Self::Healthy,
+        };
         let of_array = |array: &Array| match array.read("array_state").as_str() {
             "broken" => Self::Failed,
             _ if array.is_degraded() => Self::Degraded,
             _ => Self::Healthy,
         };
-        arrays::on(set).iter().map(of_array).fold(of_set, Self::max)
+        arrays::on(set)
+            .iter()
+            .map(of_array)
+            .fold(of_set.max(of_volume), Self::max)
     }
 }

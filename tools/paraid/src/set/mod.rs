@@ -6,9 +6,11 @@ pub mod arrays;
 mod client;
 mod energy;
 mod health;
+pub mod mirrors;
 pub mod offline;
 pub mod recovery;
 mod status;
+pub mod volume;
 pub mod wait;
 
 pub use client::Set;

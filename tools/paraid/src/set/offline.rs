@@ -1,14 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runs the module's engine in this process, to replay a stopped set's journal. It has no members.
+//! Runs the module's engine in this process, to replay a stopped set's journal. It takes no requests.
 
 use crate::block::{buffer::Buffer, storage::Storage};
 use crate::md::Span;
+use anyhow::{ensure, Context};
 use paraid_engine::common::io::{self, Action, Command};
 use paraid_engine::common::task::Lock;
 use paraid_engine::gate::{Gate, Ticket};
 use paraid_engine::layout::Place;
 use paraid_engine::platform::Platform;
+use paraid_engine::protocol::field::Uuid;
 use paraid_engine::queue::{Op, Queue, Queues, Request};
 use paraid_engine::set::{control, Set, Task, Tasks};
 use paraid_engine::{index, slots::Slots, superblock::Superblock, Error};
@@ -29,15 +31,8 @@ pub fn replay<S: Storage>(
     state: &Superblock,
     forced: bool,
 ) -> Result<Losses, Error> {
-    let members = 0..state.geometry.disks();
-    let gates = members.clone().map(|_| Gate::new(&state.geometry));
-    let now_ms = &Cell::new(0);
-    let platform = Offline {
-        disks,
-        gates: gates.collect::<Result<_, _>>()?,
-        now_ms,
-    };
-    let engine = Lock::new(Set::new(platform, state)?);
+    let (members, now_ms) = (0..state.geometry.disks(), &Cell::new(0));
+    let engine = Offline::engine(disks, state, now_ms)?;
     let mut tasks = Set::tasks(&engine)?;
     let start_and_stop = async |task: &mut Task<'_, _>| {
         task.start(forced).await?;
@@ -61,16 +56,85 @@ pub fn replay<S: Storage>(
     })
 }
 
+/// Drains a set's volume, and removes it. Once the members are whole, `start_array` is to start md on
+/// those that it is given, by a way of its own.
+pub fn remove_volume<S: Storage>(
+    disks: Vec<Option<&S>>,
+    state: &Superblock,
+    forced: bool,
+    start_array: impl FnOnce(Slots) -> anyhow::Result<(S, Uuid)>,
+) -> anyhow::Result<()> {
+    let now_ms = &Cell::new(0);
+    let engine = Offline::engine(disks, state, now_ms)?;
+    let mut tasks = Set::tasks(&engine)?;
+    let mut turn = || now_ms.set(now_ms.get() + u64::from(tasks.turn()));
+    let start = async |task: &mut Task<'_, Offline<'_, S>>| {
+        task.start(forced).await?;
+        task.give_up_replicas().await;
+        let state = task.status().state;
+        ensure!(
+            forced || state.damaged & state.geometry.members() & !state.failed == Slots::NONE,
+            "a member has lost ranges, where plain md would read old data: start the set and let md repair them, or use --force"
+        );
+        let (array, uuid) = start_array(state.geometry.members() & !state.failed)?;
+        task.platform_mut().array = Some(array);
+        Ok(task.start_volume(uuid.0, forced).await)
+    };
+    let mut outcome = control(&engine, start, &mut turn)?;
+    while matches!(outcome, Ok(()) | Err(Error::Waking)) && engine.lock().has_running_volume() {
+        turn();
+        for range in engine
+            .lock()
+            .lost_ranges(state.geometry.volume_slot())
+            .iter()
+            .filter(|_| forced)
+        {
+            log::warn!(
+                "the array has old data in {} bytes at byte {}.",
+                range.end - range.start,
+                range.start
+            );
+        }
+        outcome = control(
+            &engine,
+            async |task| task.remove_volume(forced).await,
+            &mut turn,
+        );
+    }
+    if engine.lock().status().state.volume.is_some() {
+        outcome.context("cannot drain the volume")?;
+    }
+    control(&engine, async |task| task.stop().await, &mut turn);
+    Ok(())
+}
+
 struct Offline<'a, S> {
     disks: Vec<Option<&'a S>>,
+    /// In the slot after theirs.
+    array: Option<S>,
     gates: Vec<Gate>,
     /// All I/O has ended when it has been submitted, so waiting only moves this clock.
     now_ms: &'a Cell<u64>,
 }
 
-impl<S: Storage> Offline<'_, S> {
+impl<'a, S: Storage> Offline<'a, S> {
+    fn engine(
+        disks: Vec<Option<&'a S>>,
+        state: &Superblock,
+        now_ms: &'a Cell<u64>,
+    ) -> Result<Lock<Set<Self>>, Error> {
+        let gates = (0..state.geometry.disks()).map(|_| Gate::new(&state.geometry));
+        let platform = Self {
+            disks,
+            array: None,
+            gates: gates.collect::<Result<_, _>>()?,
+            now_ms,
+        };
+        Ok(Lock::new(Set::new(platform, state)?))
+    }
+
     fn disk(&self, slot: usize) -> Option<&S> {
-        *self.disks.get(slot)?
+        self.disks.get(slot).copied().unwrap_or(self.array.as_ref())
     }
 
     fn carry_out(&self, command: Command, buffer: &mut [u8]) -> Option<()> {

@@ -9,12 +9,22 @@ use crate::md::{Array, Span};
 use anyhow::{Context, Result};
 use indicatif::HumanBytes;
 use paraid_engine::protocol::gears::reply::LostRange;
-use paraid_engine::protocol::gears::request::Order;
+use paraid_engine::protocol::gears::{request::Order, status::Condition};
 
 /// The ranges of the members that give read errors until they are written.
 pub fn lost_ranges(set: &Status) -> Result<Vec<Span>> {
+    lost_ranges_of(set, set.slots(|disk| disk.lost_bytes > Some(0)).slots())
+}
+
+/// The same for the volume.
+pub fn lost_volume_ranges(set: &Status) -> Result<Vec<Span>> {
+    let damaged = set.volume.iter().filter(|volume| volume.lost_bytes > 0);
+    lost_ranges_of(set, damaged.map(|volume| volume.slot))
+}
+
+fn lost_ranges_of(set: &Status, slots: impl Iterator<Item = usize>) -> Result<Vec<Span>> {
     let mut ranges = Vec::new();
-    for slot in set.slots(|disk| disk.lost_bytes > Some(0)).slots() {
+    for slot in slots {
         let (client, mut next) = (Set::open(set.name())?, Some(0));
         while let Some(from) = next.take() {
             for LostRange { offset, len } in lost_ranges_from(&client, slot, from)? {
@@ -111,7 +121,33 @@ fn losses(set: &Status) -> Vec<String> {
             "Slot {slot} has lost {bytes}, which gives read errors: see status --json."
         ))
     });
-    listed.chain(unknown_losses(set)).collect()
+    listed
+        .chain(unknown_losses(set))
+        .chain(volume_losses(set))
+        .collect()
+}
+
+pub fn volume_losses(set: &Status) -> Vec<String> {
+    let (name, lost_bytes) = (set.name(), set.volume_lost_bytes());
+    let mut lines = Vec::new();
+    if lost_bytes > 0 {
+        lines.push(format!(
+            "The volume has lost {}, which gives read errors: see status --json.",
+            HumanBytes(lost_bytes)
+        ));
+    }
+    if set
+        .volume
+        .as_ref()
+        .is_some_and(|volume| volume.unknown_loss)
+    {
+        lines.push("The volume lacks writes whose ranges are unknown: run fsck.".into());
+    }
+    if set.volume_state() == Condition::Stalled {
+        lines.push("The volume's writes cannot be drained, and the journal keeps them.".into());
+        lines.push(format!("Next: unmount it, and pdadm volume stop {name}"));
+    }
+    lines
 }
 
 pub fn unknown_losses(set: &Status) -> impl Iterator<Item = String> {

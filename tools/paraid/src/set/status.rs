@@ -2,12 +2,12 @@
 
 //! A running set, as the module's `status` reply describes it.
 
-use crate::{block::Device, control::Control, disks::Disks};
+use crate::{block::Device, control::Control, disks::Disks, md::Array};
 use anyhow::{Context, Result};
 use paraid_engine::protocol::field::Word;
 use paraid_engine::protocol::gears::request::{Order, Request};
 use paraid_engine::protocol::gears::status::{
-    DiskStatus, Line, Member, Mode, Power, Role, SetStatus,
+    Condition, DiskStatus, Line, Member, Mode, Power, Role, SetStatus, VolumeStatus,
 };
 use paraid_engine::settings::Settings;
 use paraid_engine::superblock::Name;
@@ -48,6 +48,7 @@ pub struct Status {
     pub settings: Settings,
     /// In slot order.
     pub disks: Vec<Slot>,
+    pub volume: Option<VolumeStatus>,
 }
 
 impl Deref for Status {
@@ -69,6 +70,7 @@ impl Status {
             set: SetStatus::first(reply)?,
             settings: Settings::first(reply)?,
             disks: disks.collect::<Result<_, _>>()?,
+            volume: VolumeStatus::all(reply).next().transpose()?,
         })
     }
 
@@ -113,6 +115,29 @@ impl Status {
     /// In slot order.
     pub fn members(&self) -> impl Iterator<Item = Device> + '_ {
         self.disks.iter().filter_map(Slot::member)
+    }
+
+    pub fn volume_state(&self) -> Condition {
+        self.volume
+            .as_ref()
+            .map_or(Condition::Absent, |volume| volume.state)
+    }
+
+    /// The volume, while it runs.
+    pub fn volume_device(&self) -> Option<Device> {
+        let device = Device(self.volume.as_ref()?.device.to_string());
+        device.attribute("dev").exists().then_some(device)
+    }
+
+    /// Whether the volume was made on this array.
+    pub fn is_under_volume(&self, array: &Array) -> bool {
+        self.volume
+            .as_ref()
+            .is_some_and(|volume| array.uuid() == Some(volume.array))
+    }
+
+    pub fn volume_lost_bytes(&self) -> u64 {
+        self.volume.as_ref().map_or(0, |volume| volume.lost_bytes)
     }
 
     /// The slots that pass a test.

@@ -4,7 +4,8 @@
 
 use super::{arrays, client::Set, status::Status};
 use anyhow::{bail, ensure, Result};
-use paraid_engine::protocol::gears::status::Power;
+use paraid_engine::protocol::gears::status::{Condition, Power};
+use paraid_engine::Error;
 use std::{thread, time::Duration};
 
 const POLL: Duration = Duration::from_millis(100);
@@ -35,6 +36,10 @@ fn follow(
 }
 
 fn work_left(set: &Status) -> Result<Step> {
+    ensure!(
+        set.volume_state() != Condition::Stalled,
+        Error::VolumeBehind
+    );
     ensure!(
         !set.stalled || !(set.syncing || set.target < set.top_gear()),
         "a bad sector keeps a replica or the journal from being made: let md repair the array, or replace the disk that the kernel log names"
@@ -86,8 +91,12 @@ pub fn until_gear(client: &Set, gear: u64, progress: Progress) -> Result<()> {
                 bail!("slot {slot} has failed, so the set stays in top gear: see pdadm replace");
             }
             ensure!(
-                set.lost_bytes() == 0,
+                set.lost_bytes() + set.volume_lost_bytes() == 0,
                 "some ranges are lost, so the set stays in top gear: see pdadm status"
+            );
+            ensure!(
+                set.volume.is_none() || set.volume_device().is_some(),
+                "the volume is not running, so the set stays in top gear: see pdadm volume start"
             );
             let least = set.least_gear.unwrap_or(0);
             ensure!(

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Follows a file's bytes down through its file system, partitions, device-mapper and md to the
+//! Follows a file's bytes down through its file system, partitions, device-mapper, the volume and md to the
 //! members of a set.
 
 mod extent;

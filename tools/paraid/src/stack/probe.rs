@@ -5,11 +5,11 @@
 use super::extent::{clip, Extent};
 use crate::block::{dm, Device};
 use crate::md::layout::{Access, ArrayMap, Layout};
-use crate::{md::Span, set::Status};
+use crate::{md::Span, set::Status, system::sysfs};
 use anyhow::{bail, ensure, Context, Result};
 use nix::sys::stat;
 use paraid_engine::protocol::field::Field;
-use paraid_engine::protocol::gears::status::Member;
+use paraid_engine::protocol::gears::status::{Member, VolumeName};
 use std::path::{Path, PathBuf};
 use std::{fs, ops::Range, os::unix::fs::MetadataExt};
 
@@ -119,6 +119,15 @@ fn step_down(device: &Path) -> Result<(PathBuf, Vec<Extent>)> {
         let (lower, extents) =
             parse_table(&table).with_context(|| format!("device-mapper's {label:?}"))?;
         return Ok((by_number(&lower)?, extents));
+    }
+    if let (Some(_), [array]) = (
+        VolumeName::parse(&name),
+        &sysfs::names(device.join("slaves"))[..],
+    ) {
+        return Ok((
+            device.join("slaves").join(array).canonicalize()?,
+            whole(device, 0)?,
+        ));
     }
     ensure!(
         !name.contains("compr"),

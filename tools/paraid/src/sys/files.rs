@@ -152,7 +152,7 @@ pub struct XfsGeometry {
     pub block_bytes: u32,
     realtime_extent: u32,
     pub group_blocks: u32,
-    groups: u32,
+    pub groups: u32,
     pub log_blocks: u32,
     pub sector_bytes: u32,
     pub inode_bytes: u32,

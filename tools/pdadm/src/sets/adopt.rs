@@ -2,11 +2,11 @@
 
 //! `pdadm adopt`
 
-use super::{assemble::show_advice, list, probe, question::confirm};
+use super::{assemble::show_advice, list, probe, question::confirm, volume};
 use anyhow::Result;
 use indicatif::HumanBytes;
 use paraid::admin::adopt::{Adopted, New, Options, Plan, Stage};
-use paraid::units;
+use paraid::{set::volume::link, units};
 use paraid_engine::{layout::JournalSize, superblock::Name};
 use std::path::PathBuf;
 
@@ -29,6 +29,9 @@ pub struct Request {
     /// Where to save the start of each disk first
     #[arg(long, value_name = "DIR", default_value = "/var/lib/paraid")]
     backup_dir: PathBuf,
+    /// Leave the file system on the array itself. Small writes then wake the disks
+    #[arg(long, requires = "replica_device")]
+    no_volume: bool,
     /// Overwrite replica devices that hold a signature
     #[arg(long)]
     force: bool,
@@ -49,6 +52,7 @@ pub fn run(request: Request) -> Result<()> {
         journal: JournalSize::from_mib(request.journal_size.unwrap_or(0)),
         force: request.force,
         backup_dir: request.backup_dir,
+        volume: !request.no_volume,
     };
     let plan = Plan::new(&options)?;
     let (name, path) = (options.name.as_str(), plan.array_path.display());
@@ -71,7 +75,12 @@ pub fn run(request: Request) -> Result<()> {
     if array.is_degraded() {
         println!("md ran without some disks meanwhile: give it those members with mdadm --re-add.");
     }
-    println!("In fstab, keep its line, and add the option x-systemd.device-timeout=10min.");
+    if set.volume.is_some() {
+        volume::show_use(name, &array.0.to_string());
+        println!("In fstab, add the option x-systemd.device-timeout=10min.");
+    } else {
+        println!("In fstab, keep its line, and add the option x-systemd.device-timeout=10min.");
+    }
     println!("In mdadm.conf, keep its ARRAY line but drop any devices= from it. If a DEVICE line");
     println!("names disks, add /dev/paraid/{name}/* to it.");
     println!("To go back to plain md: pdadm release {name}");
@@ -105,6 +114,12 @@ fn show(plan: &Plan, new: &New) {
         println!(
             "In gear 0 every disk of the array sleeps, until data outside the hot zone is read."
         );
+        if plan.options.volume {
+            println!(
+                "Its data will be on a volume, {}, which takes writes first.",
+                link(name).display()
+            );
+        }
     }
     println!(
         "To see first whether the disks stop and start: mdadm --stop {path} && {}",

@@ -98,6 +98,12 @@ fn show(plan: &Plan) {
             HumanBytes(geometry.hot_bytes())
         );
     }
+    if geometry.is_hot() {
+        println!(
+            "Once md runs, keep writes from waking disks: pdadm volume create {}",
+            plan.options.name.as_str()
+        );
+    }
     for gear in geometry.gears().filter(|&gear| gear < disks.len()) {
         let sleepers: Vec<_> = disks[gear..]
             .iter()

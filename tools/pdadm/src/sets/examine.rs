@@ -5,6 +5,7 @@
 use anyhow::Result;
 use paraid::admin::examine::{examine, identify, Examined, Identity};
 use paraid::{block::label::Label, block::Device, set::Status};
+use paraid_engine::protocol::field::Uuid;
 use std::{path::Path, process::ExitCode};
 
 pub fn show(path: &Path) -> Result<()> {
@@ -21,6 +22,9 @@ pub fn export(path: &Path) -> Result<ExitCode> {
         None => return Ok(ExitCode::FAILURE),
         Some(Identity::Member(name, slot)) => {
             println!("PARAID_NAME={name}\nPARAID_LINK=paraid/{name}/{slot}")
+        }
+        Some(Identity::Volume(name)) => {
+            println!("PARAID_NAME={name}\nPARAID_LINK=paraid/{name}.volume")
         }
         Some(Identity::Disk(name, uuid, slot)) => println!(
             "ID_FS_TYPE=paraid_member\nID_FS_USAGE=raid\nPARAID_TYPE=disk\n\
@@ -58,6 +62,9 @@ fn print_label(label: &Label) {
     println!("clean         {}", found.clean);
     let failed: Vec<_> = paraid_engine::slots::each(found.failed).collect();
     println!("failed_slots  {failed:?}");
+    if let Some(volume) = found.volume {
+        println!("volume_on     {}", Uuid(volume.array));
+    }
     if label.from_backup {
         println!("source        the backup superblock: the first is damaged or overwritten");
     }

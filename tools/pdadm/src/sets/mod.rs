@@ -12,6 +12,7 @@ mod question;
 pub mod release;
 pub mod replace;
 pub mod tune;
+pub mod volume;
 
 fn list(devices: &[paraid::block::Device]) -> String {
     let paths: Vec<_> = devices.iter().map(ToString::to_string).collect();

@@ -9,3 +9,4 @@ mod sample;
 pub mod status;
 mod summary;
 pub mod top;
+pub mod why;

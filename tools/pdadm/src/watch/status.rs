@@ -6,7 +6,7 @@ use super::summary::{self, NONE_RUNNING};
 use crate::{json::of_record, quantity::duration, report::report};
 use anyhow::Result;
 use indicatif::HumanBytes;
-use paraid::set::{links, recovery, Energy, Health, Slot, Status};
+use paraid::set::{links, recovery, volume, Energy, Health, Slot, Status};
 use paraid::{md::Span, power::JOULES_PER_KWH, table};
 use paraid_engine::protocol::field::Word;
 use paraid_engine::protocol::gears::status::{Power, PowerControl};
@@ -63,6 +63,21 @@ fn json(set: &Status) -> Result<Value> {
     value["modelled_kwh_saved"] = (energy.joules_saved / JOULES_PER_KWH).into();
     let entry = |lost: Span| json!({"slot": lost.slot, "offset": lost.offset, "length": lost.len});
     value["lost"] = recovery::lost_ranges(set)?.into_iter().map(entry).collect();
+    value["volume"] = set
+        .volume_device()
+        .map(|_| json!(volume::link(set.name())))
+        .into();
+    value["volume_state"] = Word(&set.volume_state()).to_string().into();
+    let entry = |lost: Span| json!({"offset": lost.offset, "length": lost.len});
+    value["volume_lost"] = recovery::lost_volume_ranges(set)?
+        .into_iter()
+        .map(entry)
+        .collect();
+    value["volume_unknown_loss"] = set
+        .volume
+        .as_ref()
+        .is_some_and(|volume| volume.unknown_loss)
+        .into();
     Ok(value)
 }
 

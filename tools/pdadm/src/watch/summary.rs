@@ -5,10 +5,10 @@
 use crate::quantity::{duration, percent};
 use console::style;
 use indicatif::HumanBytes;
-use paraid::set::{arrays, Energy, Health, Slot, Status};
+use paraid::set::{arrays, volume::link, Energy, Health, Slot, Status};
 use paraid::{md::Array, power::JOULES_PER_KWH};
 use paraid_engine::protocol::field::Word;
-use paraid_engine::protocol::gears::status::Power;
+use paraid_engine::protocol::gears::status::{Condition, Power};
 
 pub const NONE_RUNNING: &str = "No set is running: pdadm assemble --scan starts those found.";
 
@@ -30,7 +30,13 @@ fn gear(set: &Status) -> String {
     let mut text = match set.held_gear() {
         _ if set.failed_slots().next().is_some() => "top until the failed disk is replaced".into(),
         _ if set.md_hold => "top while md needs it".into(),
-        _ if set.lost_bytes() > 0 => "top until the lost ranges are written".into(),
+        _ if set.volume.is_some() && set.volume_device().is_none() => {
+            "top until the volume starts".into()
+        }
+        _ if set.volume_state() == Condition::Stalled => "top until the volume is drained".into(),
+        _ if set.lost_bytes() + set.volume_lost_bytes() > 0 => {
+            "top until the lost ranges are written".into()
+        }
         _ if set.stalled => "top while a sector is bad".into(),
         Some(gear) => format!("held at {gear}"),
         None if set.parked => "parked".into(),
@@ -64,6 +70,20 @@ fn array(array: &Array) -> String {
         }
     }
     text
+}
+
+fn volume(set: &Status) -> Option<String> {
+    let path = link(set.name()).display().to_string();
+    Some(match set.volume_state() {
+        Condition::Absent => return None,
+        Condition::Stopped => "stopped".into(),
+        Condition::Behind => "stopped, with writes in the journal".into(),
+        Condition::Converting => "half made or half removed: its start removes it".into(),
+        Condition::Direct => path,
+        Condition::Journalled => path + ", writing to the journal",
+        Condition::Draining => path + ", draining",
+        Condition::Stalled => path + ", cannot be drained",
+    })
 }
 
 fn replicas(set: &Status) -> String {
@@ -117,6 +137,7 @@ pub fn lines(set: &Status) -> Vec<String> {
             .iter()
             .map(|found| row("array", &array(found))),
     );
+    lines.extend(volume(set).map(|text| row("volume", &text)));
     lines.push(row("replicas", &replicas(set)));
     if set.scrubbing {
         let (done, repaired) = (set.scrub_done_bytes, set.scrub_repaired);

@@ -2,11 +2,13 @@
 
 //! What the driver does around the engine: routes, gates, queues and the direct path.
 
-use crate::disk::Io;
+use super::volume::Volume;
+use crate::disk::{Disk, Io};
 use crate::md::Bio;
 use crate::raid::PAGE;
-use crate::trace::Op;
+use crate::trace::{self, Op};
 use crate::world::{Event, World};
+use paraid_engine::address::DiskOffset;
 use paraid_engine::common::io::{Action, Command, Progress};
 use paraid_engine::gate::{Gate, Ticket};
 use paraid_engine::layout::{Place, MAX_DISKS};
@@ -48,7 +50,8 @@ impl Pending {
 
 /// Whose I/O a disk is doing.
 pub enum Owner {
-    Md(Bio, Ticket),
+    /// md's, or one to the volume.
+    Request(Bio, Ticket),
     Engine(Rc<RefCell<Pending>>),
 }
 
@@ -76,25 +79,63 @@ impl Request for Bio {
     fn copy_in(&mut self, _skip: usize, _from: &[u8]) {}
 }
 
+/// The members' gates, and then the volume's.
+pub struct Gates {
+    pub all: Vec<Gate>,
+    pub members: usize,
+    pub volume_slot: Option<usize>,
+}
+
+impl Gates {
+    pub fn get(&self, slot: usize) -> Option<&Gate> {
+        match slot < self.members {
+            true => self.all.get(slot),
+            false => self.all.last().filter(|_| Some(slot) == self.volume_slot),
+        }
+    }
+
+    fn of(&self, bio: &Bio) -> &Gate {
+        &self.all[bio.piece.member.min(self.members)]
+    }
+}
+
 pub struct Machine<'a> {
     pub world: World<'a, Owner>,
+    /// By slot.
     queues: Vec<[VecDeque<Bio>; QUEUES]>,
     /// A request has joined a queue, or I/O of the engine's has ended, since the engine's last turn began.
     pub has_news: bool,
     pub arrivals: Slots,
-    gates: &'a [Gate],
+    gates: &'a Gates,
     hosts: Slots,
+    /// Without a volume, its slot is none that a request has.
+    volume: Volume,
+    /// When the volume last got a request with none under way, or ended one.
+    volume_moved_ns: u64,
 }
 
 impl<'a> Machine<'a> {
-    pub fn new(world: World<'a, Owner>, gates: &'a [Gate], hosts: Slots) -> Self {
+    pub fn new(mut world: World<'a, Owner>, gates: &'a Gates, hosts: Slots) -> Self {
+        world.in_volume = gates.volume_slot.map(|_| 0);
         Self {
+            queues: (0..=world.disks.len())
+                .map(|_| Default::default())
+                .collect(),
             world,
-            queues: gates.iter().map(|_| Default::default()).collect(),
             has_news: false,
             arrivals: Slots::NONE,
             gates,
             hosts,
+            volume: Volume::new(gates.volume_slot.unwrap_or(usize::MAX)),
+            volume_moved_ns: 0,
+        }
+    }
+
+    /// How long requests have been waiting with nothing done for them.
+    pub fn stalled_ns(&self) -> u64 {
+        match self.world.in_volume {
+            Some(1..) => self.world.now_ns - self.volume_moved_ns,
+            _ => self.world.md.stalled_ns(self.world.now_ns),
         }
     }
 
@@ -103,19 +144,15 @@ impl<'a> Machine<'a> {
         while waits(self) {
             match self.world.step(deadline_ns) {
                 Event::Deadline => return,
-                Event::Done {
-                    disk,
-                    tag: Owner::Engine(pending),
-                } => self.has_news |= pending.borrow_mut().count(disk, -1),
-                Event::Done {
-                    disk,
-                    tag: Owner::Md(bio, ticket),
-                } => {
-                    let gate = &self.gates[bio.piece.member];
-                    gate.completed(&bio, true);
-                    gate.release(ticket);
-                    let woke_ns = self.world.disks[disk].woke_ns;
-                    self.world.md.complete(bio, self.world.now_ns, woke_ns);
+                Event::Done { disk, tag } => self.ended(disk, tag, self.world.disks[disk].woke_ns),
+                Event::Arrived(request) => {
+                    if self.world.in_volume == Some(1) {
+                        self.volume_moved_ns = self.world.now_ns;
+                    }
+                    let bio = self
+                        .volume
+                        .begin(request, self.woke_ns(slots::first(self.gates.members)));
+                    self.admit(bio, self.array_place(&bio));
                 }
                 Event::Other => {}
             }
@@ -123,16 +160,76 @@ impl<'a> Machine<'a> {
         }
     }
 
-    fn take_outbox(&mut self) {
-        while let Some(bio) = self.world.md.outbox.pop_front() {
-            let (disk, offset) = (bio.piece.member, bio.piece.offset);
-            if let Some(ticket) = self.gates[disk].admit(&bio) {
-                self.forward(bio, Place::native(disk, offset), ticket);
-            } else {
-                self.queues[disk][Queue::Incoming as usize].push_back(bio);
-                self.arrivals.set(disk, true);
-                self.has_news = true;
+    fn woke_ns(&self, disks: Slots) -> u64 {
+        slots::each(disks)
+            .map(|disk| self.world.disks[disk].woke_ns)
+            .fold(0, u64::max)
+    }
+
+    fn array_place(&self, bio: &Bio) -> Place {
+        Place {
+            disk: self.volume.slot,
+            offset: DiskOffset(bio.piece.offset),
+        }
+    }
+
+    fn ended(&mut self, disk: usize, owner: Owner, woke_ns: u64) {
+        match owner {
+            Owner::Engine(pending) => self.has_news |= pending.borrow_mut().count(disk, -1),
+            Owner::Request(bio, ticket) => {
+                let gate = self.gates.of(&bio);
+                gate.completed(&bio, true);
+                gate.release(ticket);
+                self.answer(bio, woke_ns);
             }
+        }
+    }
+
+    fn answer(&mut self, bio: Bio, woke_ns: u64) {
+        let world = &mut self.world;
+        if bio.piece.member != self.volume.slot {
+            world.md.complete(bio, world.now_ns, woke_ns);
+        } else if self
+            .volume
+            .complete(bio, world.now_ns, woke_ns, &mut world.md)
+        {
+            world.in_volume = world.in_volume.map(|count| count - 1);
+            self.volume_moved_ns = world.now_ns;
+        }
+    }
+
+    fn admit(&mut self, bio: Bio, place: Place) {
+        if let Some(ticket) = self.gates.of(&bio).admit(&bio) {
+            self.send(bio, place, ticket);
+        } else {
+            self.queues[bio.piece.member][Queue::Incoming as usize].push_back(bio);
+            self.arrivals.set(bio.piece.member, true);
+            self.has_news = true;
+        }
+    }
+
+    /// Passes on all that md has to send or to tell, and all that it has room for.
+    fn take_outbox(&mut self) {
+        loop {
+            if let Some(bio) = self.world.md.outbox.pop_front() {
+                self.admit(bio, Place::native(bio.piece.member, bio.piece.offset));
+            } else if let Some((client, waited_for_spin_up)) = self.world.md.ended.pop_front() {
+                let owner = self.volume.ended_on_array(client);
+                self.ended(
+                    self.volume.slot,
+                    owner,
+                    if waited_for_spin_up { u64::MAX } else { 0 },
+                );
+            } else if !self.volume.feed(&mut self.world.md) {
+                return;
+            }
+        }
+    }
+
+    pub fn split(&mut self, bio: &mut Bio, len: u64) -> Bio {
+        match bio.piece.member == self.volume.slot {
+            true => self.volume.split(bio, len),
+            false => self.world.md.split(bio, len),
         }
     }
 
@@ -157,21 +254,49 @@ impl<'a> Machine<'a> {
     }
 
     pub fn forward(&mut self, bio: Bio, place: Place, ticket: Ticket) {
-        if let Some((io, Owner::Md(last, _))) = self.world.disks[place.disk].last_queued() {
+        self.send(bio, place, ticket);
+        self.take_outbox();
+    }
+
+    fn send(&mut self, bio: Bio, place: Place, ticket: Ticket) {
+        if let Some((io, Owner::Request(last, _))) = self
+            .world
+            .disks
+            .get_mut(place.disk)
+            .and_then(Disk::last_queued)
+        {
             if io.offset + io.len == place.offset.0 && self.world.md.join(last, &bio) {
                 io.len += bio.piece.len;
-                return self.gates[bio.piece.member].release(ticket);
+                return self.gates.of(&bio).release(ticket);
             }
         }
-        self.world
-            .send(&bio, place.disk, place.offset.0, Owner::Md(bio, ticket));
+        let io = Io {
+            op: bio.op,
+            offset: place.offset.0,
+            len: bio.piece.len,
+        };
+        self.start(place.disk, io, Owner::Request(bio, ticket));
+    }
+
+    fn start(&mut self, disk: usize, Io { op, offset, len }: Io, owner: Owner) {
+        let at_ns = self.world.now_ns;
+        match disk == self.volume.slot {
+            true => self.volume.send_to_array(
+                trace::Request {
+                    at_ns,
+                    op,
+                    offset,
+                    len,
+                },
+                owner,
+            ),
+            false => self.world.disks[disk].submit(at_ns, Io { op, offset, len }, owner),
+        }
     }
 
     /// Ends a request that the engine served itself, which it can do only while the hosts spin.
     pub fn complete(&mut self, bio: Bio) {
-        let hosts = slots::each(self.hosts).map(|disk| self.world.disks[disk].woke_ns);
-        let woke_ns = hosts.fold(0, u64::max);
-        self.world.md.complete(bio, self.world.now_ns, woke_ns);
+        self.answer(bio, self.woke_ns(self.hosts));
         self.take_outbox();
     }
 
@@ -183,7 +308,11 @@ impl<'a> Machine<'a> {
         };
         let (offset, len) = (command.offset, command.len as u64);
         pending.borrow_mut().count(command.disk, 1);
-        let (world, owner) = (&mut self.world, Owner::Engine(pending.clone()));
-        world.disks[command.disk].submit(world.now_ns, Io { op, offset, len }, owner);
+        self.start(
+            command.disk,
+            Io { op, offset, len },
+            Owner::Engine(pending.clone()),
+        );
+        self.take_outbox();
     }
 }

@@ -5,19 +5,20 @@
 mod contents;
 mod machine;
 mod platform;
+mod volume;
 
 use crate::units::{DAY, MILLISECOND};
 use crate::world::{Outcome, World};
 use crate::{disk::Disk, raid::Piece, setup::Setup, trace::Trace};
 use anyhow::{anyhow, ensure, Result};
 use contents::Contents;
-use machine::Machine;
+use machine::{Gates, Machine};
 use paraid_engine::common::task::Lock;
 use paraid_engine::gate::Gate;
 use paraid_engine::layout::Geometry;
 use paraid_engine::request::MemberRange;
 use paraid_engine::set::{control, Set, Task, Tasks};
-use paraid_engine::superblock::{Name, Superblock};
+use paraid_engine::superblock::{Name, Superblock, VolumeLabel};
 use paraid_engine::Error;
 use platform::Simulated;
 use std::ops::Range;
@@ -37,6 +38,7 @@ fn superblock(geometry: Geometry, setup: &Setup) -> Result<Superblock, Error> {
     Ok(Superblock {
         blank: true,
         settings: setup.settings,
+        volume: setup.volume.then(VolumeLabel::default),
         ..new
     })
 }
@@ -90,7 +92,12 @@ async fn pin(set: &mut Task<'_, &Simulated<'_>>, setup: &Setup) -> Result<()> {
 pub fn replay(trace: &Trace, setup: &Setup, geometry: Geometry) -> Result<Outcome> {
     let explain = |error: Error| anyhow!("{error}");
     let gates = (0..geometry.disks()).map(|_| Gate::new(&geometry));
-    let gates = gates.collect::<Result<Vec<_>, _>>().map_err(explain)?;
+    let gates = gates.chain(setup.volume.then(Gate::for_volume));
+    let gates = Gates {
+        all: gates.collect::<Result<_, _>>().map_err(explain)?,
+        members: geometry.disks(),
+        volume_slot: setup.volume.then_some(geometry.volume_slot()),
+    };
     let mut world = World::new(trace, setup.raid, setup.profile);
     world
         .disks
@@ -99,6 +106,7 @@ pub fn replay(trace: &Trace, setup: &Setup, geometry: Geometry) -> Result<Outcom
         machine: Machine::new(world, &gates, geometry.host_slots()).into(),
         gates: &gates,
         geometry,
+        stripe_bytes: setup.raid.stripe_bytes(),
         contents: Contents::new(geometry).into(),
         has_begun: false.into(),
         shifts: Default::default(),
@@ -109,6 +117,9 @@ pub fn replay(trace: &Trace, setup: &Setup, geometry: Geometry) -> Result<Outcom
     let mut tasks = Set::tasks(&set).map_err(explain)?;
     let start = async |task: &mut Task<_>| {
         task.start(false).await.map_err(explain)?;
+        if setup.volume {
+            task.start_volume([0; 16], false).await.map_err(explain)?;
+        }
         pin(task, setup).await
     };
     control(&set, start, || _ = tasks.turn())?;
@@ -131,7 +142,7 @@ pub fn replay(trace: &Trace, setup: &Setup, geometry: Geometry) -> Result<Outcom
         }
         let now_ns = machine.world.now_ns;
         ensure!(
-            machine.world.md.stalled_ns(now_ns) < STUCK_NS,
+            machine.stalled_ns() < STUCK_NS,
             "the set served no request for a day: are its settings sound?"
         );
         if wait_ms > 0 {

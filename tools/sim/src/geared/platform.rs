@@ -3,7 +3,7 @@
 //! The engine's view of the simulated machine.
 
 use super::contents::Contents;
-use super::machine::{Machine, Pending};
+use super::machine::{Gates, Machine, Pending};
 use crate::md::Bio;
 use crate::units::{seconds, MILLISECOND};
 use crate::world::Shift;
@@ -23,8 +23,9 @@ const MAX_SHIFTS: usize = 1000;
 
 pub struct Simulated<'a> {
     pub machine: RefCell<Machine<'a>>,
-    pub gates: &'a [Gate],
+    pub gates: &'a Gates,
     pub geometry: Geometry,
+    pub stripe_bytes: u64,
     pub contents: RefCell<Contents>,
     /// Until the trace begins, I/O takes no time and no energy.
     pub has_begun: Cell<bool>,
@@ -69,7 +70,18 @@ impl Disks for &Simulated<'_> {
 
     fn submit(&self, transfer: &mut Transfer, commands: impl Iterator<Item = Command>) {
         let mut contents = self.contents.borrow_mut();
-        for command in commands {
+        let mut commands = commands.peekable();
+        while let Some(mut command) = commands.next() {
+            if Some(command.disk) == self.gates.volume_slot {
+                // md's stripe cache joins the writes that come together.
+                while let Some(next) =
+                    commands.next_if(|next| next.offset == command.offset + command.len as u64)
+                {
+                    command.len += next.len;
+                }
+                self.machine.borrow_mut().submit(command, &transfer.pending);
+                continue;
+            }
             let data = &mut transfer.bytes[command.start..][..command.len];
             match command.action {
                 Action::Read => contents.read(&command, data),
@@ -91,10 +103,16 @@ impl Platform for &Simulated<'_> {
     }
 
     fn size_bytes(&self, disk: usize) -> Option<u64> {
-        Some(match disk < self.geometry.disks() {
-            true => self.geometry.disk_bytes(),
-            false => self.geometry.journal_offset() + self.geometry.journal_bytes() + (1 << 20),
+        Some(match disk {
+            _ if disk < self.geometry.disks() => self.geometry.disk_bytes(),
+            // The disks were chosen to hold the trace.
+            _ if Some(disk) == self.gates.volume_slot => u64::MAX,
+            _ => self.geometry.journal_offset() + self.geometry.journal_bytes() + (1 << 20),
         })
+    }
+
+    fn stripe_bytes(&self) -> u64 {
+        self.stripe_bytes
     }
 
     fn stop(&self, disk: usize) {
@@ -139,7 +157,7 @@ impl Platform for &Simulated<'_> {
                     gear,
                 });
             }
-            Notice::Shift { .. } => {}
+            Notice::Shift { .. } | Notice::Wake { .. } => {}
             Notice::Failure { .. } => self.has_failed.set(true),
         }
     }
@@ -162,7 +180,7 @@ impl Queues for &Simulated<'_> {
     }
 
     fn split(&mut self, _member: usize, bio: &mut Bio, len: u64) -> Option<Bio> {
-        Some(self.machine.borrow_mut().world.md.split(bio, len))
+        Some(self.machine.borrow_mut().split(bio, len))
     }
 
     fn forward(&mut self, _member: usize, bio: Bio, place: Place, ticket: Ticket) {

@@ -146,9 +146,17 @@ impl Simulator {
             true => Gate::with_stale_words(&geometry, 1).unwrap(),
             false => Gate::new(&geometry).unwrap(),
         };
+        // The volume's slot comes after those of any replica devices.
+        let volume_slots = world
+            .borrow()
+            .volume_slot()
+            .map_or(0..0, |slot| geometry.disks()..slot + 1);
         let machine = Machine {
             world,
-            gates: (0..geometry.disks()).map(gate).collect(),
+            gates: (0..geometry.disks())
+                .map(gate)
+                .chain(volume_slots.map(|_| Gate::for_volume().unwrap()))
+                .collect(),
             geometry,
             sabotage: self.sabotage,
             verbose: self.verbose,
@@ -179,7 +187,7 @@ impl Simulator {
         Ok(())
     }
 
-    fn choose_set(&mut self, seed: u64) -> (Shape, Vec<Disk>) {
+    pub fn choose_set(&mut self, seed: u64) -> (Shape, Vec<Disk>) {
         if self.formatted.is_empty() {
             for shape in [
                 Shape::new(&[2, 3, 5], 1, 32),

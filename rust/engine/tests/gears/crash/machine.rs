@@ -2,6 +2,7 @@
 
 //! The world, as the engine sees it.
 
+use crate::disk::SECTOR;
 use crate::transfer::Transfer;
 use crate::world::{Io, World};
 use paraid_engine::common::io::{Action, Command, Disks};
@@ -22,6 +23,7 @@ pub enum Sabotage {
     SecondCopy,
     Ordering,
     WriteIntent,
+    ArrayFlush,
 }
 
 /// One boot.
@@ -67,6 +69,9 @@ impl Machine<'_> {
             Some(Sabotage::SecondCopy) => {
                 let is_second = each(self.geometry.mirrors()).nth(1) == Some(command.disk);
                 writes && is_second && self.is_in_journal(command.offset)
+            }
+            Some(Sabotage::ArrayFlush) => {
+                command.action == Action::Flush && command.disk == self.geometry.volume_slot()
             }
             Some(Sabotage::WriteIntent) => writes && command.offset == 8 << 10,
             Some(Sabotage::Flush) => {
@@ -128,7 +133,15 @@ impl Platform for &Machine<'_> {
     }
 
     fn size_bytes(&self, disk: usize) -> Option<u64> {
-        Some(self.world.borrow().disks[disk].size_bytes)
+        let world = self.world.borrow();
+        match world.disks.get(disk) {
+            Some(disk) => Some(disk.size_bytes),
+            None => Some(world.array.as_ref()?.sectors * SECTOR as u64),
+        }
+    }
+
+    fn stripe_bytes(&self) -> u64 {
+        self.world.borrow_mut().array().stripe_bytes()
     }
 
     fn stop(&self, disk: usize) {
@@ -193,7 +206,8 @@ impl Platform for &Machine<'_> {
     }
 
     fn gate(&self, member: usize) -> Option<&Gate> {
-        self.gates.get(member)
+        let is_replica_device = (self.geometry.disks()..self.geometry.slots()).contains(&member);
+        self.gates.get(member).filter(|_| !is_replica_device)
     }
 
     fn now_ms(&self) -> u64 {
@@ -219,7 +233,7 @@ impl Queues for &Machine<'_> {
     }
 
     fn split(&mut self, _: usize, io: &mut Io, len: u64) -> Option<Io> {
-        fastrand::bool().then(|| self.world.borrow_mut().split(io, len))
+        (fastrand::bool() && !io.is_for_array()).then(|| self.world.borrow_mut().split(io, len))
     }
 
     fn complete(&mut self, member: usize, io: Io, ok: bool) {

@@ -7,7 +7,7 @@ use paraid_engine::common::task::{Guard, Lock};
 use paraid_engine::set::{control, Set, Task, Tasks};
 use paraid_engine::slots::has;
 use paraid_engine::superblock::Superblock;
-use paraid_engine::Error;
+use paraid_engine::{volume::Condition, Error};
 use std::ops::Range;
 
 /// A set that takes this many turns over one thing has hung.
@@ -35,6 +35,7 @@ pub struct Status {
     pub hot_used_bytes: u64,
     pub pinned_bytes: u64,
     pub journal_used_bytes: u64,
+    pub volume: Condition,
 }
 
 impl<'a, 'b> Running<'a, 'b> {
@@ -58,6 +59,7 @@ impl<'a, 'b> Running<'a, 'b> {
             hot_used_bytes: it.hot_used_bytes,
             pinned_bytes: it.pinned_bytes,
             journal_used_bytes: it.journal_used_bytes,
+            volume: it.volume,
         }
     }
 

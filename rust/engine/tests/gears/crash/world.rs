@@ -2,13 +2,14 @@
 
 //! The disks, the requests in flight, and md, which keeps sending more while the engine works.
 
+use crate::array::{Array, Part};
 use crate::disk::{Disk, SECTOR};
 use crate::oracle::Oracle;
 use crate::transfer::InFlight;
 use paraid_engine::address::DiskOffset;
 use paraid_engine::common::io::{Action, Command};
 use paraid_engine::gate::{Gate, Ticket};
-use paraid_engine::layout::Place;
+use paraid_engine::layout::{Place, MAX_DISKS};
 use paraid_engine::queue::{Op, Queue, Request, QUEUES};
 use paraid_engine::slots::{has, only, Slots};
 use std::collections::VecDeque;
@@ -18,16 +19,38 @@ use std::{cell::RefCell, rc::Rc};
 const MAX_OUTSTANDING: usize = 12;
 
 pub struct Io {
-    member: usize,
-    op: Op,
-    sectors: Range<u64>,
+    pub member: usize,
+    pub op: Op,
+    pub sectors: Range<u64>,
     durable: bool,
     /// It has FUA, and no preflush.
     is_fua_only: bool,
-    data: Vec<u8>,
+    pub data: Vec<u8>,
     began: u64,
     /// A discard is advice, and may end without this.
     reached_disk: bool,
+    /// If the model of md sent it, what it is for. The oracle then does not judge it.
+    part: Option<Part>,
+}
+
+impl Io {
+    pub fn for_array(mut part: Part) -> Self {
+        Self {
+            member: part.member,
+            op: part.op,
+            sectors: part.sectors.clone(),
+            durable: part.is_durable,
+            is_fua_only: part.is_durable && !part.data.is_empty(),
+            data: std::mem::take(&mut part.data),
+            began: 0,
+            reached_disk: false,
+            part: Some(part),
+        }
+    }
+
+    pub fn is_for_array(&self) -> bool {
+        self.part.is_some()
+    }
 }
 
 impl Request for Io {
@@ -56,7 +79,7 @@ impl Request for Io {
     }
 }
 
-enum Cargo {
+pub enum Cargo {
     /// Without a ticket, the engine cannot wait for it.
     Request(Io, Option<Ticket>),
     Own(Command, Rc<RefCell<InFlight>>),
@@ -92,6 +115,9 @@ struct Outstanding {
 pub struct World {
     pub disks: Vec<Disk>,
     pub oracles: Vec<Oracle>,
+    pub array: Option<Array<Cargo>>,
+    /// The array has no volume, and its users go to it directly.
+    pub is_bare: bool,
     /// For each disk, when it says whether it is stopped, and what it says.
     pub answers: Vec<(u64, bool)>,
     /// These disks act on nothing until then.
@@ -147,8 +173,10 @@ impl World {
             hides_requests: false,
             has_outsiders: false,
             disks,
+            array: None,
+            is_bare: false,
             oracles: vec![Oracle::default(); members],
-            queues: (0..members).map(|_| Default::default()).collect(),
+            queues: (0..MAX_DISKS).map(|_| Default::default()).collect(),
             arrivals: Slots::NONE,
             failures: Slots::NONE,
             flights: Vec::new(),
@@ -171,7 +199,7 @@ impl World {
             ios_until_cut: u32::MAX,
             now_ms: 0,
             span_mib: 0,
-            last_end: vec![0; members],
+            last_end: vec![0; MAX_DISKS],
             clock: 0,
         }
     }
@@ -202,6 +230,10 @@ impl World {
         self.oracles.iter_mut().for_each(Oracle::crashed);
         self.queues.iter_mut().flatten().for_each(VecDeque::clear);
         self.flights.clear();
+        if let Some(array) = &mut self.array {
+            array.crash();
+            array.is_broken = false;
+        }
         self.refused_reads.clear();
         self.outstanding.clear();
         self.hung.1 = 0;
@@ -265,7 +297,7 @@ impl World {
         if self.span_mib > 0 && self.outstanding.len() < MAX_OUTSTANDING && fastrand::u8(..4) == 0 {
             self.invent(gates);
         }
-        let mut has_moved = false;
+        let mut has_moved = self.run_array(gates);
         for _ in 0..fastrand::usize(..=2 * self.flights.len()) {
             let Some(at) = fastrand::choice(0..self.flights.len()) else {
                 break;
@@ -282,8 +314,10 @@ impl World {
     /// Tells whether I/O is in flight that time should not pass over, and often moves some. While md
     /// keeps sending, that is only the engine's own.
     pub fn hurry(&mut self, gates: &[Gate]) -> bool {
-        let is_awaited =
-            |flight: &Flight| matches!(flight.cargo, Cargo::Own(..)) || self.span_mib == 0;
+        let is_awaited = |flight: &Flight| {
+            !matches!(&flight.cargo, Cargo::Request(io, _) if !io.is_for_array())
+                || self.span_mib == 0
+        };
         let own = self
             .flights
             .iter()
@@ -295,7 +329,9 @@ impl World {
     }
 
     fn invent(&mut self, gates: &[Gate]) {
-        let member = fastrand::usize(..self.oracles.len());
+        let member = self
+            .volume_slot()
+            .unwrap_or_else(|| fastrand::usize(..self.oracles.len()));
         // Requests crowd around extent boundaries, so that they overlap and split, or follow
         // each other, so that they share a record.
         let spot = [1, 2, self.span_mib / 2, self.span_mib - 2][fastrand::usize(..4)];
@@ -370,8 +406,16 @@ impl World {
             data,
             began,
             reached_disk: false,
+            part: None,
         };
-        let place = Place::native(member, io.range().0);
+        self.admit(io, gates);
+    }
+
+    pub fn admit(&mut self, io: Io, gates: &[Gate]) {
+        let (member, place) = (io.member, Place::native(io.member, io.range().0));
+        if self.is_bare && Some(member) == self.volume_slot() {
+            return self.send_to_array(Cargo::Request(io, None));
+        }
         match gates[member].admit(&io) {
             Some(ticket) => self.forward(io, place, ticket, gates),
             None => {
@@ -395,6 +439,7 @@ impl World {
             sectors,
             began,
             data: io.data.drain(..len as usize).collect(),
+            part: None,
             ..*io
         }
     }
@@ -422,6 +467,9 @@ impl World {
     }
 
     fn send(&mut self, cargo: Cargo, place: Place, is_stalled: bool) {
+        if Some(place.disk) == self.volume_slot() {
+            return self.send_to_array(cargo);
+        }
         let is_slow = fastrand::u8(..8) == 0;
         self.flights.push(Flight {
             cargo,
@@ -429,6 +477,20 @@ impl World {
             outcome: None,
             is_slow,
             is_stalled,
+        });
+    }
+
+    /// md has done something. The answer comes later.
+    pub fn land_from_array(&mut self, cargo: Cargo, ok: bool) {
+        self.flights.push(Flight {
+            cargo,
+            place: Place {
+                disk: self.disks.len(),
+                offset: DiskOffset(0),
+            },
+            outcome: Some(ok),
+            is_slow: fastrand::u8(..8) == 0,
+            is_stalled: false,
         });
     }
 
@@ -451,6 +513,7 @@ impl World {
             return self.flights.push(flight);
         };
         match flight.cargo {
+            Cargo::Request(io, None) if self.is_bare => self.answer(io, ok, false),
             Cargo::Request(io, ticket) => {
                 let gate = &gates[io.member];
                 gate.completed(&io, ok);
@@ -512,7 +575,10 @@ impl World {
         }
     }
 
-    pub fn answer(&mut self, io: Io, ok: bool, is_direct: bool) {
+    pub fn answer(&mut self, mut io: Io, ok: bool, is_direct: bool) {
+        if let Some(part) = io.part.take() {
+            return self.answer_array(io, part, ok);
+        }
         self.outstanding.retain(|other| other.began != io.began);
         let (ended, powered) = (self.tick(), self.has_power());
         let oracle = &mut self.oracles[io.member];

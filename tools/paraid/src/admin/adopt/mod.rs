@@ -7,11 +7,11 @@ mod checks;
 
 use super::convert::adoption;
 use super::scan::{self, Found};
-use super::{assemble, create, examine::running};
+use super::{assemble, create, examine::running, stop};
 use crate::block::storage::Opened;
 use crate::block::{claim, udev, Device};
 use crate::md::{self, mdadm, relocation::Origin, Array, Level};
-use crate::set::{arrays, Status};
+use crate::set::{arrays, volume::Volume, Set, Status};
 use anyhow::{bail, ensure, Context, Result};
 use paraid_engine::layout::{Geometry, JournalSize};
 use paraid_engine::protocol::field::Uuid;
@@ -29,6 +29,8 @@ pub struct Options {
     /// Whether to overwrite replica devices that hold a signature.
     pub force: bool,
     pub backup_dir: PathBuf,
+    /// Whether a set with replica devices gets a volume.
+    pub volume: bool,
 }
 
 /// An adoption that has passed every check, and has written nothing.
@@ -114,7 +116,7 @@ impl<'a> Plan<'a> {
         Ok(plan(devices, Stage::New(Box::new(new))))
     }
 
-    /// Returns with the set and the array running.
+    /// Returns with the set, the array and any volume running.
     pub fn adopt(&self) -> Result<Adopted> {
         let name = self.options.name;
         let (lock, running) = assemble::prepare()?;
@@ -144,6 +146,15 @@ impl<'a> Plan<'a> {
         };
         let array = start_array(&set, &self.array_path)
             .with_context(|| format!("the set {} runs without its array", set.name()))?;
+        if self.options.volume && set.disks.len() > set.members().count() {
+            start_volume(set.name(), &array).with_context(|| {
+                format!(
+                    "{} runs on the set, but without the volume (run this again)",
+                    array.0
+                )
+            })?;
+        }
+        let set = Set::open(set.name())?.status()?;
         Ok(Adopted { set, array })
     }
 
@@ -208,6 +219,20 @@ fn resumes(found: &Found, array: Option<&Array>) -> Result<bool> {
         );
     }
     Ok(md_has_lost_one && is_on_them)
+}
+
+fn start_volume(name: &str, array: &Array) -> Result<()> {
+    // A creation that was cut short is undone by this.
+    if let Err(error) = Volume::of(name)?.start(false) {
+        if Set::open(name)?.status()?.volume.is_some() {
+            return Err(error);
+        }
+        // udev activates what it finds on a new array, such as LVM's volumes.
+        udev::settle();
+        stop::users_of(&array.0)?;
+        Volume::of(name)?.create()?;
+    }
+    Ok(())
 }
 
 fn assemble_array(path: &Path, devices: impl Iterator<Item = Device>) -> Result<()> {

@@ -45,6 +45,10 @@ pub fn state_of(labels: &[Superblock], consent: Consent) -> Result<Superblock> {
 pub fn release(disks: &[impl Storage], consent: Consent) -> Result<Released> {
     let mut state = state_of(&labels(disks)?, consent)?;
     let mut outcome = Released::default();
+    ensure!(
+        state.volume.is_none(),
+        "the set has a volume, which must be removed first"
+    );
     if state.conversion.is_none() {
         (state, outcome.has_old_data) = make_whole(disks, state, consent)?;
         state.failed |= check_array(disks, &state, consent)?;

@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A set's volume: the disk on top of md's array, and the requests that make, start and end it.
+
+use super::member::{Member, MemberIo};
+use super::running::close;
+use super::{drive::Drive, queues::Queued, worker::Worker};
+use crate::driver::error::ControlError;
+use crate::engine::gears::volume::{MAX_COMMANDS, MAX_FORWARDED};
+use crate::engine::gears::{queue::Request, Error};
+use crate::engine::protocol::field::Device;
+use crate::engine::protocol::gears::request::VolumeOrder;
+use crate::engine::protocol::gears::status::VolumeName;
+use crate::sys::{self, Bdev, Bio, BioPool, Disk, Limits, Remapper};
+use kernel::{prelude::*, sync::Arc};
+
+/// What the engine uses of a volume. md frees what is sent to it only with the engine's help, so the
+/// engine has reserves for all that it can have in flight there, and never waits for memory.
+pub(super) struct Attached {
+    pub(super) queued: Queued,
+    pub(super) pool: Arc<BioPool>,
+}
+
+pub(super) struct Volume {
+    array: Arc<Drive>,
+    io: Arc<MemberIo>,
+    /// Direct requests have one of their own, as their number has no bound.
+    remapper: Remapper<MemberIo>,
+}
+
+impl sys::Target for Volume {
+    const HAS_PARTITIONS: bool = true;
+
+    fn submit(this: &Arc<Self>, bio: Bio) {
+        if let Some((bio, ticket)) = this.io.admit(bio, true) {
+            let (array, offset) = (&**this.array.bdev(), bio.range().0);
+            this.remapper
+                .remap(bio, ticket, (array, None), offset, this.io.clone());
+        }
+    }
+
+    fn below(&self) -> Option<&Bdev> {
+        Some(self.array.bdev())
+    }
+}
+
+/// `number` is the set's.
+#[inline(never)]
+pub(super) fn handle(
+    worker: &Worker,
+    number: usize,
+    order: VolumeOrder,
+) -> Result<(), ControlError> {
+    let mut disk = worker.volume.lock();
+    let outcome = carry_out(worker, core::slice::from_ref(&*disk), order);
+    if worker.with(|engine| engine.has_running_volume()) {
+        show(worker, number, &mut disk)?;
+    } else {
+        *disk = None;
+        // Dropping the array's drive waits for its thread, so that comes after the engine has been given up.
+        drop(worker.with(|engine| engine.platform_mut().volume.take()));
+    }
+    outcome
+}
+
+fn carry_out(
+    worker: &Worker,
+    disk: &[Option<Disk<Volume>>],
+    order: VolumeOrder,
+) -> Result<(), ControlError> {
+    let is_running = worker.with(|engine| engine.has_running_volume());
+    Ok(match order {
+        VolumeOrder::Create(_) if is_running => Err(Error::HasVolume),
+        VolumeOrder::Create(array) => {
+            attach(worker, array.device)?;
+            worker.control(async |task| task.create_volume(array.uuid.0).await)?
+        }
+        VolumeOrder::Start { .. } if is_running => Ok(()),
+        VolumeOrder::Start { array, forced } => {
+            attach(worker, array.device)?;
+            worker.control(async |task| task.start_volume(array.uuid.0, forced).await)?
+        }
+        VolumeOrder::Remove { forced: true } if !is_running => {
+            worker.control(async |task| task.forget_volume().await)?
+        }
+        VolumeOrder::Stop | VolumeOrder::Remove { .. } if !close(disk) => {
+            let reason = "the volume is in use: unmount it, or stop what uses it";
+            return Err(ControlError::Request(EBUSY, reason));
+        }
+        VolumeOrder::Stop => worker.control(async |task| task.stop_volume().await)?,
+        VolumeOrder::Remove { forced } => {
+            worker.control(async |task| task.remove_volume(forced).await)?
+        }
+    }?)
+}
+
+#[inline(never)]
+fn attach(worker: &Worker, array: Device) -> Result<(), ControlError> {
+    worker.control(async |task| task.prepare_volume())??;
+    let (slot, news) = worker.with(|engine| {
+        (
+            engine.geometry().volume_slot(),
+            engine.platform().news.clone(),
+        )
+    });
+    // The engine's reads of the journal share the reserve, and give their part back by themselves.
+    let member = Member::for_volume(Drive::claim(array)?, slot, news, 2 * MAX_FORWARDED)?;
+    let attached = Attached {
+        queued: Queued::new(member),
+        // Maintenance and the volume's task, each with a buffer in flight.
+        pool: BioPool::with_reserve(2 * MAX_COMMANDS as u32)?,
+    };
+    worker.with(|engine| engine.platform_mut().volume = Some(attached));
+    Ok(())
+}
+
+/// Gives a running volume its disk, open to users and of the array's present size.
+fn show(worker: &Worker, number: usize, disk: &mut Option<Disk<Volume>>) -> Result {
+    let (member, size_bytes) = worker.with(|engine| {
+        let member = engine.platform().member(engine.geometry().volume_slot());
+        (member.cloned(), engine.volume_bytes())
+    });
+    if let Some(disk) = disk {
+        disk.reopen();
+        disk.resize(size_bytes);
+        return Ok(());
+    }
+    let member = member.ok_or(EINVAL)?;
+    let volume = Volume {
+        array: member.drive.clone().ok_or(EINVAL)?,
+        io: member.io.clone(),
+        remapper: Remapper::new()?,
+    };
+    let limits = Limits::stacked(core::iter::once(&**volume.array.bdev()), 0);
+    let volume = Arc::new(volume, GFP_KERNEL)?;
+    *disk = Some(Disk::add(
+        format_args!("{}", VolumeName(number)),
+        size_bytes,
+        limits,
+        volume,
+    )?);
+    Ok(())
+}

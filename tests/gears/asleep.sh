@@ -1,0 +1,84 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# vm: --bus virtio --disks 6 --size 128M --memory 1G
+# timeout: 900
+# Ordinary use wakes no disk, a film wakes them once, and `pdadm why` names it.
+# shellcheck source=tests/gears/lib.sh
+. /repo/tests/gears/lib.sh
+# shellcheck source=tests/gears/household-lib.sh
+. /repo/tests/gears/household-lib.sh
+
+wakes() { pdadm why nas --json | jq '.wakes | length'; }
+go_to_sleep() {
+	sync
+	pdadm shift nas 0 --wait
+	echo 3 >/proc/sys/vm/drop_caches
+}
+
+rmmod paraid
+insmod "$PARAID_KO" test_wake_ms=2000
+
+for kind in xfs ext4; do
+	echo "== Chores on $kind, which the set has never seen written"
+	mdadm --create /dev/md0 --quiet --run --level 5 --raid-devices 4 --chunk 128 --assume-clean \
+		--bitmap internal --data-offset 2M "${disks[@]:0:4}"
+	stock /dev/md0 $kind 64
+	pdadm adopt nas /dev/md0 --yes --replica-device "${disks[4]}" --replica-device "${disks[5]}" >/dev/null
+	pdadm set nas cycles_per_day=1000 linger_s=2
+	mount $volume /mnt
+	if [ $kind = xfs ]; then
+		pdadm sync nas
+	else
+		# The monitor does the same by itself, once something makes it look.
+		echo change >/sys/block/md0/uevent
+		eventually test -e "/var/lib/paraid/warmed/$(field .uuid)"
+	fi
+	await '(.syncing | not) and .stale_bytes == 0 and .hot_used_bytes > 10 * 1024 * 1024'
+	for chore in "${chores[@]}"; do
+		go_to_sleep
+		$chore >/dev/null
+		sync
+		if [ "$(wakes)" != 0 ]; then
+			pdadm why nas
+			echo "$chore woke the disks"
+			exit 1
+		fi
+	done
+	if [ $kind = xfs ]; then
+		umount /mnt
+		pdadm release nas --yes >/dev/null
+	fi
+done
+
+echo "== A film wakes every disk at once, and plays on while they sleep"
+go_to_sleep
+film=$'/mnt/video/a "film"\n'
+ln /mnt/video/film "$film"
+exec 3<"$film"
+python3 -c 'import os, time
+for _ in range(300):
+	os.read(3, 1 << 17)
+	time.sleep(0.1)' &
+await '[.disks[:4][].power] | unique == ["active"]'
+await '[.disks[:4][].power] | unique == ["standby"]'
+kill -0 $!
+wait $!
+exec 3<&-
+pdadm why nas
+pdadm why nas --json | jq -e --arg film "$film" '
+	(.wakes | map([.disks, .reason, .process, .file])) == [[[0, 1, 2, 3], "read", "python3", $film]]
+	and (.offenders[0].remedy | contains("pdadm pin"))'
+umount /mnt
+pdadm stop nas
+
+echo "== A mirror reads from its awake members"
+pdadm create nas --force --level 1 --gears 2,3 --replica-size 10% "${disks[@]:0:3}" >/dev/null
+mdadm --create /dev/md0 --quiet --run --level 1 --raid-devices 3 --assume-clean --bitmap none --metadata 1.2 \
+	/dev/paraid/nas/[0-2]
+udevadm settle
+pdadm shift nas 2 --wait
+fio --name reads --filename /dev/md0 --rw randread --bs 4k --direct 1 --ioengine libaio --iodepth 16 \
+	--iodepth_batch_submit 16 --number_ios 200 --thread --output /dev/null
+[ "$(wakes)" = 0 ]
+pdadm shift nas top --wait
+[ "$(</sys/block/md0/md/dev-paraid0d2/state)" = in_sync ]

@@ -1,0 +1,129 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# vm: --bus scsi-debug --disks 7 --size 40M
+# timeout: 900
+# The volume on an existing file system, through shifts, dead devices, growth and a shortage of memory.
+# shellcheck source=tests/gears/lib.sh
+. /repo/tests/gears/lib.sh
+verified=$volume verified_at=44M
+
+new_array() {
+	mdadm --create /dev/md0 --quiet --run --level 5 --raid-devices 4 --chunk 64 --assume-clean \
+		--bitmap internal "$@" /dev/paraid/nas/[0-3]
+}
+
+echo "== It is put on a file system, which only it then shows"
+pdadm create nas --level 5 --gears 0,4 --replica-device "${disks[4]}" --replica-device "${disks[5]}" \
+	"${disks[@]:0:4}" >/dev/null
+refused "no md array runs" pdadm volume create nas
+new_array --size 20M
+mkfs.ext4 -q -b 4096 -L home -E lazy_itable_init=0,lazy_journal_init=0,nodiscard /dev/md0 40M
+mount /dev/md0 /mnt
+add_files 1
+refused "is mounted on /mnt" pdadm volume create nas
+umount /mnt
+pdadm volume create nas
+refused "has a volume already" pdadm volume create nas
+holds ".volume == \"$volume\" and .volume_state == \"direct\""
+[ -z "$(wipefs /dev/md0)" ]
+[ "$(realpath /dev/disk/by-label/home)" = "$(realpath $volume)" ]
+mount LABEL=home /mnt
+refused "is mounted on /mnt" pdadm volume remove nas
+refused "is mounted on /mnt" pdadm stop nas
+
+echo "== Writes reach no sleeping disk"
+pdadm shift nas 0 --wait
+before=$(io_counts "${disks[@]:0:4}")
+add_files 2
+put $volume 4K 50M
+put $volume 512 $((50 * 1024 + 1))K
+[ "$(io_counts "${disks[@]:0:4}")" = "$before" ]
+
+echo "== Shifts, a dead SSD and a dead disk under fio"
+start_verify 20ms
+for gear in top 0; do pdadm shift nas $gear --wait; done
+echo 1 >"/sys/block/${disks[4]##*/}/device/delete"
+add_files 3
+await '.gear == 4 and .disks[4].failed and .volume_state == "direct"'
+pdadm replace nas 4 "${disks[6]}"
+pdadm shift nas 0 --wait
+add_files 4
+inject "${disks[1]}" $ANY "$HARDWARE_ERROR"
+pdadm shift nas top
+add_files 5
+await '.members[1].failed and .volume_state == "direct"'
+end_verify
+has_files 5
+heal "${disks[1]}" $ANY
+eventually contains /sys/block/md0/md/degraded 1
+next=$(pdadm replace nas 1 "${disks[1]}")
+${next##*Next: }
+check_md
+
+echo "== It follows the array's growth"
+mdadm --grow /dev/md0 --size max --assume-clean
+eventually cmp -s /sys/block/md0/size /sys/block/pdvol0/size
+resize2fs $volume
+pdadm shift nas 0 --wait
+
+echo "== Writeback and drains go on with no memory to spare"
+python3 - <<-'END' &
+	import mmap, re, time
+	free_kib = int(re.search(r"MemAvailable: *(\d+)", open("/proc/meminfo").read())[1])
+	held = mmap.mmap(-1, (free_kib - 30000) * 1024, mmap.MAP_PRIVATE | mmap.MAP_POPULATE)
+	open("full", "w").close()
+	time.sleep(3600)
+END
+eventually test -e full
+shifts=$(field .shifts)
+dd if=<(yes) of=/mnt/large bs=1M count=60 iflag=fullblock conv=fsync status=none
+kill $!
+holds ".shifts > $shifts"
+cmp -n 60M /mnt/large <(yes)
+umount /mnt
+
+echo "== It stays stopped until md starts again, and nothing mounts the array meanwhile"
+pdadm volume stop nas
+holds '.volume == null and .volume_state == "stopped"'
+refused "bad superblock" mount -t ext4 /dev/md0 /mnt
+refused "the volume is not running" pdadm shift nas 0 --wait
+holds '.volume == null'
+udevadm settle
+mdadm --quiet --stop /dev/md0
+mdadm --quiet --assemble /dev/md0 /dev/paraid/nas/[0-3]
+await_volume
+
+echo "== It is taken off again"
+pdadm shift nas 0 --wait
+mount $volume /mnt
+add_files 6
+umount /mnt
+pdadm volume remove nas
+holds '.volume == null and .volume_state == "absent"'
+[ "$(realpath /dev/disk/by-label/home)" = /dev/md0 ]
+e2fsck -fn /dev/md0
+mount /dev/md0 /mnt
+has_files 6
+umount /mnt
+stop_all
+
+echo "== With full replicas and with a hot zone on the hosts, under a partition table"
+for replicas in full 20%; do
+	pdadm create nas --force --level 5 --gears 2,4 --replica-size $replicas "${disks[@]:0:4}" >/dev/null
+	new_array
+	printf '\0\0\0\0\x83\0\0\0\0\x08\0\0\0\x80\0\0' | dd of=/dev/md0 bs=1 seek=446 status=none
+	printf '\x55\xaa' | dd of=/dev/md0 bs=1 seek=510 conv=fsync status=none
+	udevadm settle
+	[ -e /dev/md0p1 ] || partx --add /dev/md0
+	pdadm volume create nas
+	[ ! -e /dev/md0p1 ]
+	eventually test -e $volume-part1
+	pdadm shift nas 2 --wait
+	before=$(io_counts "${disks[@]:2:2}")
+	put $volume-part1 4K 5M
+	get $volume 4K 6M | cmp - piece
+	[ "$(io_counts "${disks[@]:2:2}")" = "$before" ]
+	pdadm volume remove nas
+	get /dev/md0p1 4K 5M | cmp - piece
+	stop_all
+done

@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Brings the metadata and the small files of a set's file systems into its hot zone. Nothing is
+//! pinned: what is used more can push them out.
+
+use super::{ranges::Ranges, scan};
+use crate::md::{coalesce, layout::Access, Span};
+use crate::set::{arrays, Set, Status};
+use crate::stack::{FileMap, Stack};
+use crate::system::{runtime, sysfs};
+use anyhow::Result;
+use nix::sys::statvfs::statvfs;
+use paraid_engine::hint::Hint;
+use paraid_engine::protocol::gears::request::{Order, TOP};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::{fs, rc::Rc, time::Duration};
+use walkdir::WalkDir;
+
+/// Each set's file there names the file systems that it last scanned, and is as old as that scan.
+const FOLDER: &str = "/var/lib/paraid/warmed";
+/// Files come in by size, the smallest first, in classes that each end at twice the size of the last.
+const SMALLEST_CLASS_BYTES: u64 = 64 << 10;
+const CLASSES: usize = 9;
+
+/// Metadata, and then each class of files.
+type Tiers<T> = [T; 1 + CLASSES];
+
+fn mount_points(set: &Status) -> Vec<PathBuf> {
+    let devices = arrays::on(set)
+        .into_iter()
+        .flat_map(|array| array.0.stack());
+    let mut points: Vec<_> = devices
+        .filter_map(|device| device.mount_point())
+        .map(PathBuf::from)
+        .collect();
+    points.sort();
+    points.dedup();
+    points
+}
+
+fn record(set: &Status) -> PathBuf {
+    Path::new(FOLDER).join(set.uuid.to_string())
+}
+
+fn identities(points: &[PathBuf]) -> Vec<String> {
+    let known = points.iter().filter_map(|point| statvfs(point).ok());
+    known
+        .map(|facts| facts.filesystem_id().to_string())
+        .collect()
+}
+
+/// Whether a mounted file system has not been scanned within `warm_age_s`.
+pub fn is_due(set: &Status) -> bool {
+    let (record, most) = (
+        record(set),
+        Duration::from_secs(set.settings.warm_age_s.into()),
+    );
+    if set.hot_bytes == 0 || most.is_zero() {
+        return false;
+    }
+    let age = record
+        .metadata()
+        .and_then(|facts| facts.modified())
+        .ok()
+        .and_then(|time| time.elapsed().ok());
+    let scanned = age
+        .filter(|&age| age < most)
+        .map(|_| sysfs::text(&record))
+        .unwrap_or_default();
+    identities(&mount_points(set))
+        .iter()
+        .any(|id| !scanned.lines().any(|line| line == id))
+}
+
+/// For the monitor: scans if that is due, and has the set copy what was found.
+pub fn if_due(name: &str) -> Result<()> {
+    let client = Set::open(name)?;
+    if scan_if(&client, is_due)? {
+        client.call(Order::Sync)?;
+    }
+    Ok(())
+}
+
+/// Tells the set what its zone is to have. Top gear is held until the client is dropped.
+pub fn scan(client: &Set) -> Result<()> {
+    scan_if(client, |set| set.hot_bytes > 0).map(drop)
+}
+
+fn scan_if(client: &Set, is_wanted: fn(&Status) -> bool) -> Result<bool> {
+    let _lock = runtime::lock(runtime::open(client.name(), "warm")?)?;
+    let set = client.status()?;
+    let points = mount_points(&set);
+    // A module that does not report its coverage does not take the request either.
+    if points.is_empty() || set.covered_bytes.is_none() || !is_wanted(&set) {
+        return Ok(false);
+    }
+    client.call(Order::Lease {
+        hint: Hint::Gear(TOP),
+        in_s: 0,
+        for_s: u32::MAX,
+    })?;
+    let mut tiers = Tiers::<Vec<Span>>::default();
+    for point in &points {
+        if let Err(error) = add_file_system(point, &mut tiers) {
+            log::info!("The hot zone takes in {point:?} only as it is used: {error:#}");
+        }
+    }
+    // The other half is for streams, and for what is used.
+    let (mut room_bytes, sleepers) = (
+        set.hot_bytes.saturating_sub(set.pinned_bytes) / 2,
+        set.sleepers(),
+    );
+    for mut spans in tiers {
+        coalesce(&mut spans);
+        spans.retain_mut(|span| {
+            span.len = if sleepers.contains(span.slot) {
+                span.len.min(room_bytes)
+            } else {
+                0
+            };
+            room_bytes -= span.len;
+            span.len > 0
+        });
+        client.want(&spans)?;
+    }
+    fs::create_dir_all(FOLDER)?;
+    fs::write(record(&set), identities(&points).join("\n"))?;
+    Ok(true)
+}
+
+fn add_file_system(point: &Path, tiers: &mut Tiers<Vec<Span>>) -> Result<()> {
+    let (stack, device) = (Rc::new(Stack::under(point)?), point.metadata()?.dev());
+    // Of another kind of file system, the walk itself reads the metadata in.
+    let mut file_system = scan::file_system(&stack, point, true).unwrap_or(Box::new(()));
+    let [mut metadata, mut classes @ ..] = Tiers::<Ranges>::default();
+    // Files come, go and change during the walk. One that is missed enters when it is used.
+    for entry in WalkDir::new(point)
+        .same_file_system(true)
+        .into_iter()
+        .flatten()
+    {
+        let Some(facts) = entry.metadata().ok().filter(|facts| facts.dev() == device) else {
+            continue;
+        };
+        let _ = file_system.add_inode(entry.path(), &facts);
+        let class = facts
+            .len()
+            .div_ceil(SMALLEST_CLASS_BYTES)
+            .next_power_of_two()
+            .ilog2();
+        if let Some(ranges) = classes.get_mut(class as usize).filter(|_| facts.is_file()) {
+            let extents = FileMap::on(stack.clone(), entry.path(), false)
+                .into_iter()
+                .flat_map(|map| map.extents);
+            ranges.extend(extents.map(|at| at.target..at.target + at.len));
+        }
+    }
+    file_system.add_allocator()?;
+    metadata.extend(file_system.finish()?);
+    for (ranges, spans) in [metadata].into_iter().chain(classes).zip(tiers) {
+        for range in ranges.into_sorted() {
+            stack.map(range, Access::Read, |_, span| {
+                spans.push(scan::whole_extents(span))
+            });
+        }
+    }
+    Ok(())
+}
