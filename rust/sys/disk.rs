@@ -19,7 +19,7 @@ pub(crate) trait Target: Send + Sync + 'static {
 
     fn submit(this: &Arc<Self>, bio: Bio);
     /// The disk that sysfs shows below this one.
-    fn below(&self) -> Option<&Bdev>;
+    fn below(&self) -> Option<Arc<Bdev>>;
 }
 
 struct Private<T> {
@@ -33,7 +33,8 @@ struct Private<T> {
 pub(crate) struct Disk<T: Target> {
     raw: *mut bindings::gendisk,
     private: KBox<Private<T>>,
-    linked: bool,
+    /// The disk that sysfs shows below it.
+    linked: Option<Arc<Bdev>>,
 }
 
 // SAFETY: Any thread may delete a disk, and `T` is `Send + Sync`.
@@ -90,15 +91,29 @@ impl<T: Target> Disk<T> {
             .inspect_err(|_| bindings::put_disk(raw))?;
         }
 
-        let linked = private.target.below().is_some_and(|bdev| {
-            // SAFETY: The device is open and the disk is added.
-            unsafe { bindings::bd_link_disk_holder(bdev.raw(), raw) == 0 }
-        });
-        Ok(Self {
+        let mut disk = Self {
             raw,
             private,
-            linked,
-        })
+            linked: None,
+        };
+        disk.relink();
+        Ok(disk)
+    }
+
+    /// Shows the target's present disk below this one.
+    pub(crate) fn relink(&mut self) {
+        self.unlink();
+        self.linked = self.private.target.below().filter(|bdev| {
+            // SAFETY: The device is open and the disk is added.
+            unsafe { bindings::bd_link_disk_holder(bdev.raw(), self.raw) == 0 }
+        });
+    }
+
+    fn unlink(&mut self) {
+        if let Some(bdev) = self.linked.take() {
+            // SAFETY: The disk is valid by the invariant, and `relink` linked this device to it.
+            unsafe { bindings::bd_unlink_disk_holder(bdev.raw(), self.raw) };
+        }
     }
 
     pub(crate) fn resize(&self, size_bytes: u64) {
@@ -157,11 +172,9 @@ impl<T: Target> Disk<T> {
 
 impl<T: Target> Drop for Disk<T> {
     fn drop(&mut self) {
-        // SAFETY: We own the added disk by the invariant, and unlink only what `add` linked.
+        self.unlink();
+        // SAFETY: We own the added disk by the invariant.
         unsafe {
-            if let Some(bdev) = self.private.target.below().filter(|_| self.linked) {
-                bindings::bd_unlink_disk_holder(bdev.raw(), self.raw);
-            }
             bindings::del_gendisk(self.raw);
             bindings::put_disk(self.raw);
         }

@@ -52,7 +52,7 @@ impl<T: EndIo> Remapper<T> {
             return owner.completed(original, tag, false);
         }
         // SAFETY: The clone is ours until it is submitted, and has room in front. The block layer holds a
-        // disk that has bios, and a set keeps its disks open until its members are gone.
+        // disk that has bios, and a set keeps each disk open until no request is in flight on it.
         unsafe {
             let start = bindings::bio_start_io_acct(original.0);
             BioSet::<Pending<T>>::front(clone).write(Pending {

@@ -50,8 +50,8 @@ impl Target for Shared {
         }
     }
 
-    fn below(&self) -> Option<&Bdev> {
-        Some(&self.platform.bdev)
+    fn below(&self) -> Option<Arc<Bdev>> {
+        Some(self.platform.bdev.clone())
     }
 }
 

@@ -4,11 +4,11 @@
 
 use super::running::{close, Running};
 use super::worker::{Worker, UNKNOWN_SET};
-use super::{platform::Kernel, replace::replace, status, volume};
+use super::{devices, platform::Kernel, replace::replace, status, volume};
 use crate::driver::error::ControlError;
 use crate::engine::gears::request::Consent;
 use crate::engine::gears::{hint::Hint, layout::JournalSize};
-use crate::engine::gears::{set::Set, superblock::Name, Error};
+use crate::engine::gears::{set::Route, set::Set, superblock::Name, Error};
 use crate::engine::protocol::field::{Device, List, Word};
 use crate::engine::protocol::gears::reply::{LostRange, Replaced};
 use crate::engine::protocol::gears::request::{Order, TOP};
@@ -145,36 +145,17 @@ impl Sets {
                 }
                 sets.remove(at).or(Err(UNKNOWN_SET))?.stop(|| drop(sets))
             }
-            Order::Replace {
-                slot,
-                device,
-                consent,
-            } => {
-                let replaced = match replace(set, slot, device, consent)? {
-                    true => Replaced::Kept,
-                    false => Replaced::Blank,
-                };
-                write!(reply, "{}", Word(&replaced))?;
+            Order::Status
+            | Order::Replace { .. }
+            | Order::Regear { .. }
+            | Order::Add(_)
+            | Order::Attach(_)
+            | Order::Detach(_)
+            | Order::Grow => {
+                let outcome = handle_with_disks(set, order, reply);
+                devices::drop_incoming(set);
+                outcome?
             }
-            Order::Regear {
-                gear_mask,
-                permille,
-                journal_mib,
-            } => {
-                let size_bytes = set.worker.control(async |task| {
-                    let outcome = task
-                        .regear(gear_mask, permille, journal_mib.map(JournalSize::from_mib))
-                        .await;
-                    outcome.map(|()| task.geometry().member_bytes())
-                })??;
-                set.disks
-                    .iter()
-                    .flatten()
-                    .for_each(|disk| disk.resize(size_bytes));
-            }
-            Order::Status => set
-                .worker
-                .with(|engine| status::write(engine, set.number, reply))?,
             order => {
                 // A command that waits for one set's disks holds up no other set, and no status.
                 let (worker, number) = (set.worker.clone(), set.number);
@@ -187,6 +168,52 @@ impl Sets {
         }
         Ok(())
     }
+}
+
+/// Carries out the orders that concern the set's disks or members too.
+fn handle_with_disks(
+    set: &mut Running,
+    order: Order<'_>,
+    reply: &mut dyn Write,
+) -> Result<(), ControlError> {
+    match order {
+        Order::Status => set
+            .worker
+            .with(|engine| status::write(engine, set.number, reply))?,
+        Order::Replace {
+            slot,
+            device,
+            consent,
+        } => {
+            let replaced = match set.worker.with(|engine| {
+                engine.route(slot) != Route::Failed && slot < engine.geometry().disks()
+            }) {
+                true => devices::replace_working(set, slot, device)?,
+                false if replace(set, slot, device, consent)? => Replaced::Kept,
+                false => Replaced::Blank,
+            };
+            write!(reply, "{}", Word(&replaced))?;
+        }
+        Order::Regear {
+            gear_mask,
+            permille,
+            journal_mib,
+        } => {
+            let journal = journal_mib.map(JournalSize::from_mib);
+            set.worker
+                .control(async |task| task.regear(gear_mask, permille, journal).await)??;
+            set.resize_disks();
+        }
+        Order::Grow => {
+            set.worker.control(async |task| task.grow().await)??;
+            set.resize_disks();
+        }
+        Order::Add(device) => devices::add(set, device)?,
+        Order::Attach(device) => devices::attach(set, device)?,
+        Order::Detach(slot) => devices::detach(set, slot)?,
+        _ => return Err(EINVAL.into()),
+    }
+    Ok(())
 }
 
 /// Carries out the orders that concern only the engine.
@@ -256,11 +283,7 @@ fn handle_in_engine(
                 .wakes()
                 .try_for_each(|wake| WakeLine::try_from(wake)?.write_to(reply))
         })?,
-        Order::Status
-        | Order::Stop
-        | Order::Replace { .. }
-        | Order::Regear { .. }
-        | Order::Volume(_) => return Err(EINVAL.into()),
+        _ => return Err(EINVAL.into()),
     }
     Ok(())
 }

@@ -8,14 +8,17 @@ use crate::engine::gears::gate::{Gate, Ticket};
 use crate::engine::gears::layout::{Geometry, NATIVE_OFFSET};
 use crate::engine::gears::queue::{Op, Request};
 use crate::sys::{self, Bdev, Bio, BioInbox, Outbox, Remapper};
-use kernel::{prelude::*, sync::Arc};
+use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use kernel::prelude::*;
+use kernel::sync::{new_spinlock, Arc, SpinLock};
 
 /// What a completion uses in interrupt context. It is not in [`Member`], whose drop may sleep.
 pub(super) struct MemberIo {
     pub(super) gate: Gate,
     pub(super) incoming: BioInbox,
     pub(super) retry: BioInbox,
-    slot: usize,
+    /// The volume's changes when the set gains or loses a device.
+    pub(super) slot: AtomicUsize,
     news: Arc<News>,
 }
 
@@ -25,7 +28,7 @@ impl MemberIo {
             gate,
             incoming: BioInbox::default(),
             retry: BioInbox::default(),
-            slot,
+            slot: AtomicUsize::new(slot),
             news,
         };
         Ok(Arc::new(io, GFP_KERNEL)?)
@@ -33,19 +36,19 @@ impl MemberIo {
 
     /// Gives back a request that is to go straight to the disk, and sees to any other.
     #[inline]
-    pub(super) fn admit(&self, bio: Bio, has_disk: bool) -> Option<(Bio, Ticket)> {
+    pub(super) fn admit(&self, bio: Bio) -> Option<(Bio, Ticket)> {
         if matches!(bio.op(), sys::Op::Other) {
             bio.complete(Err(ENOTSUPP));
             return None;
         }
-        if let Some(ticket) = has_disk.then(|| self.gate.admit(&bio)).flatten() {
+        if let Some(ticket) = self.gate.admit(&bio) {
             return Some((bio, ticket));
         }
         if matches!(bio.op(), sys::Op::Read) {
             self.news.senders.note(&bio);
         }
         self.incoming.push(bio);
-        self.news.arrived(self.slot);
+        self.news.arrived(self.slot.load(SeqCst));
         None
     }
 }
@@ -61,49 +64,52 @@ impl sys::EndIo for MemberIo {
         }
         self.retry.push(bio);
         self.gate.release(ticket);
-        self.news.failed(self.slot);
+        self.news.failed(self.slot.load(SeqCst));
     }
 }
 
+#[pin_data]
 pub(super) struct Member {
-    /// `None` if the disk was missing at assembly.
-    pub(super) drive: Option<Arc<Drive>>,
+    /// Where direct requests go. It changes only while the gate is closed, and is `None` if the disk was
+    /// missing at assembly.
+    #[pin]
+    bdev: SpinLock<Option<Arc<Bdev>>>,
     pub(super) io: Arc<MemberIo>,
     remapper: Remapper<MemberIo>,
 }
 
 impl Member {
     pub(super) fn new(
-        drive: Option<Arc<Drive>>,
+        drive: Option<&Drive>,
         geometry: &Geometry,
         slot: usize,
         news: Arc<News>,
     ) -> Result<Arc<Self>> {
-        let member = Self {
-            drive,
-            io: MemberIo::new(Gate::new(geometry).or(Err(ENOMEM))?, slot, news)?,
-            remapper: Remapper::new()?,
-        };
-        Ok(Arc::new(member, GFP_KERNEL)?)
+        let io = MemberIo::new(Gate::new(geometry).or(Err(ENOMEM))?, slot, news)?;
+        Self::with(drive, io, Remapper::new()?)
     }
 
-    /// The volume as the engine sees it: a member whose disk is the array.
-    pub(super) fn for_volume(
-        array: Arc<Drive>,
-        slot: usize,
-        news: Arc<News>,
-        reserve: u32,
+    /// The volume as the engine sees it. It has no direct requests of its own.
+    pub(super) fn for_volume(slot: usize, news: Arc<News>, reserve: u32) -> Result<Arc<Self>> {
+        let io = MemberIo::new(Gate::for_volume().or(Err(ENOMEM))?, slot, news)?;
+        Self::with(None, io, Remapper::with_reserve(reserve)?)
+    }
+
+    fn with(
+        drive: Option<&Drive>,
+        io: Arc<MemberIo>,
+        remapper: Remapper<MemberIo>,
     ) -> Result<Arc<Self>> {
-        let member = Self {
-            drive: Some(array),
-            io: MemberIo::new(Gate::for_volume().or(Err(ENOMEM))?, slot, news)?,
-            remapper: Remapper::with_reserve(reserve)?,
-        };
-        Ok(Arc::new(member, GFP_KERNEL)?)
+        let bdev = drive.map(|drive| drive.bdev().clone());
+        Arc::pin_init(
+            pin_init!(Self { bdev <- new_spinlock!(bdev), io, remapper }),
+            GFP_KERNEL,
+        )
     }
 
-    pub(super) fn bdev(&self) -> Option<&Bdev> {
-        self.drive.as_ref().map(|drive| &**drive.bdev())
+    /// The caller must still hold the old disk.
+    pub(super) fn set_drive(&self, drive: &Drive) {
+        *self.bdev.lock() = Some(drive.bdev().clone());
     }
 
     pub(super) fn forward(
@@ -120,15 +126,18 @@ impl Member {
 
 impl sys::Target for Member {
     fn submit(this: &Arc<Self>, bio: Bio) {
-        let bdev = this.bdev();
-        if let Some(((bio, ticket), bdev)) = this.io.admit(bio, bdev.is_some()).zip(bdev) {
-            let offset = DiskOffset(NATIVE_OFFSET + bio.range().0);
-            this.forward(bio, ticket, (bdev, None), offset);
+        let Some((bio, ticket)) = this.io.admit(bio) else {
+            return;
+        };
+        let offset = DiskOffset(NATIVE_OFFSET + bio.range().0);
+        match this.below() {
+            Some(bdev) => this.forward(bio, ticket, (&bdev, None), offset),
+            None => sys::EndIo::completed(&*this.io, bio, ticket, false),
         }
     }
 
-    fn below(&self) -> Option<&Bdev> {
-        self.bdev()
+    fn below(&self) -> Option<Arc<Bdev>> {
+        self.bdev.lock().clone()
     }
 }
 

@@ -6,6 +6,7 @@
 //! Writeback may wait for an engine, so whoever holds one is within `sys::without_io`.
 
 mod commands;
+mod devices;
 mod drive;
 mod member;
 mod news;

@@ -6,6 +6,7 @@ use super::volume::Attached;
 use super::{drive::Drive, member::Member, news::News, queues::Queued, uevents::UeventNotifier};
 use crate::engine::common::io::{Command, Disks};
 use crate::engine::gears::index::{Span, SpanMap};
+use crate::engine::gears::layout::INCOMING_SLOT;
 use crate::engine::gears::platform::{Notice, Platform};
 use crate::engine::gears::{gate::Gate, ledger::Method, superblock::Name, wakes::Process, Error};
 use crate::sys::{self, Bio, BioPool, Transfer};
@@ -45,6 +46,8 @@ pub(super) struct Kernel {
     pub(super) members: KVec<Queued>,
     /// Its slot is the one after those of `drives`.
     pub(super) volume: Option<Attached>,
+    /// A device that is being readied to join.
+    pub(super) incoming: Option<Arc<Drive>>,
     /// It stays as it was at assembly, as no disk with larger sectors may join.
     pub(super) sector_bytes: u32,
     pub(super) pool: Arc<BioPool>,
@@ -56,7 +59,20 @@ impl Kernel {
     pub(super) fn drive(&self, disk: usize) -> Option<&Arc<Drive>> {
         match self.drives.get(disk) {
             Some(drive) => drive.as_ref(),
-            None => self.member(disk)?.drive.as_ref(),
+            None if disk == self.drives.len() => Some(&self.volume.as_ref()?.array),
+            None => self.incoming.as_ref().filter(|_| disk == INCOMING_SLOT),
+        }
+    }
+
+    /// Call it when `drives` has changed its length.
+    pub(super) fn renumber_volume(&self) {
+        if let Some(volume) = &self.volume {
+            volume
+                .queued
+                .member
+                .io
+                .slot
+                .store(self.drives.len(), SeqCst);
         }
     }
 

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Puts another disk in a failed slot. Direct requests read a member without a lock, so the old
-//! member is not changed but replaced.
+//! Puts another disk in a failed slot. Its member is made anew, so that md and udev see
+//! another device.
 
 use super::running::{close, Running};
 use super::{drive::Drive, member::Member, platform::Kernel};
@@ -27,12 +27,12 @@ pub(super) fn replace(
     let (timeout_s, geometry) = set
         .worker
         .with(|engine| (engine.settings().wake_timeout_s, *engine.geometry()));
-    let drive = claim(set, slot, device)?;
+    let drive = claim(set, Some(slot), device)?;
     let found = read_label(&drive, timeout_s, consent)?;
     prepare(drive.bdev().size_bytes())??;
     let news = set.worker.with(|engine| engine.platform().news.clone());
     let member = (slot < geometry.disks())
-        .then(|| Member::new(Some(drive.clone()), &geometry, slot, news))
+        .then(|| Member::new(Some(&drive), &geometry, slot, news))
         .transpose()?;
     let old = set.disks.get(slot..=slot).unwrap_or(&[]);
     if !close(old) {
@@ -65,11 +65,18 @@ pub(super) fn replace(
     Ok(outcome??)
 }
 
-/// Claims `device`, unless it is the slot's failed disk, which we still hold.
-fn claim(set: &Running, slot: usize, device: Device) -> Result<Arc<Drive>, ControlError> {
+/// Claims `device`, unless it is the disk of this failed slot, which we still hold.
+pub(super) fn claim(
+    set: &Running,
+    slot: Option<usize>,
+    device: Device,
+) -> Result<Arc<Drive>, ControlError> {
     let (own, sector_bytes) = set.worker.with(|engine| {
         let platform = engine.platform();
-        (platform.drive(slot).cloned(), platform.sector_bytes)
+        (
+            slot.and_then(|slot| platform.drive(slot)).cloned(),
+            platform.sector_bytes,
+        )
     });
     let drive = match own.filter(|own| own.bdev().devt() == device && own.bdev().is_live()) {
         Some(own) => own,
@@ -87,7 +94,7 @@ fn claim(set: &Running, slot: usize, device: Device) -> Result<Arc<Drive>, Contr
 
 /// Gives `None` if the disk is to count as blank. It is kept out of line, and off the command's stack.
 #[inline(never)]
-fn read_label(
+pub(super) fn read_label(
     drive: &Drive,
     timeout_s: u32,
     consent: Consent,

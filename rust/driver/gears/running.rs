@@ -10,7 +10,7 @@ use super::{
 use crate::driver::error::ControlError;
 use crate::engine::gears::layout::NATIVE_OFFSET;
 use crate::engine::gears::request::Consent;
-use crate::engine::gears::selection::select_with;
+use crate::engine::gears::selection::{held_slot, select_with};
 use crate::engine::gears::set::Set;
 use crate::engine::gears::superblock::{Name, Superblock};
 use crate::engine::protocol::field::Device;
@@ -90,6 +90,15 @@ impl Running {
         )
     }
 
+    /// Gives each member the size that the set now has for it.
+    pub(super) fn resize_disks(&self) {
+        let size_bytes = self.worker.with(|engine| engine.geometry().member_bytes());
+        self.disks
+            .iter()
+            .flatten()
+            .for_each(|disk| disk.resize(size_bytes));
+    }
+
     /// Follows [`close`] of every member. `released` is called once the set's number is free.
     pub(super) fn stop(self, released: impl FnOnce()) {
         drop(self.disks);
@@ -166,11 +175,11 @@ fn build_set(
         let claims = found
             .iter()
             .zip(drives)
-            .filter(|(superblock, _)| superblock.slot == slot);
+            .filter(|(superblock, _)| held_slot(superblock, &found) == Some(slot));
         let drive = claims.max_by_key(|(superblock, _)| superblock.generation);
         let drive = drive.map(|(_, drive)| drive.clone());
         if slot < state.geometry.disks() {
-            let member = Member::new(drive.clone(), &state.geometry, slot, news.clone())?;
+            let member = Member::new(drive.as_deref(), &state.geometry, slot, news.clone())?;
             members.push(Queued::new(member), GFP_KERNEL)?;
         }
         by_slot.push(drive, GFP_KERNEL)?;
@@ -185,6 +194,7 @@ fn build_set(
         drives: by_slot,
         members,
         volume: None,
+        incoming: None,
         pool,
         news,
         uevents: UeventNotifier::new(name)?,

@@ -103,6 +103,7 @@ fn of_disk(
     let disk: set::DiskStatus<'_> = engine.disk_status(slot).ok_or(Error)?;
     let ledger = disk.ledger;
     let spindle = engine.platform().drive(slot).map(|drive| &drive.spindle);
+    let copy = status.copy.filter(|copy| copy.slot == slot);
     let wakes_in = geometry
         .gears()
         .find(|&gear| has(geometry.awake(gear), slot));
@@ -144,5 +145,10 @@ fn of_disk(
         active_s: ledger.active_ms / 1000,
         standby_s: ledger.standby_ms / 1000,
         waking_s: ledger.waking_ms / 1000,
+        successor: copy
+            .and(engine.platform().incoming.as_ref())
+            .map(|drive| drive.bdev().devt()),
+        copy_left_bytes: copy.map(|copy| copy.left_bytes),
+        copy_ready: copy.map(|copy| copy.is_ready),
     })
 }

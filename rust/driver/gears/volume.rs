@@ -17,6 +17,7 @@ use kernel::{prelude::*, sync::Arc};
 /// What the engine uses of a volume. md frees what is sent to it only with the engine's help, so the
 /// engine has reserves for all that it can have in flight there, and never waits for memory.
 pub(super) struct Attached {
+    pub(super) array: Arc<Drive>,
     pub(super) queued: Queued,
     pub(super) pool: Arc<BioPool>,
 }
@@ -32,15 +33,15 @@ impl sys::Target for Volume {
     const HAS_PARTITIONS: bool = true;
 
     fn submit(this: &Arc<Self>, bio: Bio) {
-        if let Some((bio, ticket)) = this.io.admit(bio, true) {
+        if let Some((bio, ticket)) = this.io.admit(bio) {
             let (array, offset) = (&**this.array.bdev(), bio.range().0);
             this.remapper
                 .remap(bio, ticket, (array, None), offset, this.io.clone());
         }
     }
 
-    fn below(&self) -> Option<&Bdev> {
-        Some(self.array.bdev())
+    fn below(&self) -> Option<Arc<Bdev>> {
+        Some(self.array.bdev().clone())
     }
 }
 
@@ -104,8 +105,9 @@ fn attach(worker: &Worker, array: Device) -> Result<(), ControlError> {
         )
     });
     // The engine's reads of the journal share the reserve, and give their part back by themselves.
-    let member = Member::for_volume(Drive::claim(array)?, slot, news, 2 * MAX_FORWARDED)?;
+    let member = Member::for_volume(slot, news, 2 * MAX_FORWARDED)?;
     let attached = Attached {
+        array: Drive::claim(array)?,
         queued: Queued::new(member),
         // Maintenance and the volume's task, each with a buffer in flight.
         pool: BioPool::with_reserve(2 * MAX_COMMANDS as u32)?,
@@ -116,19 +118,20 @@ fn attach(worker: &Worker, array: Device) -> Result<(), ControlError> {
 
 /// Gives a running volume its disk, open to users and of the array's present size.
 fn show(worker: &Worker, number: usize, disk: &mut Option<Disk<Volume>>) -> Result {
-    let (member, size_bytes) = worker.with(|engine| {
-        let member = engine.platform().member(engine.geometry().volume_slot());
-        (member.cloned(), engine.volume_bytes())
+    let (attached, size_bytes) = worker.with(|engine| {
+        let attached = engine.platform().volume.as_ref();
+        let parts = attached.map(|it| (it.array.clone(), it.queued.member.io.clone()));
+        (parts, engine.volume_bytes())
     });
     if let Some(disk) = disk {
         disk.reopen();
         disk.resize(size_bytes);
         return Ok(());
     }
-    let member = member.ok_or(EINVAL)?;
+    let (array, io) = attached.ok_or(EINVAL)?;
     let volume = Volume {
-        array: member.drive.clone().ok_or(EINVAL)?,
-        io: member.io.clone(),
+        array,
+        io,
         remapper: Remapper::new()?,
     };
     let limits = Limits::stacked(core::iter::once(&**volume.array.bdev()), 0);

@@ -2,6 +2,7 @@
 
 //! Which disks spin, which are to start or stop, and each one's account. It does no I/O.
 
+use super::layout::MAX_DISKS;
 use super::ledger::Ledger;
 use super::reason::Reason;
 use super::settings::Settings;
@@ -69,11 +70,17 @@ impl DiskPower {
     /// For disks that all spin.
     pub(crate) fn new(slots: usize) -> Result<Self, Error> {
         Ok(Self {
-            disks: table(slots, Spindle::default).ok_or(Error::NoMemory)?,
+            disks: table(MAX_DISKS, Spindle::default).ok_or(Error::NoMemory)?,
             spinning: first(slots),
             spin_up_ms: ASSUMED_SPIN_UP_MS,
             ..Self::default()
         })
+    }
+
+    /// The set now has this many slots, which all spin.
+    pub(crate) fn resize(&mut self, slots: usize) {
+        self.spinning = first(slots);
+        [self.wake_pending, self.starting, self.waived] = [Slots::NONE; 3];
     }
 
     pub(crate) fn spinning(&self) -> Slots {

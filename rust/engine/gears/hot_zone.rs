@@ -2,7 +2,7 @@
 
 //! What enters the hot zone, and what is known to be zeroes without a replica. It does no I/O.
 
-use super::layout::{piece_len, Geometry, Place, HOT_PAGE_ENTRIES};
+use super::layout::{piece_len, Geometry, Place, HOT_PAGE_ENTRIES, MAX_DISKS};
 use super::slots::{each, has, only, those, Slots};
 use super::stale::StaleMap;
 use super::streams::{Allowance, Streams};
@@ -79,9 +79,9 @@ pub(crate) struct HotZone {
 
 impl HotZone {
     /// Call [`Self::restart`] next.
-    pub(crate) fn new(geometry: &Geometry) -> Result<Self, Error> {
+    pub(crate) fn new() -> Result<Self, Error> {
         Ok(Self {
-            members: table(geometry.slots(), Member::default).ok_or(Error::NoMemory)?,
+            members: table(MAX_DISKS, Member::default).ok_or(Error::NoMemory)?,
             ..Self::default()
         })
     }
@@ -97,7 +97,8 @@ impl HotZone {
         (self.map, self.member_bytes) = (map, geometry.member_bytes());
         (self.doubted, self.cooling, self.stored_zeroes) = (0..0, 0..0, Slots::NONE);
         for (slot, member) in self.members.iter_mut().enumerate() {
-            let is_mapped = geometry.is_hot() && !has(geometry.host_slots(), slot);
+            let is_mapped =
+                geometry.is_hot() && has(geometry.members() & !geometry.host_slots(), slot);
             let words = if is_mapped { stale_words(slot) } else { 0 };
             *member = Member::default();
             member.zeroes = table(words, || AtomicU64::new(0)).unwrap_or_default();

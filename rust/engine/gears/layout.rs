@@ -9,6 +9,8 @@ use super::Error;
 const MIB: u64 = 1 << 20;
 /// The most disks in a set.
 pub const MAX_DISKS: usize = MAX_SLOTS;
+/// The slot of a disk that is being readied to join a running set. Such a set has fewer devices.
+pub const INCOMING_SLOT: usize = MAX_SLOTS - 1;
 /// The unit of metadata I/O, which suits every supported sector size.
 pub const BLOCK: usize = 4096;
 /// Where a member's own data starts on its disk.
@@ -235,11 +237,76 @@ impl Geometry {
         permille: u16,
         journal: JournalSize,
     ) -> Result<Self, Error> {
-        let mut new = Self::plan_masked(self.disks, gear_mask, self.tolerance, self.disk_bytes)?;
+        let changed = Self {
+            gear_mask,
+            hot_permille: permille,
+            journal_size: journal,
+            ..*self
+        };
+        changed.replanned()
+    }
+
+    /// With one more disk, which joins in top gear. If full replicas would then leave the members less
+    /// room, the lowest gear takes in more disks.
+    pub fn with_another_disk(&self) -> Result<Self, Error> {
+        let (disks, mut outcome) = (self.disks + 1, Err(Error::WouldShrink));
+        let gears = self.gear_mask & first(self.disks - 1).bits() | only(self.disks).bits();
+        let lowest = ones(gears).next().unwrap_or(0);
+        // Rounding can cost a member a few MiB, which the journal then gives up.
+        let smaller_mib = (self.journal_bytes / MIB).saturating_sub(disks as u64) as u32;
+        for journal_size in [self.journal_size, JournalSize::Mib(smaller_mib)] {
+            for bit in lowest..disks {
+                let gear_mask = gears & !first(bit).bits() | only(bit).bits();
+                let changed = Self {
+                    disks,
+                    gear_mask,
+                    journal_size,
+                    ..*self
+                };
+                outcome = outcome.or_else(|_| self.no_larger_than(changed.replanned()?));
+            }
+        }
+        outcome
+    }
+
+    /// With this many replica devices, of this least size.
+    pub fn with_devices(&self, count: usize, smallest_bytes: u64) -> Result<Self, Error> {
+        let mut changed = *self;
+        (changed.replica_devices, changed.replica_device_bytes) = (count, smallest_bytes);
+        if count == 0 {
+            (self.is_adopted).then_some(()).ok_or(Error::LastDevice)?;
+            (changed.gear_mask, changed.journal_size) =
+                (only(self.disks - 1).bits(), JournalSize::Auto);
+        }
+        self.no_larger_than(changed.replanned()?)
+    }
+
+    /// On disks and replica devices of these least sizes.
+    pub fn grown(&self, disk_bytes: u64, replica_device_bytes: u64) -> Result<Self, Error> {
+        let unit = if self.is_adopted { BLOCK as u64 } else { MIB };
+        let changed = Self {
+            disk_bytes: disk_bytes / unit * unit,
+            replica_device_bytes,
+            ..*self
+        };
+        self.no_larger_than(changed.replanned()?)
+    }
+
+    /// Gives `new`, unless its members are smaller.
+    pub(crate) fn no_larger_than(&self, new: Self) -> Result<Self, Error> {
+        (new.member_bytes >= self.member_bytes)
+            .then_some(new)
+            .ok_or(Error::WouldShrink)
+    }
+
+    /// Checks what has been chosen, and works out the rest anew.
+    fn replanned(&self) -> Result<Self, Error> {
+        let mut new =
+            Self::plan_masked(self.disks, self.gear_mask, self.tolerance, self.disk_bytes)?;
         (new.disk_bytes, new.rotation) = (self.disk_bytes, self.rotation);
         new.is_adopted = self.is_adopted;
         let devices = (self.replica_devices, self.replica_device_bytes);
-        new.with_replicas(permille, devices, journal)
+        new.with_replicas(self.hot_permille, devices, self.journal_size)
     }
 
     /// As [`Self::plan`], with the gears as a mask.
@@ -267,16 +334,27 @@ impl Geometry {
         self.divide()
     }
 
+    /// Checks that a new set has no replica devices, or enough for its journal. One that runs may have
+    /// too few while they are changed, and stays in top gear meanwhile.
+    pub fn with_enough_devices(self) -> Result<Self, Error> {
+        let is_short = (1..=self.tolerance).contains(&self.replica_devices);
+        (!is_short).then_some(self).ok_or(self.too_few_devices())
+    }
+
+    fn too_few_devices(&self) -> Error {
+        Error::ReplicaDevices {
+            needed: self.tolerance + 1,
+        }
+    }
+
     /// Keeps the hot zone and the journal on devices that carry no member, and adds gear 0.
     pub fn with_replica_devices(
         mut self,
         count: usize,
         smallest_bytes: u64,
     ) -> Result<Self, Error> {
-        if count <= self.tolerance || count > MAX_DISKS - self.disks {
-            return Err(Error::ReplicaDevices {
-                needed: self.tolerance + 1,
-            });
+        if count == 0 || count > MAX_DISKS - self.disks {
+            return Err(self.too_few_devices());
         }
         if smallest_bytes >= MAX_DISK_BYTES {
             return Err(Error::DiskTooLarge);
@@ -397,7 +475,8 @@ impl Geometry {
 
     /// The slots that each hold a copy of the journal, at the tolerance that the set was made with.
     pub fn mirrors(&self) -> Slots {
-        self.mirrors_for(self.tolerance).unwrap_or(Slots::NONE)
+        let devices = first(self.slots()) & !self.members();
+        self.mirrors_for(self.tolerance).unwrap_or(devices)
     }
 
     /// The slots that must hold a copy for the journal to outlive any `losses` devices.

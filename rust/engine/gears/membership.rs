@@ -61,7 +61,7 @@ impl Membership {
     pub(crate) fn fill(&mut self, slot: usize, returned: Option<(&Superblock, Standing)>) {
         let state = &mut *self.state;
         match returned {
-            Some((disk, standing)) => state.take_word_of(disk, standing),
+            Some((disk, standing)) => state.take_word_of(slot, disk, standing),
             None => {
                 state.journalled &= !only(slot);
                 state.mirrors &= !only(slot);
@@ -70,6 +70,13 @@ impl Membership {
             }
         }
         state.readmit(only(slot));
+    }
+
+    /// Slots have gained or changed devices. What older superblocks say of them no longer holds.
+    pub(crate) fn note_new_devices(&mut self) {
+        let state = &mut *self.state;
+        (state.failed, state.incomplete) = (Slots::NONE, Slots::NONE);
+        state.replace_generation = state.generation + 1;
     }
 
     /// Gives up the old journal, for an empty one on these slots. No slot may have failed.
@@ -165,9 +172,10 @@ impl Membership {
 
     /// Every replica moves or is lost. A held gear that is gone gives way to the next.
     pub(crate) fn relayout(&mut self, geometry: Geometry) {
-        let state = &mut *self.state;
+        let (top, state) = (self.geometry.disks(), &mut *self.state);
         state.held = state
             .held
+            .map(|held| if held == top { geometry.disks() } else { held })
             .and_then(|held| geometry.gears().find(|&gear| gear >= held));
         state.geometry = geometry;
         state.layout_generation = state.generation + 1;

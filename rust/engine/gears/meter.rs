@@ -2,6 +2,7 @@
 
 //! Turns the disks' running totals into what users asked of them, with the set's own I/O taken out.
 
+use super::layout::MAX_DISKS;
 use super::policy::Load;
 use super::Error;
 use crate::engine::common::memory::{table, Table};
@@ -37,9 +38,9 @@ pub(crate) struct Meter {
 }
 
 impl Meter {
-    pub(crate) fn new(slots: usize) -> Result<Self, Error> {
+    pub(crate) fn new() -> Result<Self, Error> {
         Ok(Self {
-            disks: table(slots, Totals::default).ok_or(Error::NoMemory)?,
+            disks: table(MAX_DISKS, Totals::default).ok_or(Error::NoMemory)?,
             ..Self::default()
         })
     }

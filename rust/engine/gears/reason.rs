@@ -60,6 +60,8 @@ reasons! {
     Sync = "sync",
     Replace = "replace",
     Regear = "regear",
+    /// The set gains or loses a device, or takes up larger ones.
+    Grow = "grow",
     Rotate = "rotate",
     Suspend = "suspend",
     Stop = "stop",

@@ -3,6 +3,7 @@
 //! What is to be copied to the replicas next, and how fast. It does no I/O.
 
 use super::gate::INTENT_WORDS;
+use super::layout::MAX_DISKS;
 use super::settings::Settings;
 use super::slots::{each, only, Slots};
 use super::stale::StaleMap;
@@ -72,7 +73,7 @@ pub(crate) struct Replicas {
 }
 
 impl Replicas {
-    pub(crate) fn new(members: usize) -> Result<Self, Error> {
+    pub(crate) fn new() -> Result<Self, Error> {
         let member = || Member {
             maps: [const { [const { AtomicU64::new(0) }; INTENT_WORDS] }; 3],
             cursor: 0,
@@ -80,7 +81,7 @@ impl Replicas {
             changed_ms: 0,
         };
         Ok(Self {
-            members: table(members, member).ok_or(Error::NoMemory)?,
+            members: table(MAX_DISKS, member).ok_or(Error::NoMemory)?,
             ..Self::default()
         })
     }

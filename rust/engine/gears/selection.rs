@@ -3,7 +3,7 @@
 //! From the superblocks at hand to the state of their set.
 
 use super::codec::Crc;
-use super::layout::{superblock_offsets, ADOPTED_BACKUP_OFFSET, BLOCK};
+use super::layout::{superblock_offsets, Geometry, ADOPTED_BACKUP_OFFSET, BLOCK};
 use super::request::Consent;
 use super::slots::{each, first, has, only, Slots};
 use super::superblock::Superblock;
@@ -89,17 +89,24 @@ impl Standing {
 }
 
 impl Superblock {
+    /// This disk's slot in another shape of its set. Replica devices keep their order, after the disks.
+    pub(crate) fn slot_in(&self, geometry: &Geometry) -> Option<usize> {
+        match self.slot.checked_sub(self.geometry.disks()) {
+            None => Some(self.slot).filter(|&slot| slot < geometry.disks()),
+            Some(nth) => Some(geometry.disks() + nth).filter(|&slot| slot < geometry.slots()),
+        }
+    }
+
     /// Takes a disk's own word on its slot.
-    pub(crate) fn take_word_of(&mut self, disk: &Superblock, standing: Standing) {
-        let slot = disk.slot;
+    pub(crate) fn take_word_of(&mut self, slot: usize, disk: &Superblock, standing: Standing) {
         self.journalled.set(slot, standing == Standing::Behind);
         // A mirror that the journal has gone on without lacks those frames.
         let is_kept = self.resumed.count == 0 || has(self.mirrors, slot);
-        let is_mirror = has(disk.mirrors, slot) && disk.epoch == self.epoch && is_kept;
+        let is_mirror = has(disk.mirrors, disk.slot) && disk.epoch == self.epoch && is_kept;
         self.mirrors.set(slot, is_mirror);
-        self.damaged.set(slot, has(disk.damaged, slot));
+        self.damaged.set(slot, has(disk.damaged, disk.slot));
         if let Some(released) = self.released.get_mut(slot) {
-            *released = disk.released(slot);
+            *released = disk.released(disk.slot);
         }
     }
 
@@ -179,6 +186,23 @@ pub fn select_with(found: &[Superblock], consent: Consent) -> Result<Superblock,
     Ok(tally.state)
 }
 
+fn has_same_slots(one: &Superblock, other: &Superblock) -> bool {
+    let counts = |disk: &Superblock| (disk.geometry.disks(), disk.geometry.slots());
+    counts(one) == counts(other)
+}
+
+/// The slot that one of these disks has in their set as it now is, unless it has left or been replaced.
+///
+/// A power cut can leave some disks with the superblock from before the set gained or lost a device.
+pub fn held_slot(disk: &Superblock, found: &[Superblock]) -> Option<usize> {
+    let newest = found.iter().max_by_key(|other| other.generation)?;
+    let slot = disk.slot_in(&newest.geometry)?;
+    let succeeds = |other: &Superblock| {
+        disk.generation < other.replace_generation && other.slot_in(&newest.geometry) == Some(slot)
+    };
+    (!found.iter().any(succeeds)).then_some(slot)
+}
+
 struct Tally {
     /// Its `failed` includes `missing`.
     state: Superblock,
@@ -193,32 +217,33 @@ fn tally(found: &[Superblock]) -> Result<Tally, Error> {
         .iter()
         .max_by_key(|disk| disk.generation)
         .ok_or(Error::DiskCount)?;
-    let identity = |disk: &Superblock| (disk.uuid, disk.geometry.disks(), disk.geometry.slots());
+    let slot_of = |disk: &Superblock| held_slot(disk, found);
     let [mut current, mut failed, mut incomplete] = [Slots::NONE; 3];
     for disk in found {
-        if identity(disk) != identity(newest) {
+        if disk.uuid != newest.uuid {
             return Err(Error::ForeignDisk);
         }
         // What a disk knew of failures before the last replacement no longer holds.
         // Nor does an old image's word, unless the set is small enough to have run in two halves.
         let may_split = 2 * newest.geometry.tolerance() >= newest.geometry.disks();
         if disk.generation >= newest.replace_generation
+            && has_same_slots(disk, newest)
             && (may_split || disk.generation >= newest.min_generation)
         {
             failed |= disk.failed;
             incomplete |= disk.incomplete;
         }
-        if disk.generation >= newest.min_generation {
-            if has(current, disk.slot) {
-                return Err(Error::DuplicateSlot { slot: disk.slot });
+        if let Some(slot) = slot_of(disk).filter(|_| disk.generation >= newest.min_generation) {
+            if has(current, slot) {
+                return Err(Error::DuplicateSlot { slot });
             }
-            current |= only(disk.slot);
+            current |= only(slot);
         }
     }
     // A failed disk may hold an update that the others never saw.
     let trusted = found
         .iter()
-        .filter(|disk| has(current & !failed, disk.slot));
+        .filter(|disk| has_same_slots(disk, newest) && has(current & !failed, disk.slot));
     let mut state = trusted
         .max_by_key(|disk| disk.generation)
         .unwrap_or(newest)
@@ -232,7 +257,7 @@ fn tally(found: &[Superblock]) -> Result<Tally, Error> {
     }
     let [mut present, mut outdated] = [Slots::NONE; 2];
     for slot in 0..state.geometry.slots() {
-        let claims = found.iter().filter(|disk| disk.slot == slot);
+        let claims = found.iter().filter(|disk| slot_of(disk) == Some(slot));
         let Some(disk) = claims.max_by_key(|disk| disk.generation) else {
             continue;
         };
@@ -243,7 +268,7 @@ fn tally(found: &[Superblock]) -> Result<Tally, Error> {
             }
             standing => standing,
         };
-        state.take_word_of(disk, standing);
+        state.take_word_of(slot, disk, standing);
         present |= only(slot);
         if standing == Standing::Outdated {
             outdated |= only(slot);

@@ -14,6 +14,14 @@ async fn obey(set: &mut Task<'_, Disks>, order: Order<'_>) -> Result<(), Error> 
     let gear = |gear| if gear == TOP { top } else { gear };
     match order {
         Order::Status | Order::Stop => {}
+        // Nor do they have an incoming one.
+        Order::Add(_) => set.add_disk(|_| {}).await?,
+        Order::Attach(_) => set.attach_device(|_| {}).await?,
+        Order::Detach(slot) if slot + 1 == set.geometry().slots() => {
+            set.detach_device(slot, |_| {}).await?
+        }
+        Order::Detach(_) => {}
+        Order::Grow => set.grow().await?,
         Order::Wakes => assert!(set.wakes().all(|wake| wake.disks.count() > 0)),
         Order::Want(ranges) => set.want(ranges)?,
         // These disks have no array.

@@ -164,18 +164,54 @@ pub enum Command {
         #[arg(long)]
         force: bool,
     },
-    /// Put a disk in a failed slot, and print the mdadm command that follows
+    /// Put another disk in a slot. One that still works is copied while it serves, unnoticed by md
     #[command(after_help = examples!("pdadm replace nas 3 /dev/sdg"))]
     Replace {
         #[command(flatten)]
         set: Named,
-        /// The failed slot
+        /// The slot, as status shows it
         slot: usize,
-        /// A new disk, or the old one if it has come back
+        /// A new disk, or the old one if it has come back or its copy is to be given up
         disk: PathBuf,
         /// Overwrite a disk that holds a signature, or take a new one while md needs the old
         #[arg(long)]
         force: bool,
+    },
+    /// Give a running set one more disk, and print the mdadm command that follows
+    #[command(after_help = examples!("pdadm add nas /dev/sdg", "pdadm add nas /dev/sdg --spare"))]
+    Add {
+        #[command(flatten)]
+        set: Named,
+        /// At least as large as the others
+        disk: PathBuf,
+        /// It is to be a spare of md's, and not to make the array wider
+        #[arg(long)]
+        spare: bool,
+        /// Overwrite a disk that holds a signature
+        #[arg(long)]
+        force: bool,
+    },
+    /// Take up the room of larger disks, once each has been replaced
+    Grow(Named),
+    /// Give a running set an SSD for its hot zone and journal
+    #[command(after_help = examples!("pdadm attach nas /dev/nvme0n1 /dev/nvme1n1"))]
+    Attach {
+        #[command(flatten)]
+        set: Named,
+        /// They are erased
+        #[arg(required = true)]
+        devices: Vec<PathBuf>,
+        /// Overwrite a device that holds a signature
+        #[arg(long)]
+        force: bool,
+    },
+    /// Take a replica device out of a running set, whether it works or not
+    #[command(after_help = examples!("pdadm detach nas /dev/nvme0n1", "pdadm detach nas 6"))]
+    Detach {
+        #[command(flatten)]
+        set: Named,
+        /// The device, or its slot
+        device: PathBuf,
     },
     /// Choose the command that stops a disk
     #[command(after_help = examples!("pdadm power nas 4 ata"))]

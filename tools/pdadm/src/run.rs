@@ -3,7 +3,7 @@
 //! Hands each command to its module.
 
 use crate::sets::{
-    adopt, assemble, create, examine, mkraid, probe, release, replace, tune, volume,
+    adopt, assemble, create, examine, grow, mkraid, probe, release, replace, tune, volume,
 };
 use crate::{cli::Command, compr, manual, planning, report::report, watch};
 use anyhow::Result;
@@ -37,6 +37,19 @@ fn run(command: Command) -> Result<ExitCode> {
             disk,
             force,
         } => replace::replace(set.name(), slot, &disk, force)?,
+        Command::Add {
+            set,
+            disk,
+            spare,
+            force,
+        } => grow::add(set.name(), &disk, spare, force)?,
+        Command::Grow(set) => grow::grow(set.name())?,
+        Command::Attach {
+            set,
+            devices,
+            force,
+        } => grow::attach(set.name(), &devices, force)?,
+        Command::Detach { set, device } => grow::detach(set.name(), &device)?,
         Command::Power { set, slot, method } => choose_power_method(set.name(), slot, method)?,
         Command::Regear {
             set,

@@ -67,7 +67,8 @@ impl Setup {
             (count, permille) => {
                 let raw_mib = disk_bytes / MIB * self.raid.disks as u64;
                 let share_mib = raw_mib * u64::from(permille.unwrap_or(DEVICE_PERMILLE)) / 1000;
-                full.with_replica_devices(count, share_mib / count as u64 * MIB)
+                full.with_replica_devices(count, share_mib / count as u64 * MIB)?
+                    .with_enough_devices()
             }
         });
         planned.map_err(|error| anyhow!("{error}"))

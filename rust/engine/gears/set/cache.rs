@@ -5,6 +5,7 @@
 //! The set makes its own writes again. It cannot do that for md's, so md gets the error of a failed
 //! flush, and a restart fails the member.
 
+use super::super::layout::MAX_DISKS;
 use super::super::slots::{each, has, only, those, Slots};
 use super::io::all_done;
 use super::{Error, Platform, Reason, Set, Task};
@@ -40,8 +41,8 @@ pub(super) struct Caches {
 }
 
 impl Caches {
-    pub(super) fn new(slots: usize) -> Result<Self, Error> {
-        let raised = table(slots, || (0, 0)).ok_or(Error::NoMemory)?;
+    pub(super) fn new() -> Result<Self, Error> {
+        let raised = table(MAX_DISKS, || (0, 0)).ok_or(Error::NoMemory)?;
         Ok(Self {
             raised,
             ..Self::default()

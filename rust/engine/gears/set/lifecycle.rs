@@ -2,7 +2,7 @@
 
 //! Assembly, crash recovery, suspend and the clean stop.
 
-use super::super::layout::MAX_FRAME_BYTES;
+use super::super::layout::{MAX_DISKS, MAX_FRAME_BYTES};
 use super::super::slots::{each, Slots};
 use super::super::superblock::VERSION;
 use super::super::zone::Zone;
@@ -11,8 +11,8 @@ use super::{
     Batch, DiskPower, HotZone, Journal, Leases, Membership, Meter, ReadCache, Replicas, Schedule,
     ShiftState, TailCache, Volume, WakeLog,
 };
-use super::{Error, Platform, Reason, Set, Superblock, Task, WINDOW};
-use crate::engine::common::memory::{pinned, table};
+use super::{Error, Platform, Reason, Set, Superblock, Task, SCRATCH, WINDOW};
+use crate::engine::common::memory::{pinned, table, table_with};
 
 /// The bounds of the window. The least holds a whole stale map, and all the frames of one look ahead.
 const WINDOW_BYTES: (u64, u64) = (3 << 20, 8 << 20);
@@ -30,27 +30,35 @@ impl<P: Platform> Set<P> {
         let window_bytes =
             (geometry.journal_bytes() / 2).clamp(WINDOW_BYTES.0, WINDOW_BYTES.1) as usize;
         let window_bytes = window_bytes.next_multiple_of(1 << 20);
+        let mut members = each(geometry.members());
         Ok(Self {
             journal: Journal::new()?,
             recent: TailCache::new(geometry)?,
             reads: ReadCache::new(&platform, geometry)?,
             appends: Appends::new(buffer(MAX_FRAME_BYTES as usize)?),
-            replicas: Replicas::new(geometry.disks())?,
-            hot: HotZone::new(geometry)?,
+            replicas: Replicas::new()?,
+            hot: HotZone::new()?,
             power: DiskPower::new(slots)?,
             shift: ShiftState::new(geometry.disks()),
             volume: Volume::default(),
             wakes: WakeLog::new()?,
             hints: Leases::new()?,
-            meter: Meter::new(slots)?,
+            meter: Meter::new()?,
             policy: pinned(Default::default()).ok_or(Error::NoMemory)?,
             routes: Default::default(),
             io: Default::default(),
-            caches: Caches::new(slots)?,
-            lost: table(slots + 1, Default::default).ok_or(Error::NoMemory)?,
+            caches: Caches::new()?,
+            lost: table(MAX_DISKS, Default::default).ok_or(Error::NoMemory)?,
             scrub: Default::default(),
             agenda: Default::default(),
             window: Some(buffer(WINDOW + window_bytes)?),
+            pieces: table_with(MAX_DISKS, || match members.next() {
+                Some(_) => platform.transfer(SCRATCH).map(Some),
+                None => Some(None),
+            })
+            .ok_or(Error::NoMemory)?,
+            copy: None,
+            copy_losses: Default::default(),
             commits: Default::default(),
             batch: Batch::new(window_bytes / BYTES_PER_RECORD)?,
             schedule: Schedule::new(2 * window_bytes / BYTES_PER_RECORD)?,
@@ -162,6 +170,7 @@ impl<P: Platform> Task<'_, P> {
     /// Leaves every disk spinning and every native area whole. No request may follow, and no volume may run.
     pub async fn stop(&mut self) {
         self.shift.pause();
+        self.cancel_copy();
         self.upshift_now(Reason::Stop).await;
         self.pause_members(self.all()).await;
         if self.state.has_unrecorded_failure() {

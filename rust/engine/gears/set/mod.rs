@@ -17,10 +17,12 @@ mod append;
 mod cache;
 mod checkpoint;
 mod commit;
+mod copy;
 mod downshift;
 mod drain;
 mod fetch;
 mod fill;
+mod grow;
 mod hints;
 mod hot;
 mod hot_kept;
@@ -118,6 +120,11 @@ pub struct Set<P: Platform> {
     commits: commit::Commits,
     /// Maintenance's buffer. Whoever has taken it has the lock.
     window: Option<P::Transfer>,
+    /// The buffers of the members' tasks, until those first run.
+    pieces: Table<Option<P::Transfer>>,
+    copy: Option<copy::DiskCopy>,
+    /// What that copy could not read.
+    copy_losses: super::lost::LostRanges,
     /// Maintenance takes these while it uses them.
     batch: Batch,
     schedule: Schedule,

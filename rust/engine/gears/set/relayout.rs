@@ -56,10 +56,8 @@ impl<P: Platform> Task<'_, P> {
     ) -> Result<(), Error> {
         let old = self.state.geometry;
         let new = old.regeared(gear_mask, permille, journal.unwrap_or(old.journal_size()))?;
-        if new.member_bytes() < old.member_bytes() {
-            return Err(Error::WouldShrink);
-        }
-        self.change_layout(new, Reason::Regear).await
+        self.change_layout(old.no_larger_than(new)?, Reason::Regear)
+            .await
     }
 
     /// Makes hosts of the disks that come next, so that wear evens out.
@@ -68,26 +66,44 @@ impl<P: Platform> Task<'_, P> {
         self.change_layout(new, Reason::Rotate).await
     }
 
-    async fn change_layout(&mut self, new: Geometry, reason: Reason) -> Result<(), Error> {
-        if self.state.failed != Slots::NONE {
+    pub(super) async fn change_layout(
+        &mut self,
+        new: Geometry,
+        reason: Reason,
+    ) -> Result<(), Error> {
+        let zone = self.prepare_layout(new, reason, Slots::NONE).await?;
+        // The journal may move, and then no disk that comes back can catch up from it.
+        self.state.begin_epoch(Slots::NONE);
+        self.relayout(new, zone).await;
+        Ok(())
+    }
+
+    /// Checks that the layout may change, and that no slot has failed but those that are `leaving`.
+    pub(super) fn check_relayout(&mut self, reason: Reason, leaving: Slots) -> Result<(), Error> {
+        self.check_no_copy()?;
+        if self.state.failed & !leaving != Slots::NONE {
             return Err(Error::Degraded);
         }
         self.require_top(reason)?;
-        if self.is_volume_journalled() {
-            return Err(Error::VolumeBehind);
-        }
+        (!self.is_volume_journalled())
+            .then_some(())
+            .ok_or(Error::VolumeBehind)
+    }
+
+    /// The same, and gives the new layout's zone.
+    pub(super) async fn prepare_layout(
+        &mut self,
+        new: Geometry,
+        reason: Reason,
+        leaving: Slots,
+    ) -> Result<Zone, Error> {
+        self.check_relayout(reason, leaving)?;
         let zone = self.inherited_zone(new).await?;
         self.platform
             .log(format_args!("{reason}: building every replica anew"));
         // A read of the old journal may still be in flight.
         self.barrier(self.state.mirrors).await;
-        if self.state.failed != Slots::NONE {
-            return Err(Error::Degraded);
-        }
-        // The journal may move, and then no disk that comes back can catch up from it.
-        self.state.begin_epoch(Slots::NONE);
-        self.relayout(new, zone).await;
-        Ok(())
+        self.check_relayout(reason, leaving).map(|()| zone)
     }
 
     pub(super) async fn inherited_zone(&mut self, geometry: Geometry) -> Result<Zone, Error> {
@@ -100,16 +116,30 @@ impl<P: Platform> Task<'_, P> {
     }
 
     pub(super) async fn relayout(&mut self, geometry: Geometry, zone: Zone) {
+        self.pause_for_layout().await;
+        self.take_layout(geometry, zone);
+        self.store_layout().await;
+    }
+
+    pub(super) async fn pause_for_layout(&mut self) {
         self.scrub.end();
         self.replicas.end_passes();
         self.pause_members(self.all()).await;
         // A read of a replica may have outlasted the upshift.
         self.barrier(self.all()).await;
+    }
+
+    pub(super) fn take_layout(&mut self, geometry: Geometry, zone: Zone) {
         self.shift.want(geometry.disks());
         self.state.relayout(geometry);
         self.gates(self.all())
             .for_each(|gate| gate.resize(geometry.member_bytes()));
         self.restart_hot_zone(zone);
+    }
+
+    /// It ends the pause.
+    pub(super) async fn store_layout(&mut self) {
+        let geometry = self.state.geometry;
         self.commit(self.all()).await;
         for member in each(geometry.members()) {
             self.coarse(member, Coarse::Partial).clear();

@@ -24,6 +24,7 @@ impl<P: Platform> Task<'_, P> {
         if !self.is_failed(slot) {
             return Err(Error::NotFailed);
         }
+        self.cancel_copy();
         self.geometry().check_size(slot, size_bytes)?;
         self.require_top(Reason::Replace)?;
         if self.state.has_unrecorded_failure() {
@@ -46,6 +47,8 @@ impl<P: Platform> Task<'_, P> {
         attach: impl FnOnce(&mut P),
     ) -> Result<bool, Error> {
         let zone = self.inherited_zone(self.state.geometry).await?;
+        // A replica device from before the set gained a disk names what is now another's slot.
+        let found = found.filter(|found| found.slot_in(self.geometry()) == Some(found.slot));
         let returned = self.check_replacement(slot, found, consent)?;
         // Direct writes then need nothing of the engine, however long the replay takes.
         self.stop_tracking().await;
@@ -68,7 +71,7 @@ impl<P: Platform> Task<'_, P> {
     ) -> Result<bool, Error> {
         self.trust_cache(slot);
         self.forget_lost(slot);
-        if returned.is_none() {
+        if returned.is_none() && slot < self.top() {
             self.wipe_member(slot).await?;
         }
         self.state.fill(slot, returned);
@@ -126,16 +129,13 @@ impl<P: Platform> Task<'_, P> {
         }
     }
 
-    async fn wipe_member(&mut self, slot: usize) -> Result<(), Error> {
-        if slot >= self.top() {
-            return Ok(());
-        }
+    /// Leaves md no metadata to find on a disk that does not count as working.
+    pub(super) async fn wipe_member(&mut self, slot: usize) -> Result<(), Error> {
         part(&mut self.buffer, SPARE, PIECE)?.fill(0);
         let starts = [0, self.state.geometry.member_bytes() - MD_METADATA_BYTES].into_iter();
         let offsets = starts.flat_map(|start| (start..start + MD_METADATA_BYTES).step_by(PIECE));
         let writes = offsets
             .map(|offset| command(Action::WriteFua, Place::native(slot, offset), SPARE, PIECE));
-        // The slot still counts as failed, and so is sent nothing in the usual way.
         self.submit_plainly(writes).await
     }
 }

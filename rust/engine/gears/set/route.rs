@@ -69,6 +69,20 @@ impl Routes {
         }
     }
 
+    /// The volume, which is paused and has nothing in flight, has another slot.
+    pub(super) fn move_volume(&mut self, from: usize, to: usize) {
+        self.count_pauses(only(from), -1);
+        self.count_pauses(only(to), 1);
+        for pending in [
+            &mut self.waiting,
+            &mut self.changed,
+            &mut self.backlog,
+            &mut self.slow,
+        ] {
+            *pending = (*pending & !only(from)) | only(to);
+        }
+    }
+
     pub(super) fn set_reading(&mut self, member: usize, on: bool) {
         self.reading.set(member, on);
         self.awaited &= self.reading;

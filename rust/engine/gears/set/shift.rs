@@ -35,6 +35,7 @@ impl<P: Platform> Set<P> {
                 Reason::Md,
             ),
             (self.shift.is_top_requested(now_ms), Reason::Request),
+            (self.copy.is_some(), Reason::Replace),
             (self.scrub.is_running(), Reason::Scrub),
             (self.replicas.is_syncing(), Reason::Sync),
             (self.journal.is_filling(&self.state), Reason::Journal),
@@ -129,9 +130,12 @@ impl<P: Platform> Task<'_, P> {
         } else if self.state.failed != Slots::NONE {
             self.replicas.end_passes();
             self.scrub.end();
+            self.cancel_copy();
             return SAMPLE_MS;
         } else if self.shift.is_paused() {
             return SAMPLE_MS;
+        } else if self.copy.is_some() {
+            return self.advance_copy().await;
         } else if self.scrub.is_running() {
             return self.paced(Paced::Scrub).await;
         } else if self.replicas.is_syncing() {

@@ -45,6 +45,18 @@ pub struct Status<'a> {
     pub journal_used_bytes: u64,
     pub journal_ranges: u32,
     pub volume: Condition,
+    pub copy: Option<CopyStatus>,
+}
+
+/// The copy of a working disk to its successor.
+#[derive(Clone, Copy)]
+pub struct CopyStatus {
+    /// The slot of both.
+    pub slot: usize,
+    /// What has not been copied since it was last written.
+    pub left_bytes: u64,
+    /// So little is left that the successor can take over.
+    pub is_ready: bool,
 }
 
 /// One disk.
@@ -66,6 +78,7 @@ impl<P: Platform> Set<P> {
             Some(held)
                 if self.state.failed | self.state.damaged == Slots::NONE
                     && !self.hints.holds_top_for_md()
+                    && self.copy.is_none()
                     && !self.awaits_volume() =>
             {
                 held.max(self.least_gear())
@@ -131,6 +144,7 @@ impl<P: Platform> Set<P> {
                 0
             },
             volume: self.volume_condition(),
+            copy: self.copy_status(),
             journal_ranges: self.journal.ranges(),
         }
     }

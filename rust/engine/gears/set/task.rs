@@ -2,7 +2,7 @@
 
 //! A set's tasks, and the turn in which they run. Each waits only for the disks that it needs.
 
-use super::super::layout::BLOCK;
+use super::super::layout::{BLOCK, MAX_DISKS};
 use super::super::meter::SAMPLE_MS;
 use super::super::slots::{each, only, Slots};
 use super::power::WAKE_POLL_MS;
@@ -171,6 +171,12 @@ async fn with_window<'a, P: Platform, T>(
     outcome
 }
 
+async fn serve_member<P: Platform>(set: &Lock<Set<P>>, member: usize) {
+    let mut set = Shared::new(set);
+    let buffer = set.until(|set| set.pieces.get_mut(member)?.take()).await;
+    Task::new(set, buffer).serve_member(member).await
+}
+
 async fn maintain<P: Platform>(set: &Lock<Set<P>>) {
     let mut set = Shared::new(set);
     loop {
@@ -203,7 +209,7 @@ struct Futures<'a, P: Platform, Member, Volume, Writer, Flusher, Committer, Main
     set: &'a Lock<Set<P>>,
     /// Each stores its member's write-intent map, and serves the requests that need I/O of our own.
     members: Table<Spawned<Member>>,
-    /// The same for the volume's slot, which comes after the members'.
+    /// The same for the volume.
     volume: Spawned<Volume>,
     writer: Spawned<Writer>,
     flusher: Spawned<Flusher>,
@@ -222,9 +228,9 @@ where
     Maintenance: Future,
 {
     fn turn(&mut self) -> u32 {
-        let members = self.set.lock().begin_turn();
+        let (members, volume) = self.set.lock().begin_turn();
         for member in each(members) {
-            match self.members.get_mut(member) {
+            match self.members.get_mut(member).filter(|_| member != volume) {
                 Some(task) => run(task),
                 None => run(&mut self.volume),
             }
@@ -260,20 +266,16 @@ impl<P: Platform> Set<P> {
     pub fn tasks(lock: &Lock<Self>) -> Result<impl Tasks + '_, Error> {
         let set = lock.lock();
         let task = move |buffer| Task::new(Shared::new(lock), buffer);
-        let mut members = each(set.geometry().members());
+        // A running set can gain members.
+        let mut members = 0..MAX_DISKS;
         let mut spawn = || {
-            let members = table_with(set.top(), || {
-                let (member, buffer) = (members.next()?, set.platform.transfer(SCRATCH)?);
-                Spawned::new(async move { task(buffer).serve_member(member).await })
+            let members = table_with(MAX_DISKS, || {
+                Spawned::new(serve_member(lock, members.next()?))
             });
-            let (frame, nothing, slots) = (
-                set.frame_buffer()?,
-                set.platform.transfer(0)?,
-                set.geometry().slots(),
-            );
+            let (frame, nothing) = (set.frame_buffer()?, set.platform.transfer(0)?);
             let (blocks, writes) = (
-                set.platform.transfer(slots * BLOCK)?,
-                Schedule::new(slots).ok()?,
+                set.platform.transfer(MAX_DISKS * BLOCK)?,
+                Schedule::new(MAX_DISKS).ok()?,
             );
             let piece = set.platform.transfer(SCRATCH)?;
             Some(Futures {
@@ -308,8 +310,8 @@ impl<P: Platform> Set<P> {
         agenda.is_running && is_free && agenda.maintenance_due_ms <= self.now_ms()
     }
 
-    /// Gives the members whose tasks are to run.
-    fn begin_turn(&mut self) -> Slots {
+    /// Gives the members whose tasks are to run, and which of them the volume is.
+    fn begin_turn(&mut self) -> (Slots, usize) {
         let agenda = &mut self.agenda;
         (agenda.due_ms, agenda.has_progressed, agenda.has_dependents) = (u64::MAX, false, false);
         if self.agenda.is_running {
@@ -320,7 +322,10 @@ impl<P: Platform> Set<P> {
         if self.agenda.is_running {
             self.serve_queued();
         }
-        self.routes.busy | self.members_with_slow_work()
+        (
+            self.routes.busy | self.members_with_slow_work(),
+            self.volume_slot(),
+        )
     }
 
     fn end_turn(&mut self) -> u32 {

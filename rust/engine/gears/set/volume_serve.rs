@@ -12,6 +12,7 @@ use super::locate::{Location, Miss};
 use super::serve::Disposition;
 use super::{part, Error, Platform, Route, Set, Task, SPARE};
 use crate::engine::common::io::Action;
+use core::ops::Range;
 
 /// What is to be done with a request, short of looking up a read.
 enum Step {
@@ -82,7 +83,7 @@ impl<P: Platform> Set<P> {
                 self.unpark_for(slot, request);
                 Disposition::Wait
             }
-            _ if !self.journal.is_readable() || is_lost => self.await_drain(),
+            _ if is_lost || self.is_unreadable(&range) => self.await_drain(),
             Op::Read => return Step::Read,
             _ => return self.next_step_of_held_write(request),
         })
@@ -106,6 +107,14 @@ impl<P: Platform> Set<P> {
         Step::Append {
             flushes_array: request.has_preflush() && self.has_unflushed_requests(slot),
         }
+    }
+
+    /// Whether a range may be in a journal that only the drain can still read.
+    fn is_unreadable(&mut self, range: &Range<u64>) -> bool {
+        let slot = self.volume_slot();
+        self.volume.is_held()
+            && !self.journal.is_readable()
+            && (self.journal.index().is_broken || self.journal.may_overlap(slot, range.clone()))
     }
 
     /// A drain that has stalled may never end, and the file system must still be able to unmount.
@@ -241,9 +250,7 @@ impl<P: Platform> Task<'_, P> {
                 None => self.read_array(at, run).await.or(Err(Miss::Unreadable)),
             };
             // A mirror that was restarted for this read may have lost what it was asked for.
-            if self.caches.losses != losses
-                || (self.volume.is_held() && !self.journal.is_readable())
-            {
+            if self.caches.losses != losses || self.is_unreadable(&(at..offset + len)) {
                 return Err(Miss::Changed);
             }
             outcome?;

@@ -10,15 +10,18 @@ use core::fmt;
 /// What `replace` did with the contents of the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Replaced {
-    /// It is the slot's old disk, and has caught up.
+    /// It has all of the slot's data: it is the old disk, or a whole copy of that.
     Kept,
     /// md must rebuild it.
     Blank,
+    /// The slot's working disk is being copied to it.
+    Copying,
 }
 
 keywords!(Replaced {
     Kept = "kept",
     Blank = "blank",
+    Copying = "copying",
 });
 
 /// A line of the reply to `lost`: a range of the member, in bytes.

@@ -64,11 +64,20 @@ pub enum Order<'a> {
     Fill,
     Scrub,
     Fail(usize),
+    /// A slot that works is copied first. The same order again ends that once it is ready, and with the
+    /// slot's own disk gives it up.
     Replace {
         slot: usize,
         device: Device,
         consent: Consent,
     },
+    /// Adds a disk, after the others.
+    Add(Device),
+    /// Adds a replica device.
+    Attach(Device),
+    /// Lets the replica device in this slot go.
+    Detach(usize),
+    Grow,
     FollowMd(Report),
     /// Asks for a member's lost ranges, from the first that ends after an offset.
     Lost {
@@ -228,6 +237,10 @@ fn order<'a>(verb: &str, words: &mut Words<'a>) -> Result<Order<'a>, Error> {
             device: field(words.next())?,
             consent: field(words.next()).unwrap_or(Consent::Strict),
         },
+        "add" => Order::Add(field(words.next())?),
+        "attach" => Order::Attach(field(words.next())?),
+        "detach" => Order::Detach(field(words.next())?),
+        "grow" => Order::Grow,
         "array" => Order::FollowMd(Report {
             level: field(words.next())?,
             redundancy: field(words.next())?,
@@ -368,6 +381,10 @@ fn write_order(name: &str, order: &Order<'_>, f: &mut Formatter<'_>) -> fmt::Res
         Order::UnpinAll => write!(f, "unpin {name} all"),
         Order::Resident(ranges) => write!(f, "resident {name}{ranges}"),
         Order::Want(ranges) => write!(f, "want {name}{ranges}"),
+        Order::Add(device) => write!(f, "add {name} {}", Word(device)),
+        Order::Attach(device) => write!(f, "attach {name} {}", Word(device)),
+        Order::Detach(slot) => write!(f, "detach {name} {slot}"),
+        Order::Grow => write!(f, "grow {name}"),
         Order::Wakes => write!(f, "wakes {name}"),
         Order::Volume(order) => write!(f, "volume {name} {order}"),
     }

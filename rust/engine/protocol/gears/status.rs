@@ -111,6 +111,10 @@ record! {
         pub active_s: u64,
         pub standby_s: u64,
         pub waking_s: u64,
+        /// The disk that this one is being copied to, how much is left, and whether it can take over.
+        pub successor: Option<Device>,
+        pub copy_left_bytes: Option<u64>,
+        pub copy_ready: Option<bool>,
     }
 }
 

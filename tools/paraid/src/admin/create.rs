@@ -240,7 +240,9 @@ fn lay_out(
         replica_devices.len(),
         smallest(replica_devices).map_or(0, Device::size_bytes),
     );
-    Ok(plain.with_replicas(options.replica_permille, devices, options.journal)?)
+    Ok(plain
+        .with_replicas(options.replica_permille, devices, options.journal)?
+        .with_enough_devices()?)
 }
 
 fn smallest(slots: &[Option<Device>]) -> Option<&Device> {

@@ -7,6 +7,7 @@ pub mod assemble;
 pub mod convert;
 pub mod create;
 pub mod examine;
+pub mod grow;
 pub mod mkraid;
 pub mod release;
 mod release_volume;

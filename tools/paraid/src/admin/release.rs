@@ -100,14 +100,11 @@ impl Plan {
             .collect::<Result<Vec<_>>>()?;
         let state = convert::state_of(&labels, self.consent)?;
         if state.volume.is_some() {
-            let disk_in = |slot| {
-                disks
-                    .iter()
-                    .zip(&labels)
-                    .find(|(_, label)| label.slot == slot)
-            };
-            let by_slot = (0..state.geometry.slots()).map(|slot| Some(disk_in(slot)?.0));
-            release_volume::remove_volume(&by_slot.collect::<Vec<_>>(), &state, self.consent)?;
+            release_volume::remove_volume(
+                &convert::in_slot_order(&disks, &state)?,
+                &state,
+                self.consent,
+            )?;
         }
         let released = convert::release(&disks, self.consent)?;
         let (bare, superblocks): (Vec<_>, Vec<_>) = released.bare.into_iter().unzip();

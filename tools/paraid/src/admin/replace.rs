@@ -2,10 +2,10 @@
 
 //! Takes a disk out of a set, and puts one in.
 
-use super::create;
+use super::{create, grow};
 use crate::block::{claim, label, link, Device};
 use crate::md::{mdadm, Array};
-use crate::set::{arrays, links, recovery, Set};
+use crate::set::{arrays, links, recovery, successor, wait::Progress, Set, Status};
 use anyhow::{bail, ensure, Context, Result};
 use paraid_engine::protocol::field::Field;
 use paraid_engine::protocol::gears::reply::Replaced;
@@ -61,6 +61,10 @@ fn remove_from(array: &Array, member: &Device) -> Result<()> {
 pub enum NextStep {
     /// The slot is a replica device's, which md does not see.
     Nothing,
+    /// The slot's old disk worked, and this one has taken over from it unnoticed by md.
+    Copied(Option<Device>),
+    /// A copy has been given up.
+    Cancelled,
     /// This command, once every old disk is back.
     Assemble(String),
     /// The member must be added to its array, which is named if it runs. With `again`, md need only
@@ -72,14 +76,51 @@ pub enum NextStep {
     },
 }
 
-pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<(Device, NextStep)> {
+pub fn replace(
+    name: &str,
+    slot: usize,
+    path: &Path,
+    force: bool,
+    progress: Progress,
+) -> Result<(Device, NextStep)> {
     let client = Set::open(name)?;
-    let set = arrays::report_now(&client)?;
-    ensure!(
-        set.disk(slot)?.failed,
-        "the disk in slot {slot} is working: run pdadm fail {name} {slot} first"
-    );
-    let device = Device::at(path)?;
+    let (set, device) = (arrays::report_now(&client)?, Device::at(path)?);
+    let disk = set.disk(slot)?;
+    if disk.failed {
+        return replace_failed(&client, set, slot, device, force);
+    }
+    if set.slot_of(&device) == Some(slot) {
+        ensure!(
+            disk.successor.is_some(),
+            "{device} is in slot {slot} already, and has not failed"
+        );
+        successor::order(&client, slot, device.number()?)?;
+        return Ok((device, NextStep::Cancelled));
+    }
+    let is_resumed = disk.successor == Some(device.number()?);
+    if !is_resumed {
+        grow::make_blank(&set, &device, disk.least_bytes.unwrap_or(0), force)?;
+    }
+    if disk.member().is_none() {
+        // In top gear a replica device holds nothing that the disks lack.
+        client.call(Order::Fail(slot))?;
+        return replace_failed(&client, client.status()?, slot, device, force);
+    }
+    if !is_resumed {
+        successor::order(&client, slot, device.number()?)?;
+    }
+    successor::see_through(&client, slot, &device, progress)?;
+    Ok((device, NextStep::Copied(disk.device.clone())))
+}
+
+fn replace_failed(
+    client: &Set,
+    set: Status,
+    slot: usize,
+    device: Device,
+    force: bool,
+) -> Result<(Device, NextStep)> {
+    let (name, path) = (client.name(), &device.path());
     let uuid = set.uuid.0;
     // The module may still hold the slot's own disk.
     let is_held = set.slot_of(&device) == Some(slot);

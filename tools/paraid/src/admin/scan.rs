@@ -8,7 +8,7 @@ use crate::{md, set::Status, system::sysfs};
 use anyhow::{bail, ensure, Result};
 use paraid_engine::protocol::field::Uuid;
 use paraid_engine::request::Consent;
-use paraid_engine::selection::{select, select_with};
+use paraid_engine::selection::{held_slot, select, select_with};
 use paraid_engine::superblock::{Name, Superblock};
 use paraid_engine::Error;
 use std::{collections::BTreeMap, thread};
@@ -30,8 +30,8 @@ impl Found {
 
     /// Each disk, with the slot that it holds.
     pub fn slots(&self) -> impl Iterator<Item = (&Device, usize)> {
-        let disks = self.disks.iter();
-        disks.map(|(device, label)| (device, label.superblock.slot))
+        let (disks, all) = (self.disks.iter(), self.superblocks());
+        disks.filter_map(move |(device, label)| Some((device, held_slot(&label.superblock, &all)?)))
     }
 
     pub fn superblocks(&self) -> Vec<Superblock> {
@@ -43,24 +43,18 @@ impl Found {
         select_with(&self.superblocks(), consent).map(drop)
     }
 
-    /// A disk that was replaced may still be attached, next to its successor.
+    /// A disk that was replaced or detached may still be there.
     fn drop_replaced(&mut self) {
         let all = self.superblocks();
-        self.disks.retain(|(_, label)| {
-            let old = &label.superblock;
-            !all.iter().any(|new| {
-                new.slot == old.slot
-                    && old.generation < new.min_generation.min(new.replace_generation)
-            })
-        });
+        self.disks
+            .retain(|(_, label)| held_slot(&label.superblock, &all).is_some());
     }
 
     /// Refuses a disk and its clone. The newer one need not be the origin, as either may have run.
     pub fn ensure_unambiguous(&self) -> Result<()> {
         let name = self.name.as_str();
         let mut holders = BTreeMap::new();
-        for (device, label) in &self.disks {
-            let slot = label.superblock.slot;
+        for (device, slot) in self.slots() {
             if let Some(other) = holders.insert(slot, device) {
                 bail!(
                     "{other} and {device} both hold slot {slot} of {name}, so one is a copy: \

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the monitor does for a set's volume and hot zone. Each may take long, so none runs in its loop.
+//! What the monitor does for a set's volume, hot zone and disks. Each may take long, so none runs in its loop.
 
 use crate::pin::warm;
-use crate::set::{volume::Volume, Set, Status};
+use crate::set::{successor, volume::Volume, Set, Status};
 use crate::{md::Array, why};
 use anyhow::Result;
 use paraid_engine::protocol::gears::status::{Mode, Power};
@@ -59,6 +59,7 @@ pub struct Upkeep {
     start: Job,
     warm: Job,
     blame: Job,
+    take_over: Job,
     /// The number of the newest wake that has been looked into.
     seen_wake: u64,
 }
@@ -85,6 +86,11 @@ impl Upkeep {
             | self
                 .warm
                 .run_if(may_warm && warm::is_due(set), name, warm::if_due)
+            | self
+                .take_over
+                .run_if(successor::ready(set).is_some(), name, |name| {
+                    successor::take_over_if_ready(&Set::open(name)?)
+                })
             | self.blame.run_if(has_new_wake, name, |name| {
                 why::note_files(&Set::open(name)?)
             })

@@ -10,6 +10,7 @@ pub mod mirrors;
 pub mod offline;
 pub mod recovery;
 mod status;
+pub mod successor;
 pub mod volume;
 pub mod wait;
 

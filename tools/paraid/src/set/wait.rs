@@ -98,6 +98,9 @@ pub fn until_gear(client: &Set, gear: u64, progress: Progress) -> Result<()> {
                 set.volume.is_none() || set.volume_device().is_some(),
                 "the volume is not running, so the set stays in top gear: see pdadm volume start"
             );
+            if let Some(slot) = set.disks.iter().position(|disk| disk.successor.is_some()) {
+                bail!(Error::Copying { slot });
+            }
             let least = set.least_gear.unwrap_or(0);
             ensure!(
                 gear >= least,

@@ -6,6 +6,7 @@ pub mod adopt;
 pub mod assemble;
 pub mod create;
 pub mod examine;
+pub mod grow;
 pub mod mkraid;
 pub mod probe;
 mod question;

@@ -4,7 +4,7 @@
 
 use anyhow::{bail, ensure, Result};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
-use paraid::set::{arrays, Slot};
+use paraid::set::Slot;
 use paraid::{admin::tune, set::wait::Progress};
 use paraid_engine::protocol::gears::request::parse_shift;
 use paraid_engine::protocol::gears::status::Role;
@@ -12,7 +12,7 @@ use paraid_engine::protocol::gears::status::Role;
 const BAR: &str = "{msg} [{wide_bar}] {bytes}/{total_bytes}, {eta} left";
 
 /// Runs an operation with a progress bar, if there is a terminal.
-fn with_bar<T>(operation: impl FnOnce(Progress) -> Result<T>) -> Result<T> {
+pub(super) fn with_bar<T>(operation: impl FnOnce(Progress) -> Result<T>) -> Result<T> {
     let bar = ProgressBar::new(0).with_finish(ProgressFinish::AndClear);
     if !bar.is_hidden() {
         bar.set_style(ProgressStyle::with_template(BAR)?.progress_chars("=> "));
@@ -65,20 +65,7 @@ pub fn regear(
     let [before, after] =
         with_bar(|bar| tune::regear(name, gears, replica_permille, journal_mib, bar))?;
     println!("{name} has gears {}.", after.gear_list());
-    if after.member_bytes > before.member_bytes {
-        println!(
-            "Each member grew from {} to {}.",
-            HumanBytes(before.member_bytes),
-            HumanBytes(after.member_bytes)
-        );
-        let arrays = arrays::on(&after);
-        for array in &arrays {
-            println!("Next: mdadm --grow {} --size=max", array.0);
-        }
-        if arrays.is_empty() {
-            println!("Once the array runs: mdadm --grow ARRAY --size=max");
-        }
-    }
+    super::grow::show_growth(&before, &after);
     Ok(())
 }
 

@@ -139,6 +139,18 @@ pub fn lines(set: &Status) -> Vec<String> {
     );
     lines.extend(volume(set).map(|text| row("volume", &text)));
     lines.push(row("replicas", &replicas(set)));
+    for disk in &set.disks {
+        if let Some(left_bytes) = disk.copy_left_bytes {
+            lines.push(row(
+                "copy",
+                &format!(
+                    "slot {} to its successor, {} left",
+                    disk.slot,
+                    HumanBytes(left_bytes)
+                ),
+            ));
+        }
+    }
     if set.scrubbing {
         let (done, repaired) = (set.scrub_done_bytes, set.scrub_repaired);
         lines.push(row(

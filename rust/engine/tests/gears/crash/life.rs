@@ -146,17 +146,16 @@ impl Simulator {
             true => Gate::with_stale_words(&geometry, 1).unwrap(),
             false => Gate::new(&geometry).unwrap(),
         };
-        // The volume's slot comes after those of any replica devices.
-        let volume_slots = world
-            .borrow()
-            .volume_slot()
-            .map_or(0..0, |slot| geometry.disks()..slot + 1);
+        // There is a gate for one more member, and the volume's comes after those of all the slots.
+        let volume_slot = world.borrow().volume_slot();
+        let gates = (0..volume_slot.unwrap_or(geometry.disks() + 1)).map(gate);
         let machine = Machine {
             world,
-            gates: (0..geometry.disks())
-                .map(gate)
-                .chain(volume_slots.map(|_| Gate::for_volume().unwrap()))
+            gates: gates
+                .chain(volume_slot.map(|_| Gate::for_volume().unwrap()))
                 .collect(),
+            members: geometry.disks().into(),
+            volume_slot,
             geometry,
             sabotage: self.sabotage,
             verbose: self.verbose,

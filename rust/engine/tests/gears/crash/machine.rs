@@ -8,12 +8,12 @@ use crate::world::{Io, World};
 use paraid_engine::common::io::{Action, Command, Disks};
 use paraid_engine::gate::{Gate, Ticket};
 use paraid_engine::index::{Span, SpanMap};
-use paraid_engine::layout::{Geometry, Place};
+use paraid_engine::layout::{Geometry, Place, INCOMING_SLOT};
 use paraid_engine::platform::Platform;
 use paraid_engine::queue::{Queue, Queues};
 use paraid_engine::slots::{each, Slots};
 use paraid_engine::Error;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A safeguard of the engine's that the machine undoes, to show that the oracle would notice.
@@ -30,7 +30,11 @@ pub enum Sabotage {
 pub struct Machine<'a> {
     pub world: &'a RefCell<World>,
     pub gates: Vec<Gate>,
+    /// As it was at the boot.
     pub geometry: Geometry,
+    /// How many of the gates are members' now.
+    pub members: Cell<usize>,
+    pub volume_slot: Option<usize>,
     pub sabotage: Option<Sabotage>,
     pub verbose: bool,
     /// Each kind of message that the engine has logged, without its numbers.
@@ -75,7 +79,11 @@ impl Machine<'_> {
             }
             Some(Sabotage::WriteIntent) => writes && command.offset == 8 << 10,
             Some(Sabotage::Flush) => {
-                let has_route = |open| self.gates.iter().any(|gate| gate.is_open() == open);
+                let has_route = |open| {
+                    self.gates[..self.geometry.disks()]
+                        .iter()
+                        .any(|gate| gate.is_open() == open)
+                };
                 command.action == Action::Flush && has_route(true) && has_route(false)
             }
             _ => false,
@@ -136,6 +144,7 @@ impl Platform for &Machine<'_> {
         let world = self.world.borrow();
         match world.disks.get(disk) {
             Some(disk) => Some(disk.size_bytes),
+            None if disk == INCOMING_SLOT => Some(world.incoming.size_bytes),
             None => Some(world.array.as_ref()?.sectors * SECTOR as u64),
         }
     }
@@ -206,8 +215,10 @@ impl Platform for &Machine<'_> {
     }
 
     fn gate(&self, member: usize) -> Option<&Gate> {
-        let is_replica_device = (self.geometry.disks()..self.geometry.slots()).contains(&member);
-        self.gates.get(member).filter(|_| !is_replica_device)
+        let is_member = member < self.members.get();
+        self.gates
+            .get(member)
+            .filter(|_| is_member || Some(member) == self.volume_slot)
     }
 
     fn now_ms(&self) -> u64 {

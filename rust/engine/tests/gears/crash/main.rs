@@ -10,6 +10,7 @@ mod cases;
 mod disk;
 mod fault_cases;
 mod faults;
+mod growth_cases;
 mod life;
 mod machine;
 mod oracle;

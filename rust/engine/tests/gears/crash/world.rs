@@ -114,6 +114,8 @@ struct Outstanding {
 
 pub struct World {
     pub disks: Vec<Disk>,
+    /// The disk in `INCOMING_SLOT`.
+    pub incoming: Disk,
     pub oracles: Vec<Oracle>,
     pub array: Option<Array<Cargo>>,
     /// The array has no volume, and its users go to it directly.
@@ -168,11 +170,12 @@ pub struct World {
 impl World {
     pub fn new(disks: Vec<Disk>, members: usize) -> Self {
         Self {
-            answers: vec![(0, false); disks.len()],
+            answers: vec![(0, false); MAX_DISKS],
             hung: (Slots::NONE, 0),
             hides_requests: false,
             has_outsiders: false,
             disks,
+            incoming: Disk::default(),
             array: None,
             is_bare: false,
             oracles: vec![Oracle::default(); members],
@@ -227,6 +230,7 @@ impl World {
 
     pub fn reboot(&mut self) {
         self.disks.iter_mut().for_each(Disk::lose_power);
+        self.incoming.lose_power();
         self.oracles.iter_mut().for_each(Oracle::crashed);
         self.queues.iter_mut().flatten().for_each(VecDeque::clear);
         self.flights.clear();
@@ -271,7 +275,7 @@ impl World {
     /// The disk, if it can do one more I/O.
     fn reach(&mut self, slot: usize) -> Option<&mut Disk> {
         self.ios_until_cut = self.ios_until_cut.saturating_sub(1);
-        let disk = &mut self.disks[slot];
+        let disk = self.disks.get_mut(slot).unwrap_or(&mut self.incoming);
         if disk.dead || disk.stopped_by_others || self.ios_until_cut == 0 {
             return None;
         }
@@ -567,7 +571,10 @@ impl World {
             Action::WriteFua => {
                 let is_written = self.write(disk, offset, data);
                 if is_written {
-                    self.disks[disk].write_back(offset, len);
+                    self.disks
+                        .get_mut(disk)
+                        .unwrap_or(&mut self.incoming)
+                        .write_back(offset, len);
                 }
                 is_written
             }

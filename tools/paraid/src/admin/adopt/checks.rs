@@ -128,7 +128,9 @@ fn lay_out(
     let least = |devices: &[Device]| devices.iter().map(Device::size_bytes).min().unwrap_or(0);
     let plain = Geometry::plan(disks.len(), gears, tolerance, least(disks))?;
     let devices = (count, least(replica_devices));
-    Ok(plain.adopted(least(disks), devices, options.journal)?)
+    Ok(plain
+        .adopted(least(disks), devices, options.journal)?
+        .with_enough_devices()?)
 }
 
 fn check_replica_device(options: &Options, device: &Device, array: &Array) -> Result<()> {

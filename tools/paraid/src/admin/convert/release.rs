@@ -10,7 +10,7 @@ use crate::{md::Span, set::offline};
 use anyhow::{bail, ensure, Context, Result};
 use paraid_engine::layout::{BLOCK, NATIVE_OFFSET};
 use paraid_engine::request::Consent;
-use paraid_engine::selection::select_with;
+use paraid_engine::selection::{held_slot, select_with};
 use paraid_engine::slots::{each, has, only, Slots};
 use paraid_engine::superblock::{Conversion, Superblock};
 use paraid_engine::Error;
@@ -102,6 +102,22 @@ pub fn release(disks: &[impl Storage], consent: Consent) -> Result<Released> {
     Ok(outcome)
 }
 
+/// For each slot of a set, its disk.
+pub fn in_slot_order<'a, S: Storage>(
+    disks: &'a [S],
+    state: &Superblock,
+) -> Result<Vec<Option<&'a S>>> {
+    let labels = labels(disks)?;
+    let holder = |slot| {
+        labels
+            .iter()
+            .position(|label| held_slot(label, &labels) == Some(slot))
+    };
+    Ok((0..state.geometry.slots())
+        .map(|slot| Some(&disks[holder(slot)?]))
+        .collect())
+}
+
 /// Replays the journal. Gives the set's state after that, and whether force has given up writes.
 fn make_whole(
     disks: &[impl Storage],
@@ -113,10 +129,7 @@ fn make_whole(
     if before.clean && lacking == Slots::NONE && !forced {
         return Ok((before, false));
     }
-    let mut by_slot = vec![None; before.geometry.slots()];
-    for (disk, label) in disks.iter().zip(labels(disks)?) {
-        by_slot[label.slot] = Some(disk);
-    }
+    let by_slot = in_slot_order(disks, &before)?;
     let lost = offline::replay(by_slot, &before, forced).context("cannot replay the journal")?;
     let mut state = state_of(&labels(disks)?, consent)?;
     if let Some(slot) = each(state.failed & !before.failed).next() {

@@ -1,0 +1,141 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changes the devices of a running set: more disks, larger ones, and replica devices.
+
+use super::{create, wipe};
+use crate::block::{claim, link, Device};
+use crate::set::{arrays, links, Set, Status};
+use anyhow::{bail, ensure, Context, Result};
+use paraid_engine::protocol::field;
+use paraid_engine::protocol::gears::request::Order;
+use paraid_engine::Error;
+use std::path::Path;
+
+/// The set before and after a change.
+pub type Change = [Status; 2];
+
+/// Checks a device that is to join a set, and only then clears it.
+pub(super) fn make_blank(
+    set: &Status,
+    device: &Device,
+    needed_bytes: u64,
+    force: bool,
+) -> Result<()> {
+    ensure!(
+        set.slot_of(device).is_none(),
+        "{device} is in {} already",
+        set.name()
+    );
+    if let Some(slot) = set.disks.iter().position(|disk| disk.successor.is_some()) {
+        bail!(Error::Copying { slot });
+    }
+    ensure!(
+        set.failed_slots().next().is_none(),
+        "a slot has failed: replace its disk first"
+    );
+    let claimed = claim::open(device, false)?;
+    if !force {
+        create::ensure_blank(device, Some(&set.uuid.0))?;
+    }
+    if device.size_bytes() < needed_bytes {
+        let needed_mib = needed_bytes.div_ceil(1 << 20);
+        return Err(Error::DiskTooSmall { needed_mib }).context(device.to_string());
+    }
+    let others = set.disks.iter().filter_map(|disk| disk.device.clone());
+    claim::warn_of_sharing(device, &others.collect::<Vec<_>>());
+    drop(claimed);
+    claim::prepare_new(device, &set.uuid.0)?;
+    claim::forget_partitions(device);
+    Ok(())
+}
+
+/// md would no longer find metadata that lies at the end of a member that has grown.
+fn ensure_members_may_grow(set: &Status) -> Result<()> {
+    for array in arrays::on(set) {
+        let version = array.read("metadata_version");
+        ensure!(
+            !["0.90", "1.0"].contains(&&*version),
+            "{} has metadata {version}, at the ends of members that would grow: move it to an array with metadata 1.2",
+            array.0
+        );
+    }
+    Ok(())
+}
+
+fn take_in(
+    name: &str,
+    path: &Path,
+    force: bool,
+    order: fn(field::Device) -> Order<'static>,
+) -> Result<Change> {
+    let (client, device) = (Set::open(name)?, Device::at(path)?);
+    let before = arrays::report_now(&client)?;
+    let is_disk = matches!(order((0, 0)), Order::Add(_));
+    // Full replicas are laid out anew, and a first replica device takes over all replicas.
+    let has_room_on_disks =
+        before.journal_bytes > 0 && before.disks.len() == before.members().count();
+    if has_room_on_disks && (before.hot_bytes == 0 || !is_disk) {
+        ensure_members_may_grow(&before)?;
+    }
+    let needed_bytes = if is_disk {
+        before.disk(0)?.least_bytes.unwrap_or(0)
+    } else {
+        0
+    };
+    make_blank(&before, &device, needed_bytes, force)?;
+    client.call(order(device.number()?))?;
+    Ok([before, client.status()?])
+}
+
+/// Gives the set one more member, for md to take.
+pub fn add(name: &str, path: &Path, force: bool) -> Result<Change> {
+    let [before, after] = take_in(name, path, force, Order::Add)?;
+    let (slot, member) = after
+        .members()
+        .enumerate()
+        .last()
+        .context("the set has no member")?;
+    link::make(&[(links(name).join(slot.to_string()), member)])?;
+    Ok([before, after])
+}
+
+pub fn attach(name: &str, path: &Path, force: bool) -> Result<Change> {
+    take_in(name, path, force, Order::Attach)
+}
+
+/// `which` is a device, or the slot of one that is gone.
+pub fn detach(name: &str, which: &Path) -> Result<Change> {
+    let client = Set::open(name)?;
+    let before = client.status()?;
+    let slot = match which.to_str().and_then(|word| word.parse().ok()) {
+        Some(slot) => slot,
+        None => before
+            .slot_of(&Device::at(which)?)
+            .ok_or(Error::NotADevice)?,
+    };
+    let device = before.disk(slot)?.device.clone();
+    client.call(Order::Detach(slot))?;
+    // A worn device may take no more writes. Its label is then that of a device that has left.
+    if let Some(Err(error)) = device.map(|device| wipe::wipe(&[device.path()], |_| {})) {
+        log::warn!("it keeps its label: {error:#}");
+    }
+    Ok([before, client.status()?])
+}
+
+pub fn grow(name: &str) -> Result<Change> {
+    let client = Set::open(name)?;
+    let before = client.status()?;
+    let smallest_bytes = before
+        .disks
+        .iter()
+        .filter(|disk| disk.member().is_some())
+        .map(|disk| disk.device.as_ref().map_or(0, Device::size_bytes))
+        .min();
+    if smallest_bytes.map(|bytes| bytes >> 20)
+        > before.disk(0)?.least_bytes.map(|bytes| bytes >> 20)
+    {
+        ensure_members_may_grow(&before)?;
+    }
+    client.call(Order::Grow)?;
+    Ok([before, client.status()?])
+}
