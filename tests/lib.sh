@@ -91,7 +91,7 @@ start_verify() {
 	device=$(realpath "${verified:-/dev/$md}")
 	before=$(io_counts "$device")
 	fio --name verify --filename "$device" --offset "${verified_at:-0}" --size 4M --rw randwrite --bsrange 4k-32k \
-		--direct 1 --ioengine libaio --iodepth 4 --thinktime "$1" --thinktime_blocks 4 \
+		--allow_mounted_write 1 --direct 1 --ioengine libaio --iodepth 4 --thinktime "$1" --thinktime_blocks 4 \
 		--verify crc32c --verify_backlog 16 --verify_fatal 1 --verify_state_save 0 --thread \
 		--time_based --runtime 1h --eta never --output-format json --output fio.json &
 	verifier=$!
@@ -106,19 +106,6 @@ end_verify() {
 	wait "$verifier" || true
 	sed -n '/^{/,$p' fio.json | jq -e '.jobs[0] | .error == 0 and .read.total_ios > 0' >/dev/null
 }
-
-# Usage: follow SECTION. Runs the commands of that section of the manual's $page, as they are written.
-followed=0
-follow() {
-	local commands
-	commands=$(sed -En "/^##+ $1\$/,/^##+ /{/^\`\`\`sh/,/^\`\`\`\$/{/^\`/!p}}" "/repo/Documentation/${page:?}")
-	echo "== $1"
-	[ -n "$commands" ]
-	eval "$commands"
-	((++followed))
-}
-
-all_followed() { [ "$(grep -c '^```sh' "/repo/Documentation/$page")" = $followed ]; }
 
 stop_all() {
 	udevadm settle

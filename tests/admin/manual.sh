@@ -2,9 +2,12 @@
 # SPDX-License-Identifier: GPL-2.0
 # vm: --bus scsi --disks 7 --size 64M
 # timeout: 900
-# Runs the commands of Documentation/operating.md, as they are written there.
+# Runs the commands of the manual, as they are written there.
+# shellcheck disable=SC2034 # The manual's commands use the variables.
 # shellcheck source=tests/lib.sh
 . /repo/tests/lib.sh
+# shellcheck source=tests/manual-lib.sh
+. /repo/tests/manual-lib.sh
 set -E
 
 page=operating.md
@@ -38,29 +41,50 @@ mdadm --create /dev/md0 --quiet --run --level 5 --raid-devices 3 --size 8M --bit
 make_ext4
 mount /dev/md0 /srv
 cp expected /srv
-follow "Adopting an array"
-holds '.gears == [0, 3]'
+page=walk-through.md ssd1=/dev/sde ssd2=/dev/sdf disk=/dev/sdg
+follow "Adopt it"
+holds '.gears == [0, 3] and .volume != null'
+follow "Start it at boot"
+blocks=$(stat -f -c %b /srv)
+follow "Add a disk"
+healthy md0
+follow "Use its room"
+[ "$(stat -f -c %b /srv)" -gt "$blocks" ]
+pdadm shift nas 0 --wait
+cp expected /srv/later
+umount /srv
+follow "Give it back"
+array=$(findmnt --noheadings --output SOURCE /srv)
+[ "$(cd "/sys/block/${array##*/}/slaves" && echo *)" = "sdb sdc sdd sdg" ]
 cmp expected /srv/expected
-follow "Leaving paraid"
-[ "$(cd /sys/block/md0/slaves && echo *)" = "sdb sdc sdd" ]
-cmp expected /srv/expected
+cmp expected /srv/later
 umount /srv
 udevadm settle
-mdadm --quiet --stop /dev/md0
+mdadm --quiet --stop "$array"
 blank_disks
+all_followed
 
+page=operating.md
 follow "Choosing gears"
 [ "$(pdadm status --json)" = "[]" ]
 follow "Creating"
 cp expected /srv
 healthy md0
-follow "Replacing a disk"
+page=upkeep.md
+pdadm fail nas 2
+follow "Replacing a failed disk"
 healthy md0
-[ "$(field '.disks[2].path')" = /dev/sde ]
+follow "Replacing a disk that works"
+holds '[.disks[].path] == ["/dev/sdf", "/dev/sdc", "/dev/sde"]'
+follow "Adding a disk"
+healthy md0
 blocks=$(stat -f -c %b /srv)
 follow "Changing gears"
 [ "$(stat -f -c %b /srv)" -gt "$blocks" ]
 healthy md0
+all_followed
+
+page=operating.md
 follow "Through loop devices"
 rmmod paraid
 cmp expected /srv/expected

@@ -118,7 +118,12 @@ degraded() {
 	udevadm trigger --settle --subsystem-match block
 	[ -z "$(systemctl list-units --state activating,waiting --plain --no-legend 'paraid*')" ]
 	[ "$(pdadm status --json | jq length)" = 0 ]
+	sed -i '\| /srv/|d' /etc/fstab
 }
+
+manual=/usr/local/share/paraid-steps
+# shellcheck source=tests/boot/walk-through.sh
+. $manual/walk-through.sh
 
 [[ $(</proc/cmdline) =~ paraid_step=([a-z_]+) ]]
 step=${BASH_REMATCH[1]}
@@ -127,4 +132,7 @@ echo "== $step, on Linux $(uname -r)"
 udevadm settle
 "$step"
 echo "== passed"
-if [ "$step" = reordered ]; then end b; else systemctl reboot; fi
+case $step in
+reordered | rebooted | reset) end b ;;
+*) systemctl reboot ;;
+esac

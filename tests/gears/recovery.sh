@@ -5,6 +5,8 @@
 # Brings about each situation of Documentation/faults.md, and recovers by the steps written there.
 # shellcheck source=tests/gears/lib.sh
 . /repo/tests/gears/lib.sh
+# shellcheck source=tests/manual-lib.sh
+. /repo/tests/manual-lib.sh
 page=faults.md
 udevadm control --exit
 rm -f /run/udev/control

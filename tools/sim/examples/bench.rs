@@ -11,7 +11,11 @@ use std::io::{BufWriter, Write};
 use std::{fs, path::Path, time::Instant};
 
 /// A trace, and options. `TRACE` stands for its file.
-const RUNS: [(&str, &str); 13] = [
+const RUNS: [(&str, &str); 17] = [
+    ("msr-rsrch_1", "--replica-devices 2 --volume"),
+    ("msr-web_0-head", "--replica-devices 2 --volume"),
+    ("vm-bursts", "--replica-devices 2 --volume"),
+    ("web-day", "--replica-devices 2 --volume"),
     ("web-day", "--gears 2,4,8"),
     ("web-day", "--gears 2,3,4,5"),
     ("vm-bursts", "--gears 2,4,8"),

@@ -222,6 +222,53 @@ fn pins_spare_the_waits_of_a_cold_hot_zone() {
     }
 }
 
+const VOLUME: &str = "--replica-devices 2 --volume";
+
+/// Requests of 1 MiB, one after another, from the 1000th second on.
+fn stream(op: char, count: u32, per_s: f64) -> String {
+    let line = |n| {
+        format!(
+            "0,{},1048576,{op},{}\n",
+            n * 2048,
+            1000.0 + f64::from(n) / per_s
+        )
+    };
+    at('r', &[0]) + &(0..count).map(line).collect::<String>()
+}
+
+fn disk_bytes(policy: &Value, key: &str) -> f64 {
+    let disks = policy["disks"].as_array().unwrap();
+    disks[..8].iter().map(|disk| number(&disk[key])).sum()
+}
+
+#[test]
+fn only_through_a_volume_do_small_writes_wake_nothing() {
+    let requests = trace('w', &[(0..1, 1.0), (1000..9000, 0.001)]);
+    assert_eq!(run(&requests, VOLUME)["paraid"]["spin_ups"], 0);
+    let without = run(&requests, "--replica-devices 2");
+    assert!(number(&without["paraid"]["spin_up_waits"]) >= 8.0);
+}
+
+#[test]
+fn a_volume_drains_a_stream_in_whole_stripes() {
+    let requests = stream('w', 70, 1.0) + &at('w', &[3000]);
+    let policies = run(&requests, &format!("{VOLUME} --set drain_age_s=1200"));
+    let of = |policy, key| disk_bytes(&policies[policy], key) / f64::from(1 << 20);
+    assert!(of("paraid", "written_bytes") >= 80.0);
+    assert!(of("paraid", "read_bytes") < of("always-on", "read_bytes") / 10.0);
+}
+
+#[test]
+fn a_film_waits_for_one_spin_up_and_plays_while_the_disks_sleep() {
+    let policies = run(
+        &stream('r', 3600, 1.0),
+        &format!("{VOLUME} --disk-size 100G"),
+    );
+    // Each second of the first spin-up brings one request.
+    assert!(number(&policies["paraid"]["spin_up_waits"]) <= 16.0);
+    assert!(disk_bytes(&policies["paraid"], "standby_s") > 8.0 * 0.8 * 4600.0);
+}
+
 #[test]
 fn the_ranking_follows_its_goal() {
     let requests = at('r', &[0, 500, 1000]);

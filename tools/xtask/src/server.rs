@@ -22,17 +22,24 @@ struct Step {
     /// The disks that are plugged in, in the order of their addresses.
     disks: &'static [usize],
     newest_kernel: bool,
-    ends_cleanly: bool,
+    /// A disk that is awake in every gear, and whether the set is then marked clean on it.
+    ends_cleanly: Option<(usize, bool)>,
 }
 
 const ORDINARY: Step = Step {
     name: "",
     disks: &[0, 1, 2, 3, 4, 5, 6],
     newest_kernel: true,
-    ends_cleanly: true,
+    ends_cleanly: Some((1, true)),
 };
 
-const STEPS: [Step; 5] = [
+const WALK_THROUGH: Step = Step {
+    disks: &[7, 8, 9, 10, 11, 12],
+    ends_cleanly: Some((10, false)),
+    ..ORDINARY
+};
+
+const STEPS: [Step; 9] = [
     Step {
         name: "create",
         ..ORDINARY
@@ -40,7 +47,7 @@ const STEPS: [Step; 5] = [
     Step {
         name: "reordered",
         disks: &[6, 4, 2, 0, 5, 3, 1],
-        ends_cleanly: false,
+        ends_cleanly: Some((1, false)),
         ..ORDINARY
     },
     Step {
@@ -56,6 +63,25 @@ const STEPS: [Step; 5] = [
         name: "degraded",
         disks: &[1, 2, 3, 4, 5, 6],
         ..ORDINARY
+    },
+    Step {
+        name: "adopted",
+        ends_cleanly: Some((10, true)),
+        ..WALK_THROUGH
+    },
+    Step {
+        name: "rebooted",
+        ..WALK_THROUGH
+    },
+    Step {
+        name: "reset",
+        ..WALK_THROUGH
+    },
+    Step {
+        name: "released",
+        newest_kernel: false,
+        ends_cleanly: None,
+        ..WALK_THROUGH
     },
 ];
 
@@ -77,7 +103,7 @@ pub fn test() -> Result<()> {
     run_script(&root, "install", &deb::build()?)?;
 
     let job = Scratch::new()?;
-    let options = VmOptions::parse(&["--bus", "scsi", "--disks", "7", "--size", "96M"])?;
+    let options = VmOptions::parse(&["--bus", "scsi", "--disks", "13", "--size", "96M"])?;
     let server = Server {
         root,
         kvm: kvm::works(&build_root)?,
@@ -187,10 +213,12 @@ impl Server {
     }
 
     fn check_ending(&self, step: &Step) -> Result<()> {
-        // Disk 1 is awake in every gear, and there in every step.
+        let Some((disk, ends_cleanly)) = step.ends_cleanly else {
+            return Ok(());
+        };
         let mut superblock = [0; CLEAN_BYTE + 1];
-        File::open(&self.images[1])?.read_exact(&mut superblock)?;
-        match (superblock[CLEAN_BYTE] != 0, step.ends_cleanly) {
+        File::open(&self.images[disk])?.read_exact(&mut superblock)?;
+        match (superblock[CLEAN_BYTE] != 0, ends_cleanly) {
             (false, true) => Err("the shutdown did not stop the set".into()),
             (true, false) => Err("the set is marked clean after a reset".into()),
             _ => Ok(()),

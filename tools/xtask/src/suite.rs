@@ -98,7 +98,7 @@ pub fn bench(names: &[String]) -> Result<ExitCode> {
 }
 
 pub fn demo() -> Result<()> {
-    let scenarios = Scenario::select(&[Kind::Test], &["gears".into()])?;
+    let scenarios = Scenario::select(&[Kind::Test], &["gears".into(), "asleep".into()])?;
     let root = BuildRoot::ensure()?;
     let kernel = Kernel::stock(&root);
     let products = Products::build(&kernel, Profile::Debug)?;

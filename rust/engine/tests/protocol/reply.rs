@@ -57,7 +57,7 @@ fn the_replies_of_older_and_newer_modules_are_read() {
     assert_eq!(SetStatus::first(&older).unwrap().least_gear, None);
     let without_setting = STATUS.replace(" fill_s=180", "");
     assert_eq!(rewrite(&without_setting).unwrap(), STATUS);
-    let newer = STATUS.replace('\n', " unheard_of=x\n") + "volume size=1\n";
+    let newer = STATUS.replace('\n', " unheard_of=x\n") + "unheard_of size=1\n";
     assert_eq!(rewrite(&newer).unwrap(), STATUS);
 }
 

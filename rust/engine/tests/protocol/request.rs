@@ -64,7 +64,10 @@ fn every_request_is_written_as_it_is_read() {
         lost nas 1 4096; power nas 1 ata; lease nas md; lease nas gear top 1 2; \
         lease nas up 3 0 60; lease nas down 3 0 60; lease nas slow 3 0 60; \
         window nas 1 120 60 top 31; regear nas 2,3,64 100; pin nas 1:0:4096 2:8:9; \
-        unpin nas 1:0:4096; unpin nas all; resident nas 1:0:4096; compr list; \
+        unpin nas 1:0:4096; unpin nas all; resident nas 1:0:4096; want nas 1:0:4096; wakes nas; \
+        add nas 8:48; attach nas 259:0; detach nas 4; grow nas; volume nas stop; volume nas remove 1; \
+        volume nas create 9:0 000102030405060708090a0b0c0d0eff; \
+        volume nas start 9:0 000102030405060708090a0b0c0d0eff 0; compr list; \
         compr open z.1 8:0 strict; compr open z 8:0 salvage; compr status z; compr close z; compr grow z; compr grow z 4096; \
         compr set z algorithm=lz4 ccache_bytes=1G";
     for text in texts.split("; ") {

@@ -67,9 +67,12 @@ pub fn harm(world: &mut World, geometry: &Geometry) {
     }
 }
 
-/// A loose cable takes any number of disks, until the next boot. Gives those.
-pub fn pull_cable(world: &mut World, geometry: &Geometry) -> Slots {
-    let pulled = Slots::from_bits(fastrand::u64(..)) & first(geometry.slots());
+/// A loose cable takes any number of disks, or just the journal's, until the next boot. Gives those.
+pub fn pull_cable(world: &mut World, geometry: &Geometry, mirrors: Slots) -> Slots {
+    let pulled = match fastrand::u8(..3) {
+        0 => mirrors,
+        _ => Slots::from_bits(fastrand::u64(..)) & first(geometry.slots()),
+    };
     each(pulled).for_each(|slot| world.disks[slot].dead = true);
     world.faulty |= pulled;
     world.overwhelmed |= world.faulty.count() as usize > geometry.tolerance();

@@ -152,8 +152,8 @@ fn cut_throughout(shape: Shape, change: fn(&mut Boot) -> Result<(), Error>) -> V
             is_done = boot.machine.world.borrow().has_power();
             if is_done {
                 outcome.unwrap();
-                boot.set.finish_requests();
                 boot.machine.world.borrow_mut().ios_until_cut = u32::MAX;
+                boot.set.finish_requests();
                 boot.read_members();
             }
         });
@@ -207,7 +207,7 @@ fn larger_disks_are_taken_up_whole_or_not_at_all() {
             .iter()
             .map(Geometry::member_bytes)
             .collect();
-        assert!(sizes[1] > sizes[0] * 2);
+        assert!(sizes[1] >= sizes[0] * 2);
     }
 }
 

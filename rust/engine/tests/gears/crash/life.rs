@@ -348,7 +348,8 @@ fn operate(set: &mut Running, first_geometry: Geometry) -> Slots {
             100..116 => harm(&mut machine.world.borrow_mut(), &first_geometry),
             116..166 => replace(set),
             166..200 if allows_excess => {
-                pulled |= pull_cable(&mut machine.world.borrow_mut(), &first_geometry)
+                let mirrors = set.status().state.mirrors;
+                pulled |= pull_cable(&mut machine.world.borrow_mut(), &first_geometry, mirrors)
             }
             200..230 => {
                 let world = &mut *machine.world.borrow_mut();

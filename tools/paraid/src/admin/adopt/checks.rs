@@ -68,11 +68,8 @@ fn check_state(array: &Array) -> Result<Level> {
     if let Some(usage) = device.with_partitions().iter().find_map(Device::usage) {
         bail!("{usage}: unmount it, or stop what uses it");
     }
-    if claim::ensure_closed(device).is_err() {
-        // udev probes an array that has just been unmounted.
-        udev::settle();
-        claim::ensure_closed(device)?;
-    }
+    claim::ensure_closed(device)?;
+    udev::settle();
     Ok(level)
 }
 
