@@ -90,3 +90,13 @@ await_volume
 holds 'all(.disks[]; .failed | not)'
 mount $volume /mnt
 has_files $files
+umount /mnt
+pdadm stop nas
+
+echo "== Members do not grow past metadata at their ends, whether md runs or not"
+pdadm create nas --force --level 1 --gears 2,3 "${large[@]:0:3}" >/dev/null
+mdadm --create /dev/md0 --quiet --run --level 1 --raid-devices 3 --metadata 1.0 --bitmap none --assume-clean /dev/paraid/nas/*
+refused "has metadata 1.0" pdadm regear nas --replica-size 25%
+udevadm settle
+mdadm --quiet --stop /dev/md0
+refused "start the array first" pdadm attach nas "${small[2]}" --force

@@ -82,3 +82,6 @@ fio --name reads --filename /dev/md0 --rw randread --bs 4k --direct 1 --ioengine
 [ "$(wakes)" = 0 ]
 pdadm shift nas top --wait
 [ "$(</sys/block/md0/md/dev-paraid0d2/state)" = in_sync ]
+pdadm shift nas 2 --wait
+pdadm release nas --yes >/dev/null
+[[ $(mdadm --examine "${disks[2]}") != *write-mostly* ]]

@@ -49,7 +49,9 @@ done
 udevadm control --start-exec-queue
 unset MDADM_NO_UDEV
 
-echo "== Released without the module"
+echo "== Released without the module, over the loop devices of a run that was interrupted"
+for disk in "${disks[@]:0:3}"; do losetup --find --offset 1M "$disk"; done
+refused "is in use by /dev/loop" pdadm assemble nas
 rmmod paraid
 next=$(pdadm release nas --yes "${disks[@]}")
 [ -z "$(losetup --all)" ]

@@ -26,8 +26,8 @@ pdadm volume create nas
 refused "has a volume already" pdadm volume create nas
 holds ".volume == \"$volume\" and .volume_state == \"direct\""
 [ -z "$(wipefs /dev/md0)" ]
-[ "$(realpath /dev/disk/by-label/home)" = "$(realpath $volume)" ]
-mount LABEL=home /mnt
+[ "$(blkid --cache-file /dev/null --match-token LABEL=home --output device)" = "$(realpath $volume)" ]
+mount $volume /mnt
 refused "is mounted on /mnt" pdadm volume remove nas
 refused "is mounted on /mnt" pdadm stop nas
 
@@ -76,16 +76,18 @@ python3 - <<-'END' &
 END
 eventually test -e full
 shifts=$(field .shifts)
-dd if=<(yes) of=/mnt/large bs=1M count=60 iflag=fullblock conv=fsync status=none
+dd if=<(yes || true) of=/mnt/large bs=1M count=60 iflag=fullblock conv=fsync status=none
 kill $!
 holds ".shifts > $shifts"
-cmp -n 60M /mnt/large <(yes)
+cmp -n 60M /mnt/large <(yes || true)
 umount /mnt
 
 echo "== It stays stopped until md starts again, and nothing mounts the array meanwhile"
 pdadm volume stop nas
 holds '.volume == null and .volume_state == "stopped"'
 refused "bad superblock" mount -t ext4 /dev/md0 /mnt
+refused "is built on nas" pdadm attach nas /dev/md0 --force
+refused "has the data of the volume" pdadm create other --level 1 --gears 2 /dev/md0 missing
 refused "the volume is not running" pdadm shift nas 0 --wait
 holds '.volume == null'
 udevadm settle
@@ -117,10 +119,10 @@ for replicas in full 20%; do
 	[ -e /dev/md0p1 ] || partx --add /dev/md0
 	pdadm volume create nas
 	[ ! -e /dev/md0p1 ]
-	eventually test -e $volume-part1
+	[ -e /dev/pdvol0p1 ]
 	pdadm shift nas 2 --wait
 	before=$(io_counts "${disks[@]:2:2}")
-	put $volume-part1 4K 5M
+	put /dev/pdvol0p1 4K 5M
 	get $volume 4K 6M | cmp - piece
 	[ "$(io_counts "${disks[@]:2:2}")" = "$before" ]
 	pdadm volume remove nas

@@ -57,7 +57,9 @@ pub(super) fn add(set: &mut Running, device: Device) -> Result<(), ControlError>
     let member = Member::new(Some(&drive), &geometry, geometry.disks(), news)?;
     let renumber = |platform: &mut Kernel| {
         insert_incoming(platform, geometry.disks());
-        let _ = platform.members.push_within_capacity(Queued::new(member));
+        let _ = platform
+            .members
+            .push_within_capacity(Queued::new(member.clone()));
     };
     set.worker
         .control(async |task| task.add_disk(renumber).await)??;

@@ -89,9 +89,9 @@ impl Member {
         Self::with(drive, io, Remapper::new()?)
     }
 
-    /// The volume as the engine sees it. It has no direct requests of its own.
-    pub(super) fn for_volume(slot: usize, news: Arc<News>, reserve: u32) -> Result<Arc<Self>> {
-        let io = MemberIo::new(Gate::for_volume().or(Err(ENOMEM))?, slot, news)?;
+    /// The volume as the engine sees it. It has no direct requests of its own, and no slot yet.
+    pub(super) fn for_volume(news: Arc<News>, reserve: u32) -> Result<Arc<Self>> {
+        let io = MemberIo::new(Gate::for_volume().or(Err(ENOMEM))?, 0, news)?;
         Self::with(None, io, Remapper::with_reserve(reserve)?)
     }
 

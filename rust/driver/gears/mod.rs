@@ -2,7 +2,7 @@
 
 //! Joins the gears engine to the kernel.
 //!
-//! Lock order: the list of sets, a set's volume, its commands, then its engine. Direct requests take none.
+//! Lock order: the list of sets, a set's volume, its commands, then its engine. Direct requests take none of these.
 //! Writeback may wait for an engine, so whoever holds one is within `sys::without_io`.
 
 mod commands;

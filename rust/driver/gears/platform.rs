@@ -51,6 +51,8 @@ pub(super) struct Kernel {
     /// It stays as it was at assembly, as no disk with larger sectors may join.
     pub(super) sector_bytes: u32,
     pub(super) pool: Arc<BioPool>,
+    /// For the engine's I/O on the array. It outlasts the volume, as no pool may be freed under the engine's lock.
+    pub(super) array_pool: Option<Arc<BioPool>>,
     pub(super) news: Arc<News>,
     pub(super) uevents: UeventNotifier,
 }
@@ -64,7 +66,7 @@ impl Kernel {
         }
     }
 
-    /// Call it when `drives` has changed its length.
+    /// Call it when a volume has been attached, or `drives` has changed its length.
     pub(super) fn renumber_volume(&self) {
         if let Some(volume) = &self.volume {
             volume
@@ -104,7 +106,7 @@ impl Disks for Kernel {
         // The commands of one start are all for the array, or none is.
         let mut commands = commands.peekable();
         let volume = commands.peek().and_then(|first| self.volume_in(first.disk));
-        transfer.use_pool(volume.map_or(&self.pool, |volume| &volume.pool));
+        transfer.use_pool(volume.and(self.array_pool.as_ref()).unwrap_or(&self.pool));
         let outbox = |disk| Some(&self.drive(disk)?.spindle.outbox);
         transfer.start_through(commands, |disk| Some(self.drive(disk)?.bdev()), outbox);
     }

@@ -196,6 +196,7 @@ fn build_set(
         volume: None,
         incoming: None,
         pool,
+        array_pool: None,
         news,
         uevents: UeventNotifier::new(name)?,
     };

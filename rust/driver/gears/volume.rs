@@ -19,7 +19,6 @@ use kernel::{prelude::*, sync::Arc};
 pub(super) struct Attached {
     pub(super) array: Arc<Drive>,
     pub(super) queued: Queued,
-    pub(super) pool: Arc<BioPool>,
 }
 
 pub(super) struct Volume {
@@ -98,21 +97,23 @@ fn carry_out(
 #[inline(never)]
 fn attach(worker: &Worker, array: Device) -> Result<(), ControlError> {
     worker.control(async |task| task.prepare_volume())??;
-    let (slot, news) = worker.with(|engine| {
-        (
-            engine.geometry().volume_slot(),
-            engine.platform().news.clone(),
-        )
+    let (news, pool) = worker.with(|engine| {
+        let platform = engine.platform();
+        (platform.news.clone(), platform.array_pool.clone())
     });
+    // Maintenance and the volume's task, each with a buffer in flight.
+    let pool = pool.map_or_else(|| BioPool::with_reserve(2 * MAX_COMMANDS as u32), Ok)?;
     // The engine's reads of the journal share the reserve, and give their part back by themselves.
-    let member = Member::for_volume(slot, news, 2 * MAX_FORWARDED)?;
+    let member = Member::for_volume(news, 2 * MAX_FORWARDED)?;
     let attached = Attached {
         array: Drive::claim(array)?,
         queued: Queued::new(member),
-        // Maintenance and the volume's task, each with a buffer in flight.
-        pool: BioPool::with_reserve(2 * MAX_COMMANDS as u32)?,
     };
-    worker.with(|engine| engine.platform_mut().volume = Some(attached));
+    worker.with(|engine| {
+        let platform = engine.platform_mut();
+        (platform.volume, platform.array_pool) = (Some(attached), Some(pool));
+        platform.renumber_volume();
+    });
     Ok(())
 }
 

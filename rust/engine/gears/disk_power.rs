@@ -7,6 +7,7 @@ use super::ledger::Ledger;
 use super::reason::Reason;
 use super::settings::Settings;
 use super::slots::{each, first, has, only, those, Slots};
+use super::spread::Spread;
 use super::Error;
 use crate::engine::common::memory::{table, Table};
 
@@ -64,6 +65,7 @@ pub(crate) struct DiskPower {
     waived: Slots,
     parking: Parking,
     spin_up_ms: u64,
+    pub(crate) spread: Spread,
 }
 
 impl DiskPower {

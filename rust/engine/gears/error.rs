@@ -59,6 +59,7 @@ pub enum Error {
     NoVolume,
     NoRoomForVolume,
     OtherArray,
+    ArrayShrunk,
     VolumeBehind,
     VolumeDamaged,
 }
@@ -134,6 +135,7 @@ impl fmt::Display for Error {
             Self::NoVolume => f.write_str("the set has no volume: pdadm volume create makes one"),
             Self::NoRoomForVolume => f.write_str("a volume needs a journal, which an adopted set has only with replica devices, a set of at most 63 devices, and an array of at least 1 MiB"),
             Self::OtherArray => f.write_str("the volume was made on another array: assemble that one, or use --force if this one has its data"),
+            Self::ArrayShrunk => f.write_str("the journal has writes beyond the end of the array, which has shrunk: give it its size back until they are drained"),
             Self::VolumeBehind => f.write_str("the journal has writes of the volume that the array has not taken: mend the array, and start the volume again"),
             Self::VolumeDamaged => f.write_str("the volume has lost ranges, where the array has older data: write over them, or use --force"),
             Self::NoRoles => f.write_str("no member's disk hosts replicas, so there are no roles to swap"),

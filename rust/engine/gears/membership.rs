@@ -89,12 +89,17 @@ impl Membership {
         (state.mirrors, state.journalled) = (mirrors, Slots::NONE);
     }
 
-    /// The journal is to go on at `position`, on the mirrors that work.
+    /// The frames that follow will not reach them.
+    pub(crate) fn drop_failed_mirrors(&mut self) {
+        let failed = self.state.failed;
+        self.state.mirrors &= !failed;
+    }
+
+    /// The journal is to go on at `position`.
     pub(crate) fn resume_journal(&mut self, position: JournalPosition) {
         let state = &mut *self.state;
         let count = state.resumed.count.checked_add(1).unwrap_or(1);
         state.resumed = Resumption { position, count };
-        state.mirrors &= !state.failed;
     }
 
     /// Without a label, all else that is known of the volume goes too.

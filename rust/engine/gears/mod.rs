@@ -35,6 +35,7 @@ pub mod selection;
 pub mod set;
 pub mod settings;
 mod shift;
+mod spread;
 pub mod stale;
 mod streams;
 pub mod superblock;

@@ -197,8 +197,12 @@ fn has_same_slots(one: &Superblock, other: &Superblock) -> bool {
 pub fn held_slot(disk: &Superblock, found: &[Superblock]) -> Option<usize> {
     let newest = found.iter().max_by_key(|other| other.generation)?;
     let slot = disk.slot_in(&newest.geometry)?;
+    // A power cut kept it from taking over, and the set has gone on with the disk that it had.
+    let never_joined = disk.replace_generation > disk.min_generation;
     let succeeds = |other: &Superblock| {
-        disk.generation < other.replace_generation && other.slot_in(&newest.geometry) == Some(slot)
+        let is_newer = disk.generation < other.replace_generation
+            || (never_joined && disk.generation <= other.min_generation);
+        is_newer && other.slot_in(&newest.geometry) == Some(slot)
     };
     (!found.iter().any(succeeds)).then_some(slot)
 }
@@ -253,7 +257,7 @@ fn tally(found: &[Superblock]) -> Result<Tally, Error> {
     state.generation = newest.generation;
     if state.level == 0 && state.clean {
         // RAID-0 never updates its superblocks, so nothing shows a write made without the module.
-        (state.clean, state.tracked) = (false, false);
+        [state.clean, state.tracked, state.zone_kept] = [false; 3];
     }
     let [mut present, mut outdated] = [Slots::NONE; 2];
     for slot in 0..state.geometry.slots() {

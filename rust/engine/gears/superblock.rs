@@ -25,7 +25,7 @@ const DRAINED: u32 = 1 << 3;
 const KNOWS_JOURNALLED: u32 = 1 << 4;
 /// Compatible: the disks of a new set are blank, so their replicas match.
 const BLANK: u32 = 1 << 5;
-/// Compatible: the hot zone's stored map holds, although the set was not stopped.
+/// Compatible: the hot zone's stored map and the lists of zeroes hold, also after a crash.
 const ZONE_KEPT: u32 = 1 << 6;
 /// Incompatible: a hot zone, replica devices or rotated roles.
 const NEW_LAYOUT: u32 = 1 << 1;
@@ -120,7 +120,7 @@ pub struct Superblock {
     pub clean: bool,
     /// The set is new, and its replicas match without a copy.
     pub blank: bool,
-    /// The hot zone's stored map and the sleepers' lists of zeroes hold, as after a clean stop.
+    /// The hot zone's stored map and the sleepers' lists of zeroes hold.
     pub zone_kept: bool,
     /// While this is set, the set starts only by force.
     pub conversion: Option<Conversion>,

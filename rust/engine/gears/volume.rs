@@ -8,6 +8,7 @@
 use super::address::JournalPosition;
 use super::batch::Change;
 use super::set::Route;
+use super::slots::Slots;
 use core::ops::Range;
 
 /// The most requests that the engine forwards to the array at once. A platform keeps a reserve for as
@@ -65,6 +66,10 @@ pub(crate) struct Drain {
     pub(crate) began_ms: u64,
     /// It rests until then.
     pub(crate) due_ms: u64,
+    /// A disk had refused a flush when it began, so its writes carry FUA.
+    pub(crate) is_fua: bool,
+    /// The members that had failed by then.
+    pub(crate) failed: Slots,
 }
 
 #[derive(Default)]
@@ -74,6 +79,8 @@ pub(crate) struct Volume {
     pub(crate) drain: Option<Drain>,
     /// The last attempt at the drain failed.
     stalled: bool,
+    /// What the journal has of it is stored as a list of lost ranges.
+    pub(crate) is_listed: bool,
     /// Its task is writing a request to the array.
     pub(crate) is_writing: bool,
     /// When it last had a request that the engine saw.
@@ -88,6 +95,7 @@ impl Volume {
     /// `None` stops it.
     pub(crate) fn set_route(&mut self, route: Option<Route>) {
         (self.route, self.drain, self.stalled) = (route, None, false);
+        self.is_listed = false;
     }
 
     pub(crate) fn is_running(&self) -> bool {

@@ -250,9 +250,24 @@ fn only_through_a_volume_do_small_writes_wake_nothing() {
 }
 
 #[test]
+fn cold_reads_that_keep_coming_alone_wake_only_their_own_disks() {
+    let policies = run(&trace('r', &[(0..80_000, 0.0002)]), VOLUME);
+    assert!(number(&policies["paraid"]["spin_ups"]) <= 2.0 * 8.0 + 14.0);
+}
+
+#[test]
+fn disks_are_not_stopped_under_reads_that_would_miss() {
+    let policies = run(&trace('r', &[(0..2000, 0.2)]), VOLUME);
+    assert_eq!(policies["paraid"]["spin_ups"], 0);
+}
+
+#[test]
 fn a_volume_drains_a_stream_in_whole_stripes() {
     let requests = stream('w', 70, 1.0) + &at('w', &[3000]);
-    let policies = run(&requests, &format!("{VOLUME} --set drain_age_s=1200"));
+    let policies = run(
+        &requests,
+        &format!("{VOLUME} --set drain_age_s=1200 --set fill_s=0"),
+    );
     let of = |policy, key| disk_bytes(&policies[policy], key) / f64::from(1 << 20);
     assert!(of("paraid", "written_bytes") >= 80.0);
     assert!(of("paraid", "read_bytes") < of("always-on", "read_bytes") / 10.0);

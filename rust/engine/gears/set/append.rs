@@ -225,6 +225,16 @@ impl<P: Platform> Task<'_, P> {
         }
     }
 
+    /// A drain writes in any order, so a record with PREFLUSH could outlast those before it, unless the
+    /// journal has them for good.
+    pub(super) async fn order_preflushes(&mut self, members: Slots) {
+        let is_at_stake = each(members).any(|member| self.journal.has_unflushed(member));
+        if is_at_stake && self.is_flusher_due() {
+            // A mirror that fails it is no longer read.
+            let _ = self.flush_journal().await;
+        }
+    }
+
     /// Makes every frame that has been written durable on every mirror.
     pub(super) async fn flush_journal(&mut self) -> Result<(), Error> {
         let Some(mark) = self.journal.begin_flush()? else {

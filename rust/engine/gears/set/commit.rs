@@ -72,6 +72,9 @@ impl<P: Platform> Task<'_, P> {
             return Err(Error::LastCopy);
         }
         self.require_top(Reason::Failure)?;
+        if has(self.mirrors(), disk) && self.is_volume_journalled() {
+            return Err(Error::VolumeBehind);
+        }
         self.fail(disk);
         self.commit(self.all()).await;
         Ok(())

@@ -6,6 +6,7 @@
 //!
 //! The member's stale map says what is left to copy. The set stays in top gear, where no replica is read.
 
+use super::super::address::DiskOffset;
 use super::super::layout::{piece_len, Place, BLOCK, INCOMING_SLOT};
 use super::super::meter::SAMPLE_MS;
 use super::super::schedule::command;
@@ -125,7 +126,7 @@ impl<P: Platform> Task<'_, P> {
         0
     }
 
-    /// Copies the rest, and lets `swap` put the successor in the slot. Gives false if the copy is not ready.
+    /// Copies the rest, and lets `swap` exchange the two disks. Gives false if the copy is not ready.
     pub async fn finish_copy(&mut self, swap: impl FnOnce(&mut P)) -> Result<bool, Error> {
         let Some(DiskCopy { slot, .. }) = self.copy.filter(|copy| self.is_nearly_copied(copy))
         else {
@@ -155,8 +156,27 @@ impl<P: Platform> Task<'_, P> {
         self.commit_once(only(slot)).await;
         self.load_ledger(slot).await;
         self.store_layout().await;
+        if self.erase_superblocks(INCOMING_SLOT).await.is_err() {
+            self.platform.log(format_args!(
+                "the old disk {slot} keeps its label: unplug it"
+            ));
+        }
         self.platform.log(format_args!("disk {slot} is replaced"));
         Ok(true)
+    }
+
+    /// Were its successor ever to fail, the old disk would pass for that one come back.
+    async fn erase_superblocks(&mut self, disk: usize) -> Result<(), Error> {
+        let size_bytes = self.platform.size_bytes(disk).ok_or(Error::Io)?;
+        part(&mut self.buffer, WINDOW, BLOCK)?.fill(0);
+        let writes = self
+            .geometry()
+            .superblock_offsets(size_bytes)
+            .map(|offset| {
+                let offset = DiskOffset(offset);
+                command(Action::WriteFua, Place { disk, offset }, WINDOW, BLOCK)
+            });
+        self.submit_plainly(writes.into_iter()).await
     }
 
     async fn copy_rest(&mut self, slot: usize) -> Result<(), Error> {

@@ -54,6 +54,7 @@ impl<P: Platform> Task<'_, P> {
             self.policy.averages().load_percent(self.all()),
         );
         let is_pressing = self.is_drain_pressing(upshift.began_ms);
+        self.order_preflushes(members).await;
         let most = self.geometry().journal_bytes() as usize / 8;
         let ((bytes, records), rest_percent) = match self.should_yield() {
             true if is_pressing => (BUSY_BATCH, 0),

@@ -14,7 +14,7 @@ use super::super::zone::{Extent, EXTENT};
 use super::fill::Paced;
 use super::io::all_done;
 use super::locate::Location;
-use super::{part, stale_map, Error, Platform, Set, Task, WINDOW};
+use super::{part, stale_map, Error, Platform, Route, Set, Task, WINDOW};
 use crate::engine::common::io::Action;
 
 const MAX_FILLS: usize = 128;
@@ -76,6 +76,11 @@ impl<P: Platform> Set<P> {
             for at in gate.map_or(0..0, |gate| gate.take_accesses()) {
                 let access = self.platform.gate(member).and_then(|gate| gate.access(at));
                 if let Some((offset, len, reads)) = access {
+                    // Disks that were stopped under such reads would only have to start again.
+                    let is_cold = self.hot.map().find((member, offset / EXTENT)).is_none();
+                    if reads && is_cold && self.volume.route() == Route::Direct {
+                        self.linger(self.sleepers());
+                    }
                     self.note_use(member, offset, len, reads);
                 }
             }

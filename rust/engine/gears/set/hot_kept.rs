@@ -13,7 +13,7 @@ impl<P: Platform> Set<P> {
     pub(super) fn should_keep_zone(&self) -> bool {
         let sleepers = self.sleepers();
         self.hot.may_be_kept(sleepers)
-            && self.power.up() & sleepers == Slots::NONE
+            && (self.power.up() | self.awake()) & sleepers == Slots::NONE
             && self.state.failed == Slots::NONE
             && !self.is_blocked()
     }

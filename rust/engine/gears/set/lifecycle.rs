@@ -142,15 +142,17 @@ impl<P: Platform> Task<'_, P> {
         let is_recalled = match (self.state.blank, self.state.clean, self.state.tracked) {
             _ if self.is_failed(member) => false,
             (true, ..) => true,
-            _ if self.state.zone_kept && self.geometry().is_hot() => true,
             (_, true, _) => self.load_checkpoint(member).await.is_ok(),
+            _ if self.state.zone_kept && self.geometry().is_hot() => true,
             (_, _, true) => {
                 self.load_checkpoint(member).await.is_ok() && self.load_intent(member).await.is_ok()
             }
             _ => false,
         };
         match is_recalled {
-            true => self.load_zeroes(member).await,
+            // A module that knows no list of zeroes leaves it as it was, but drops this bit.
+            true if self.state.zone_kept => self.load_zeroes(member).await,
+            true => {}
             false => self.stale(member).mark(0, self.geometry().member_bytes()),
         }
     }
@@ -195,6 +197,8 @@ impl<P: Platform> Task<'_, P> {
         // Otherwise the next assembly might take an older map for this one.
         let is_clean = saved.is_ok() && self.caches.losses == losses;
         self.state.set_clean(is_clean);
+        let is_hot = self.geometry().is_hot();
+        self.state.set_zone_kept(is_clean && is_hot);
         self.commit(self.all()).await;
         self.agenda.is_running = false;
     }

@@ -109,7 +109,7 @@ impl<P: Platform> Set<P> {
         {
             return;
         }
-        self.linger(self.woken_together(member));
+        self.linger_after_miss(member, len);
         let start = self.stale(member).region_start(offset);
         if is_hot {
             // A disk that misses keep spinning has better uses for its seeks.

@@ -24,11 +24,10 @@ impl<P: Platform> Set<P> {
         self.platform.notify(Notice::Wake { number });
     }
 
-    /// The disks that wake, and keep spinning, when a read needs this member's. What is read through
-    /// a volume is striped, so the reads that follow would each wait for another disk.
+    /// The disks that wake, and keep spinning, when a read needs this member's.
     pub(super) fn woken_together(&self, member: usize) -> Slots {
-        match self.volume.is_held() && self.state.level != 1 {
-            true => self.geometry().members() & !self.awake(),
+        match self.volume.is_held() && self.state.level != 1 && self.power.spread.is_expected() {
+            true => self.sleepers(),
             false => only(member),
         }
     }
@@ -36,6 +35,10 @@ impl<P: Platform> Set<P> {
     /// A read has no awake copy of what is at `offset`.
     pub(super) fn wake_for_read(&mut self, member: usize, offset: u64, read: &P::Request) {
         if !has(self.power.up(), member) {
+            let (now_ms, wait_ms) = (self.now_ms(), self.power.spin_up_ms());
+            self.power
+                .spread
+                .note_miss(member, read.range().1, now_ms, wait_ms);
             self.request_wake(self.woken_together(member), Reason::Read);
             self.wakes
                 .blame(Some((member, offset)), self.platform.sender(read));
@@ -50,6 +53,13 @@ impl<P: Platform> Set<P> {
             let place = (member < self.top()).then_some((member, request.range().0));
             self.wakes.blame(place, self.platform.sender(request));
         }
+    }
+
+    /// A member's own disk has served a read that no replica could have.
+    pub(super) fn linger_after_miss(&mut self, member: usize, len: u64) {
+        let now_ms = self.now_ms();
+        self.power.spread.note_miss(member, len, now_ms, 0);
+        self.linger(self.woken_together(member));
     }
 
     /// Keeps these disks spinning for a while.
@@ -226,7 +236,11 @@ impl<P: Platform> Task<'_, P> {
 
     /// Holds every member, so that the lowest gear's disks can stop too.
     pub(super) async fn park(&mut self) {
-        let (hosts, all) = (self.awake(), self.all());
+        let (hosts, all, volume) = (self.awake(), self.all(), self.volume_slot());
+        // Below top gear, md's requests may need maintenance, which therefore never waits for md.
+        if self.has_requests_on(volume) || has(self.routes.busy, volume) {
+            return self.shift.request_parking(false);
+        }
         self.pause_volume().await;
         self.pause_members(all).await;
         self.until(|set| set.appends.is_written()).await;

@@ -40,6 +40,25 @@ impl<P: Platform> Set<P> {
             && is_due()
     }
 
+    /// A drain from the first frame that the array may lack.
+    pub(super) fn new_drain(&self) -> Drain {
+        let members = self.geometry().members();
+        Drain {
+            position: self.state.released(self.volume_slot()),
+            began_ms: self.now_ms(),
+            is_fua: self.caches.write_through & members != Slots::NONE,
+            failed: self.state.failed & members,
+            ..Drain::default()
+        }
+    }
+
+    fn drain_action(&self, cached: Action) -> Action {
+        match self.volume.drain.as_ref().is_some_and(|drain| drain.is_fua) {
+            true => Action::WriteFua,
+            false => cached,
+        }
+    }
+
     fn is_drain_awaited(&self) -> bool {
         self.is_blocked() || self.journal.has_been_full() || self.volume.is_closing()
     }
@@ -89,16 +108,8 @@ impl<P: Platform> Task<'_, P> {
         if self.journal.blocked() == Some(Reason::Failure) {
             self.resume_journal().await;
         }
-        let (began_ms, position) = (self.now_ms(), self.state.released(self.volume_slot()));
-        let drain = self
-            .volume
-            .drain
-            .get_or_insert(Drain {
-                position,
-                began_ms,
-                ..Drain::default()
-            })
-            .clone();
+        let (began_ms, new) = (self.now_ms(), self.new_drain());
+        let drain = self.volume.drain.get_or_insert(new).clone();
         let is_optional = self.volume.is_stalled() || !self.is_drain_awaited();
         if is_optional && self.shift.is_paused() {
             return SAMPLE_MS;
@@ -141,7 +152,11 @@ impl<P: Platform> Task<'_, P> {
         while position < tail {
             position = self.drain_frames(tail, usize::MAX).await?;
         }
-        self.end_volume_journalling().await?;
+        if !self.flush_volume_drain().await? {
+            return Ok(());
+        }
+        self.store_volume_lost().await?;
+        self.end_volume_journalling().await;
         self.volume.set_route(Some(Route::Direct));
         self.reroute(volume);
         self.shift.set_finishing(true);
@@ -153,15 +168,32 @@ impl<P: Platform> Task<'_, P> {
         Ok(())
     }
 
-    /// All that the journal had is on the array. Makes that durable, and tells the disks. A direct
-    /// write may follow only then, as no recovery would replay older data over it.
-    pub(super) async fn end_volume_journalling(&mut self) -> Result<(), Error> {
+    /// Makes what has been drained durable. Gives false if the drain must begin again instead.
+    ///
+    /// md reports no error of a member's flush. It does report those of the writes that are made again.
+    pub(super) async fn flush_volume_drain(&mut self) -> Result<bool, Error> {
         self.flush_array().await?;
-        self.store_volume_lost().await?;
+        let members = self.geometry().members();
+        // This only waits for flushes of ours that may be failing. An error shows below.
+        let _ = self.flush_disks(members).await;
+        self.await_md_flushes(members).await;
+        let new = self.new_drain();
+        let holds = |drain: &Drain| drain.failed == new.failed && drain.is_fua >= new.is_fua;
+        if self.volume.drain.as_ref().is_some_and(holds) {
+            return Ok(true);
+        }
+        self.platform.log(format_args!("draining the volume again"));
+        self.volume.drain = Some(new);
+        self.retry_waiting(Slots::ALL);
+        Ok(false)
+    }
+
+    /// All that the journal had is durable on the array. A direct write may follow only once the disks
+    /// know that, as no recovery will then replay older data over it.
+    pub(super) async fn end_volume_journalling(&mut self) {
         let volume = self.geometry().volume();
         self.state.end_journalling(volume);
         self.commit(self.all()).await;
-        Ok(())
     }
 
     /// A commit must follow if that ends or begins the list.
@@ -180,17 +212,17 @@ impl<P: Platform> Task<'_, P> {
         if self.volume.set_stalled(true) {
             self.platform
                 .log(format_args!("the volume cannot be drained: {error}"));
-            if matches!(error, Error::JournalMissing | Error::JournalDamaged) {
-                self.block(Reason::Unreadable);
-                self.until(|set| set.appends.is_written()).await;
-                // Without the list, a forced start can only say that the loss is unknown.
-                let _ = self.store_journalled_as_lost(slot).await;
-            }
+        }
+        if matches!(error, Error::JournalMissing | Error::JournalDamaged) && !self.volume.is_listed
+        {
+            self.block(Reason::Unreadable);
+            self.until(|set| set.appends.is_written()).await;
+            // Without the list, a forced start can only say that the loss is unknown.
+            self.volume.is_listed = self.store_journalled_as_lost(slot).await.is_ok();
         }
         self.volume.drain = Some(Drain {
-            position: self.state.released(slot),
             due_ms: self.now_ms() + RETRY_MS,
-            ..Drain::default()
+            ..self.new_drain()
         });
         self.retry_waiting(Slots::ALL);
     }
@@ -212,6 +244,7 @@ impl<P: Platform> Task<'_, P> {
         if self.flush_disks(self.mirrors()).await.is_err() || !is_fit(self) {
             return;
         }
+        self.state.drop_failed_mirrors();
         self.state.resume_journal(tail);
         self.commit(self.all()).await;
         if is_fit(self) {
@@ -233,10 +266,10 @@ impl<P: Platform> Task<'_, P> {
         if !is_worthwhile
             || !self.lost_ranges(slot).is_empty()
             || self.flush_journal().await.is_err()
+            || !self.flush_volume_drain().await?
         {
             return Ok(());
         }
-        self.flush_array().await?;
         self.state.release(volume, position);
         self.commit(self.all()).await;
         self.free_released(volume, position).await;
@@ -257,6 +290,7 @@ impl<P: Platform> Task<'_, P> {
         if position >= end {
             return Ok(position);
         }
+        self.order_preflushes(self.geometry().volume()).await;
         let fetch = Fetch {
             end: Some(end),
             bytes: self.geometry().journal_bytes() as usize / 8,
@@ -332,8 +366,11 @@ impl<P: Platform> Task<'_, P> {
         // A write that went straight to the array must land before a record does.
         self.barrier(self.geometry().volume()).await;
         self.until(|set| !set.volume.is_writing).await;
-        // What lies past the end of an array that has shrunk is gone, as on plain md.
+        // md can be told to shrink by mistake, and to grow back.
         let size_bytes = self.volume_bytes();
+        if !forced && batch.newest().any(|change| change.range().end > size_bytes) {
+            return Err(Error::ArrayShrunk);
+        }
         let parts = || {
             let parts = batch
                 .newest()
@@ -381,7 +418,7 @@ impl<P: Platform> Task<'_, P> {
             if let Some((part, start)) = plain.and_then(|part| Some((part, data_start(&part)?))) {
                 // With no one waiting for it, RAID-5 gives a stripe time to fill.
                 schedule.push(command(
-                    Action::WriteBehind,
+                    self.drain_action(Action::WriteBehind),
                     self.array_place(part.offset()),
                     start,
                     part.len(),
@@ -409,6 +446,7 @@ impl<P: Platform> Task<'_, P> {
             Content::Zeroes => part(&mut self.buffer, SPARE, len)?.fill(0),
             _ => return Err(Error::NoMemory),
         }
-        self.write_array(Action::Write, change.offset(), len).await
+        let action = self.drain_action(Action::Write);
+        self.write_array(action, change.offset(), len).await
     }
 }

@@ -89,6 +89,9 @@ impl<P: Platform> Task<'_, P> {
         if label.array != array && !forced {
             return Err(Error::OtherArray);
         }
+        if self.volume_bytes() < DISGUISED_BYTES {
+            return Err(Error::NoRoomForVolume);
+        }
         self.require_top(Reason::Volume)?;
         if label.converting.is_some() {
             return self.restore_start().await.and(Err(Error::NoVolume));
@@ -227,12 +230,11 @@ impl<P: Platform> Task<'_, P> {
         Err(Error::Io)
     }
 
-    /// Writes parts of the window to the array, each durably before the next.
+    /// Writes parts of the window to the array, each durably before the next. md would hide the error of a flush.
     async fn write_start(&mut self, parts: [(usize, usize); 2]) -> Result<(), Error> {
         for (offset, len) in parts {
-            self.array_io(Action::Write, offset as u64, WINDOW + offset, len)
+            self.array_io(Action::WriteFua, offset as u64, WINDOW + offset, len)
                 .await?;
-            self.flush_array().await?;
         }
         Ok(())
     }

@@ -88,11 +88,33 @@ impl<P: Platform> Task<'_, P> {
 
     /// Writes whatever the journal still gives to the array, and lists the rest as lost if it can.
     pub(super) async fn salvage_volume(&mut self) -> Result<(), Error> {
-        let (slot, volume, epoch) = (
-            self.volume_slot(),
-            self.geometry().volume(),
-            self.state.epoch,
-        );
+        let (slot, epoch) = (self.volume_slot(), self.state.epoch);
+        self.volume.drain = Some(self.new_drain());
+        let mut is_whole = self.salvage_frames().await;
+        while !self.flush_volume_drain().await? {
+            is_whole = self.salvage_frames().await;
+        }
+        let names_all = |list: &Header| list.whole_journal && list.epoch == epoch;
+        if !is_whole && self.load_lost(slot, names_all).await.is_ok() {
+            // Until the commit, the next forced start needs the list as it is.
+            self.guard_lost(slot);
+        } else {
+            if !is_whole {
+                self.platform.log(format_args!(
+                    "the volume has lost writes whose ranges are unknown"
+                ));
+                let volume = self.geometry().volume();
+                self.state.note_unknown_loss(volume);
+            }
+            self.store_volume_lost().await?;
+        }
+        self.end_volume_journalling().await;
+        Ok(())
+    }
+
+    /// Tells whether every record was found.
+    async fn salvage_frames(&mut self) -> bool {
+        let (slot, volume) = (self.volume_slot(), self.geometry().volume());
         let (mut position, mut is_whole) = (Some(self.state.released(slot)), true);
         let mut batch = take(&mut self.batch);
         while let Some(at) = position {
@@ -109,13 +131,6 @@ impl<P: Platform> Task<'_, P> {
             is_whole &= self.write_changes(&batch, &whole, true).await.is_ok();
         }
         self.batch = batch;
-        let names_all = |list: &Header| list.whole_journal && list.epoch == epoch;
-        if !is_whole && self.load_lost(slot, names_all).await.is_err() {
-            self.platform.log(format_args!(
-                "the volume has lost writes whose ranges are unknown"
-            ));
-            self.state.note_unknown_loss(volume);
-        }
-        self.end_volume_journalling().await
+        is_whole
     }
 }

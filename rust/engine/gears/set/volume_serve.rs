@@ -187,6 +187,9 @@ impl<P: Platform> Task<'_, P> {
     async fn retry_for_volume(&mut self, request: &mut P::Request) -> Disposition {
         if request.op() == Op::Read {
             return self.serve_volume_slowly(request).await;
+        } else if request.op() == Op::Discard {
+            // It is advice, which md stops taking after some changes of level.
+            return Disposition::Done;
         }
         let gates = self.gates(self.geometry().volume());
         gates

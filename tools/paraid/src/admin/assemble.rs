@@ -3,7 +3,7 @@
 //! Starts sets, and makes their links in /dev/paraid.
 
 use super::scan::{self, Found};
-use crate::block::{link, Device};
+use crate::block::{claim, link, Device};
 use crate::control::{self, Control};
 use crate::set::{links, Set, Status};
 use crate::{block::label::Void, compr, monitor::service, system::runtime::AssemblyLock};
@@ -175,6 +175,8 @@ pub(super) fn start(
     consent: Consent,
     disks: &[Device],
 ) -> Result<Status> {
+    // An array may be running on loop devices, which claim nothing.
+    disks.iter().try_for_each(claim::ensure_unattached)?;
     scan::sign(disks, name);
     let numbers = disks
         .iter()

@@ -3,7 +3,8 @@
 //! Changes the devices of a running set: more disks, larger ones, and replica devices.
 
 use super::{create, wipe};
-use crate::block::{claim, link, Device};
+use crate::block::{claim, foreign, link, storage::Opened, Device};
+use crate::md::relocation::Origin;
 use crate::set::{arrays, links, Set, Status};
 use anyhow::{bail, ensure, Context, Result};
 use paraid_engine::protocol::field;
@@ -13,6 +14,17 @@ use std::path::Path;
 
 /// The set before and after a change.
 pub type Change = [Status; 2];
+
+/// The set's writes to a device that is built on it would wait for themselves.
+pub(super) fn ensure_apart(set: &Status, device: &Device) -> Result<()> {
+    let is_above = set.members().any(|member| member.stack().contains(device));
+    ensure!(
+        !is_above,
+        "{device} is built on {}, and cannot be one of its disks",
+        set.name()
+    );
+    Ok(())
+}
 
 /// Checks a device that is to join a set, and only then clears it.
 pub(super) fn make_blank(
@@ -26,6 +38,7 @@ pub(super) fn make_blank(
         "{device} is in {} already",
         set.name()
     );
+    ensure_apart(set, device)?;
     if let Some(slot) = set.disks.iter().position(|disk| disk.successor.is_some()) {
         bail!(Error::Copying { slot });
     }
@@ -50,8 +63,21 @@ pub(super) fn make_blank(
 }
 
 /// md would no longer find metadata that lies at the end of a member that has grown.
-fn ensure_members_may_grow(set: &Status) -> Result<()> {
-    for array in arrays::on(set) {
+pub(super) fn ensure_members_may_grow(set: &Status) -> Result<()> {
+    let arrays = arrays::on(set);
+    let working = set.disks.iter().filter(|disk| !disk.failed);
+    for member in working
+        .filter_map(|disk| disk.member())
+        .filter(|_| arrays.is_empty())
+    {
+        let is_md = foreign::kinds(&member.path())?
+            .is_some_and(|kinds| kinds.contains("linux_raid_member"));
+        ensure!(
+            !is_md || Origin::Disk.read(&Opened::shared(&member)?)?.is_some(),
+            "{member} may have md's metadata at its end, which would be lost if it grew: start the array first"
+        );
+    }
+    for array in arrays {
         let version = array.read("metadata_version");
         ensure!(
             !["0.90", "1.0"].contains(&&*version),

@@ -7,10 +7,10 @@ use super::scan::{self, Found};
 use super::{examine::running, release_volume, stop};
 use crate::block::storage::{Opened, Storage};
 use crate::block::{claim, Device};
+use crate::md;
 use crate::md::superblock::{is_whole, Superblock};
-use crate::set::{arrays, mirrors, volume::Volume, Set, Status};
+use crate::set::{arrays, volume::Volume, Set, Status};
 use crate::system::runtime::AssemblyLock;
-use crate::{md, monitor::service};
 use anyhow::{bail, ensure, Result};
 use paraid_engine::request::Consent;
 use paraid_engine::{slots::has, superblock::Name};
@@ -75,10 +75,7 @@ impl Plan {
             stop::users_of(&volume)?;
             Volume::of(name)?.remove(self.consent == Consent::Force)?;
         }
-        // The monitor would set md's flags again.
-        service::stop(name)?;
-        mirrors::steer_for_gear(&set, &arrays::on(&set), set.top_gear())?;
-        stop::with_stack(name).inspect_err(|_| _ = service::start(name))
+        stop::with_stack(name)
     }
 
     pub fn release(self) -> Result<Outcome> {
@@ -89,6 +86,7 @@ impl Plan {
         let devices = find(&running(), self.name, self.consent, &self.disks)?.devices();
         // After a power cut, md takes the disks that it already has back.
         md::stop_holders(&devices)?;
+        release_volume::clear_leftovers(&devices)?;
         let open = |device| {
             claim::ensure_unattached(device)?;
             Opened::exclusive(device)

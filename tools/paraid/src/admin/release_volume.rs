@@ -3,11 +3,15 @@
 //! Removes the volume of a stopped set, without the module. Its writes can reach the array only through
 //! md, so that runs on loop devices meanwhile.
 
+use super::stop;
 use crate::block::storage::{Opened, Storage};
 use crate::block::{udev, Device};
 use crate::md::{self, mdadm, Array};
 use crate::set::offline;
-use crate::system::program;
+use crate::{
+    sys,
+    system::{program, sysfs},
+};
 use anyhow::{Context, Result};
 use paraid_engine::layout::NATIVE_OFFSET;
 use paraid_engine::request::Consent;
@@ -62,13 +66,26 @@ impl Loops {
 
     fn stop(&mut self) -> Result<()> {
         udev::settle();
-        md::stop_holders(&self.0)?;
         while let Some(device) = self.0.pop() {
+            stop::users_of(&device)?;
             program::run("losetup", &["--detach", &device.to_string()])?;
         }
         udev::settle();
         Ok(())
     }
+}
+
+/// Removes the loop devices that an interrupted release has left on these disks, and their array.
+pub(super) fn clear_leftovers(disks: &[Device]) -> Result<()> {
+    let is_member = |it: &Device| sysfs::number(it.attribute("loop/offset")) == NATIVE_OFFSET;
+    Loops(
+        disks
+            .iter()
+            .flat_map(Device::loops)
+            .filter(is_member)
+            .collect(),
+    )
+    .stop()
 }
 
 /// `disks` is by slot, and `state` is what their selection gave.
@@ -77,16 +94,15 @@ pub(super) fn remove_volume(
     state: &Superblock,
     consent: Consent,
 ) -> Result<()> {
-    let mut loops = Loops(Vec::new());
+    let (mut loops, mut writer) = (Loops(Vec::new()), None);
     let start_array = |members: Slots| {
         for disk in each(members).filter_map(|slot| disks[slot]) {
             loops.add(disk, state.geometry.member_bytes())?;
         }
         let array = loops.assemble(state.name.as_str(), consent)?;
-        Ok((
-            Opened::exclusive(&array.0)?,
-            array.uuid().context("the array has no UUID")?,
-        ))
+        let opened = Opened::exclusive(&array.0)?;
+        writer = Some(opened.file()?);
+        Ok((opened, array.uuid().context("the array has no UUID")?))
     };
     let removed = offline::remove_volume(
         disks.to_vec(),
@@ -94,5 +110,8 @@ pub(super) fn remove_volume(
         consent == Consent::Force,
         start_array,
     );
+    // Once its writer has closed it, udev would see the file system, and a waiting mount take it.
+    // If this fails, mdadm tries next.
+    let _ = writer.map(|array| sys::disk::stop_array(&array));
     removed.and(loops.stop())
 }

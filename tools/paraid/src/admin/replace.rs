@@ -102,9 +102,9 @@ pub fn replace(
         grow::make_blank(&set, &device, disk.least_bytes.unwrap_or(0), force)?;
     }
     if disk.member().is_none() {
-        // In top gear a replica device holds nothing that the disks lack.
+        // The set drains it first, or refuses. Force was only for the new device's signature.
         client.call(Order::Fail(slot))?;
-        return replace_failed(&client, client.status()?, slot, device, force);
+        return replace_failed(&client, client.status()?, slot, device, false);
     }
     if !is_resumed {
         successor::order(&client, slot, device.number()?)?;
@@ -125,6 +125,7 @@ fn replace_failed(
     // The module may still hold the slot's own disk.
     let is_held = set.slot_of(&device) == Some(slot);
     if !is_held {
+        grow::ensure_apart(&set, &device)?;
         let _claim = claim::open(&device, false)?;
         if !force {
             create::ensure_blank(&device, Some(&uuid))?;

@@ -4,10 +4,10 @@
 
 use crate::block::{dm, udev, Device};
 use crate::set::{links, volume::Volume, Set, Status};
-use crate::{compr, md::mdadm, monitor::service, system::runtime::AssemblyLock};
+use crate::{compr, control, md::mdadm, monitor::service, system::runtime::AssemblyLock};
 use anyhow::{bail, Context, Result};
 use paraid_engine::protocol::gears::request::Order;
-use std::{fs, io::ErrorKind};
+use std::{fs, io::ErrorKind, path::Path};
 
 /// A running volume holds the array, which its owner therefore cannot stop first. So both go too.
 pub fn one(name: &str) -> Result<()> {
@@ -54,6 +54,7 @@ enum Layer {
 }
 
 /// What runs at one moment.
+#[derive(Default)]
 struct Stacks {
     sets: Vec<Status>,
     compr: Vec<(String, Device)>,
@@ -61,6 +62,9 @@ struct Stacks {
 
 impl Stacks {
     fn fetch() -> Result<Self> {
+        if !Path::new(control::DEVICE).exists() {
+            return Ok(Self::default());
+        }
         Ok(Self {
             sets: Status::fetch_all(None)?,
             compr: compr::open_devices()?,

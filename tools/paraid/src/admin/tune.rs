@@ -88,6 +88,12 @@ pub fn regear(
         _ => gears.iter().copied().try_fold(0, add_gear),
     }?;
     let permille = replica_permille.unwrap_or(before.replica_permille);
+    let lowest = before.gears.first().map(|&gear| usize::from(gear));
+    let is_full_anew = permille == 0
+        && (journal_mib.is_some() || gears.first().is_some_and(|&gear| Some(gear) != lowest));
+    if permille != before.replica_permille || (is_full_anew && before.hot_bytes == 0) {
+        super::grow::ensure_members_may_grow(&before)?;
+    }
     let after = settle_after(
         Order::Regear {
             gear_mask,

@@ -75,8 +75,7 @@ pub fn ensure_closed(disk: &Device) -> Result<()> {
 
 /// Refuses a device that is behind a loop device.
 pub fn ensure_unattached(device: &Device) -> Result<()> {
-    let backing = |it: &Device| Device::at(sysfs::text(it.attribute("loop/backing_file")));
-    match Device::all().find(|it| backing(it).is_ok_and(|it| it == *device)) {
+    match device.loops().next() {
         Some(user) => bail!("{device} is in use by {user}: detach it"),
         None => Ok(()),
     }

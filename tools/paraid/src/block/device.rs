@@ -97,6 +97,12 @@ impl Device {
         names.into_iter().map(Self).collect()
     }
 
+    /// The loop devices that it is behind. They are not among its holders.
+    pub fn loops(&self) -> impl Iterator<Item = Self> + '_ {
+        let backing = |it: &Self| Self::at(sysfs::text(it.attribute("loop/backing_file")));
+        Self::all().filter(move |it| backing(it).is_ok_and(|it| it == *self))
+    }
+
     /// Itself, and everything that is built on it.
     pub fn stack(&self) -> Vec<Self> {
         let above = [self.partitions(), self.holders()].concat();

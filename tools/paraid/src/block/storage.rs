@@ -58,6 +58,11 @@ impl Opened {
         Self::new(device, Some(claim::open(device, false)?))
     }
 
+    /// It keeps the device open, but not claimed.
+    pub fn file(&self) -> io::Result<File> {
+        self.disk.file.try_clone()
+    }
+
     fn new(device: &Device, claim: Option<File>) -> Result<Self> {
         Ok(Self {
             device: device.clone(),

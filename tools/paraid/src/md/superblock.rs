@@ -31,6 +31,7 @@ const DATA_OFFSET: Field = 128..136;
 const DATA_SECTORS: Field = 136..144;
 const OWN_OFFSET: Field = 144..152;
 const DEVICE_NUMBER: Field = 160..164;
+const DEVICE_FLAGS: Field = 184..185;
 const BAD_BLOCK_UNIT_BITS: Field = 185..186;
 const BAD_BLOCK_LOG_SECTORS: Field = 186..188;
 const BAD_BLOCK_LOG_OFFSET: Field = 188..192;
@@ -119,6 +120,11 @@ impl Superblock {
     /// No disk is large enough to reach the cap, which leaves room for sums.
     fn bytes(&self, sectors: Field) -> u64 {
         self.get(sectors).min(1 << 50) * SECTOR
+    }
+
+    pub fn clear_write_mostly(&mut self) {
+        const WRITE_MOSTLY: u64 = 1;
+        self.set(DEVICE_FLAGS, self.get(DEVICE_FLAGS) & !WRITE_MOSTLY);
     }
 
     pub fn has(&self, feature: Feature) -> bool {

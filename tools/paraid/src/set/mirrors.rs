@@ -6,14 +6,10 @@
 use super::status::{Slot, Status};
 use crate::md::{Array, Level};
 use anyhow::Result;
-use paraid_engine::protocol::gears::status::Role;
 
-/// Marks as write-mostly the sleepers that the gear leaves out, and no other sleeper.
+/// Marks as write-mostly the members that the gear leaves out, and no other.
 pub fn steer_reads(set: &Status, arrays: &[Array]) -> Result<()> {
-    steer_for_gear(set, arrays, set.gear.min(set.target))
-}
-
-pub fn steer_for_gear(set: &Status, arrays: &[Array], gear: u64) -> Result<()> {
+    let gear = set.gear.min(set.target);
     if set.hot_bytes == 0 {
         return Ok(());
     }
@@ -29,9 +25,7 @@ pub fn steer_for_gear(set: &Status, arrays: &[Array], gear: u64) -> Result<()> {
         .iter()
         .filter(|array| array.level() == Some(Level::Raid1))
     {
-        for (disk, member) in
-            members().filter(|(disk, member)| disk.role == Role::Sleeper && array.trusts(member))
-        {
+        for (disk, member) in members().filter(|(_, member)| array.trusts(member)) {
             let is_wanted = sleeps(disk) && reader != Some(disk.slot);
             if array.state_of(&member).contains("write_mostly") != is_wanted {
                 array.set_state(

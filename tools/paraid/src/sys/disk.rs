@@ -6,6 +6,7 @@ use std::{fs::File, os::fd::AsRawFd};
 
 nix::ioctl_readwrite_bad!(sg_io, 0x2285, ScsiRequest);
 nix::ioctl_none!(blkrrpart, 0x12, 0x5F);
+nix::ioctl_none!(md_stop_array, 9, 0x32);
 
 /// `struct sg_io_hdr`.
 #[repr(C)]
@@ -66,4 +67,10 @@ pub fn scsi_command(
 pub fn reread_partitions(disk: &File) -> nix::Result<()> {
     // SAFETY: This request takes no argument.
     unsafe { blkrrpart(disk.as_raw_fd()) }.map(drop)
+}
+
+/// Stops an md array that is open only as this file.
+pub fn stop_array(array: &File) -> nix::Result<()> {
+    // SAFETY: The ioctl takes no argument.
+    unsafe { md_stop_array(array.as_raw_fd()) }.map(drop)
 }

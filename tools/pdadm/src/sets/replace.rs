@@ -24,7 +24,7 @@ pub fn replace(name: &str, slot: usize, path: &Path, force: bool) -> Result<()> 
             show_advice(&Set::open(name)?.status()?);
             if let Some(old) = old {
                 println!(
-                    "md has noticed nothing. {old} is free, and keeps its data: pdadm wipe {old}"
+                    "md has noticed nothing. {old} is free. To use it elsewhere: pdadm wipe {old}"
                 );
             }
         }

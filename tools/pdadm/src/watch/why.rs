@@ -80,7 +80,7 @@ fn lines(name: &str, wakes: &[Wake], offenders: &[Offender], now_s: u64) -> Vec<
             cause(wake),
         ]
     };
-    let mut lines = vec![format!("{name}: the last {} wakes", wakes.len())];
+    let mut lines = vec![format!("{name}: the latest wakes")];
     lines.extend(table::lines(
         [">AGO", "DISKS", ">UP", "CAUSE"],
         wakes.iter().map(row),

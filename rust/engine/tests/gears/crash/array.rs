@@ -65,6 +65,8 @@ pub struct Array<T> {
     count: u64,
     /// Every request fails.
     pub is_broken: bool,
+    /// As md does. Otherwise the member fails, which keeps the oracle exact.
+    pub hides_flush_errors: bool,
 }
 
 impl<T> Array<T> {
@@ -82,6 +84,7 @@ impl<T> Array<T> {
             jobs: BTreeMap::new(),
             count: 0,
             is_broken: false,
+            hides_flush_errors: false,
         }
     }
 
@@ -148,6 +151,7 @@ impl<T> Array<T> {
     }
 
     pub fn part_ended(&mut self, part: &Part, ok: bool) {
+        let ok = ok || (self.hides_flush_errors && part.sectors.is_empty());
         self.failed
             .set(part.member, !ok || has(self.failed, part.member));
         let Some(job) = self.jobs.get_mut(&part.job) else {

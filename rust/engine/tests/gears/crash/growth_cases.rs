@@ -218,6 +218,31 @@ fn a_working_disk_is_replaced_by_a_copy_whole_or_not_at_all() {
 }
 
 #[test]
+fn a_disk_that_was_copied_cannot_pass_for_its_successor() {
+    let mut rig = Rig::new(full());
+    rig.boot(|boot| boot.copy(3).unwrap());
+    assert_eq!(
+        superblock(&rig.world.get_mut().incoming),
+        Err(Error::NoSuperblock)
+    );
+}
+
+#[test]
+fn a_successor_that_never_took_over_does_not_stand_in_the_way() {
+    let mut rig = Rig::new(full());
+    let mut successor = superblock(rig.disk(3)).unwrap();
+    successor.generation += 1;
+    successor.replace_generation = successor.generation;
+    rig.boot(|_| {});
+    let own = rig.world.get_mut().disks.iter().flat_map(superblock);
+    let labels: Vec<_> = own.chain([successor.clone()]).collect();
+    assert_eq!(
+        [&labels[3], &successor].map(|label| held_slot(label, &labels)),
+        [Some(3), None]
+    );
+}
+
+#[test]
 fn what_a_copy_cannot_read_is_lost_until_md_writes_it() {
     let mut rig = Rig::new(full());
     rig.boot(|boot| {

@@ -8,6 +8,7 @@ use crate::rig::{bytes_of, Boot, Rig};
 use paraid_engine::layout::NATIVE_OFFSET;
 use paraid_engine::queue::Op;
 use paraid_engine::request::Consent;
+use paraid_engine::settings::Settings;
 use paraid_engine::slots::{first, Slots};
 use paraid_engine::{volume::Condition, Error};
 
@@ -293,4 +294,125 @@ fn without_its_journal_a_volume_starts_only_by_force_and_names_what_it_lost() {
         assert_eq!(boot.set.lost_ranges(VOLUME), [bytes_of(FAR)]);
         assert_eq!(boot.set.status().state.unknown_loss, Slots::NONE);
     });
+}
+
+#[test]
+fn a_flush_error_that_md_hides_costs_no_drained_write() {
+    for is_lasting in [false, true] {
+        let mut rig = with_volume();
+        rig.boot(|boot| {
+            boot.start_asleep();
+            assert!(boot.write_durably(VOLUME, FAR));
+            boot.machine.world.borrow_mut().array().hides_flush_errors = true;
+            boot.machine.world.borrow_mut().faulty |= first(3);
+            boot.set.hold(Some(3)).unwrap();
+            boot.run_until(|set| set.status().volume == Condition::Draining);
+            for slot in 0..3 {
+                boot.disk(slot).drops_cache = !is_lasting;
+                boot.disk(slot).refuses_flush = is_lasting;
+            }
+            boot.run_until(|set| set.status().volume == Condition::Direct);
+        });
+        rig.boot(|boot| {
+            boot.set.start_volume(false).unwrap();
+            assert!(boot.read(VOLUME, FAR));
+        });
+    }
+}
+
+#[test]
+fn writes_beyond_an_array_that_has_shrunk_wait_for_it_to_grow_back() {
+    with_volume().boot(|boot| {
+        boot.start_asleep();
+        assert!(boot.write_durably(VOLUME, FAR));
+        let sectors = std::mem::replace(&mut boot.machine.world.borrow_mut().array().sectors, 4096);
+        boot.set.hold(Some(3)).unwrap();
+        boot.run_until(|set| matches!(set.status().volume, Condition::Stalled | Condition::Direct));
+        boot.machine.world.borrow_mut().array().sectors = sectors;
+        boot.run_until(|set| set.status().volume == Condition::Direct);
+        assert!(boot.read(VOLUME, FAR));
+    });
+}
+
+#[test]
+fn a_mirror_that_missed_a_recovery_still_counts_if_no_frame_followed() {
+    let mut rig = with_volume();
+    rig.boot(|boot| {
+        boot.start_asleep();
+        assert!(boot.write_durably(VOLUME, FAR));
+    });
+    rig.disk(SSDS[0]).dead = true;
+    rig.boot(|boot| {
+        boot.rest_drain();
+        boot.set.start_array().unwrap();
+    });
+    (rig.disk(SSDS[0]).dead, rig.disk(SSDS[1]).dead) = (false, true);
+    rig.boot(|boot| {
+        boot.set.start_array().unwrap();
+        assert!(boot.read(VOLUME, FAR));
+    });
+}
+
+#[test]
+fn no_mirror_is_retired_while_it_has_writes_of_a_stopped_volume() {
+    let mut rig = with_volume();
+    rig.boot(|boot| {
+        boot.start_asleep();
+        assert!(boot.write_durably(VOLUME, FAR));
+    });
+    rig.boot(|boot| {
+        let retired = boot
+            .set
+            .in_top_gear(async |task| task.retire(SSDS[0]).await);
+        assert_eq!(retired, Err(Error::VolumeBehind));
+    });
+}
+
+#[test]
+fn what_a_stalled_drain_then_loses_is_named_through_any_cut_in_a_forced_start() {
+    for ios in 1..30 {
+        let mut rig = with_volume();
+        rig.boot(|boot| {
+            boot.start_asleep();
+            assert!(boot.write_durably(VOLUME, FAR));
+            boot.machine.world.borrow_mut().array().is_broken = true;
+            assert_eq!(boot.set.remove_volume(), Err(Error::VolumeBehind));
+            SSDS.into_iter()
+                .for_each(|slot| boot.disk(slot).dead = true);
+            boot.set.run_for_ms(60_000);
+        });
+        rig.boot(|boot| {
+            boot.machine.world.borrow_mut().ios_until_cut = ios;
+            let _ = boot.set.start_volume(true);
+        });
+        rig.boot(|boot| {
+            boot.set.start_volume(true).unwrap();
+            assert_eq!(boot.set.lost_ranges(VOLUME), [bytes_of(FAR)], "{ios}");
+        });
+    }
+}
+
+#[test]
+fn parking_waits_for_no_request_that_md_has() {
+    let shape = Shape::new(&[2, 3], 1, 32).with_hot_zone();
+    let volume = shape.geometry.volume_slot();
+    for lead_ms in (0..1000).step_by(100) {
+        let mut rig = Rig::new(shape);
+        rig.world.get_mut().add_array(&shape.geometry);
+        rig.boot(|boot| {
+            boot.set.create_volume().unwrap();
+            boot.configure(Settings {
+                park_after_s: 100,
+                fill_s: 0,
+                ..Settings::default()
+            });
+            boot.run_until(|set| set.status().gear == 0);
+            assert!(boot.write_durably(volume, FAR));
+            boot.disk(2).seized = true;
+            boot.machine.world.borrow_mut().faulty.set(2, true);
+            boot.set.run_for_ms(99_700 + lead_ms);
+            assert!((0..3).all(|chunk| boot.read(volume, 2 * FAR + 16 * chunk)));
+            boot.run_until(|set| set.status().volume == Condition::Direct);
+        });
+    }
 }

@@ -2,6 +2,8 @@
 
 //! Single cases of what the hot zone takes in, and keeps over a restart.
 
+use crate::disk::PAGE;
+use crate::life::superblock;
 use crate::rig::{bytes_of, hot, Boot, Rig};
 use paraid_engine::request::MemberRange;
 use paraid_engine::settings::Settings;
@@ -53,6 +55,30 @@ fn the_zone_and_the_known_zeroes_outlast_a_stop_and_a_crash_while_the_disks_slee
             assert!(boot.read(SLEEPER, DATA) && boot.read(SLEEPER, ZEROES + 200));
         });
     }
+}
+
+#[test]
+fn the_zeroes_are_not_trusted_after_a_module_that_knows_no_list_of_them() {
+    let mut rig = Rig::new(hot());
+    rig.boot(|boot| {
+        boot.fill_for(180);
+        boot.shift(2);
+        assert!(boot.read(SLEEPER, ZEROES - 200));
+        boot.set.run_for_ms(60_000);
+        assert!(boot.is_resident(ZEROES));
+        boot.fill_for(0);
+        boot.set.stop();
+    });
+    for disk in &mut rig.world.get_mut().disks {
+        let (mut label, mut block) = (superblock(disk).unwrap(), [0; PAGE]);
+        (label.zone_kept, label.generation) = (false, label.generation + 1);
+        label.encode(&mut block, crc32c::crc32c);
+        disk.write(0, &block);
+    }
+    rig.boot(|boot| {
+        boot.sleep_without_filling();
+        assert!(!boot.is_resident(ZEROES));
+    });
 }
 
 #[test]

@@ -54,7 +54,6 @@ pub fn release(disks: &[impl Storage], consent: Consent) -> Result<Released> {
         state.failed |= check_array(disks, &state, consent)?;
     }
     let labels = labels(disks)?;
-    let is_member = |label: &Superblock| label.slot < state.geometry.disks();
     let (left, taken): (Vec<_>, Vec<_>) = (0..disks.len())
         .map(|at| (at, &disks[at], &labels[at]))
         .partition(|(.., label)| is_member(label) && has(state.failed, label.slot));
@@ -63,12 +62,20 @@ pub fn release(disks: &[impl Storage], consent: Consent) -> Result<Released> {
     for &(_, disk, label) in taken.iter().filter(|(.., label)| is_member(label)) {
         if Origin::Disk.read(disk)?.is_none() {
             let inner = Origin::Member.read(disk)?;
-            let inner = inner.with_context(|| format!("{disk} has lost its md metadata"))?;
+            let mut inner = inner.with_context(|| format!("{disk} has lost its md metadata"))?;
+            if label.level == 1 && label.geometry.is_hot() {
+                // The monitor has been steering md's reads with it.
+                inner.clear_write_mostly();
+            }
             moves.push((disk, label, Relocation::outward(disk, &inner)?));
         }
     }
     // Once nothing is left to move, a disk without a label is one that is done.
-    let present: Slots = labels.iter().map(|label| label.slot).collect();
+    let present: Slots = labels
+        .iter()
+        .filter(|label| is_member(label))
+        .map(|label| label.slot)
+        .collect();
     let missing = each(state.geometry.members() & !present & !state.failed).next();
     if let Some(slot) = missing.filter(|_| consent == Consent::Strict && !moves.is_empty()) {
         bail!(Error::Missing { slot });
@@ -100,6 +107,11 @@ pub fn release(disks: &[impl Storage], consent: Consent) -> Result<Released> {
         disk.write_durably(0, &[0; BLOCK])?;
     }
     Ok(outcome)
+}
+
+/// A replica device that missed the addition of a disk still names the slot which that disk now has.
+fn is_member(label: &Superblock) -> bool {
+    label.slot < label.geometry.disks()
 }
 
 /// For each slot of a set, its disk.
@@ -167,7 +179,7 @@ fn check_array(disks: &[impl Storage], state: &Superblock, consent: Consent) -> 
     let (members, member_bytes) = (state.geometry.members(), state.geometry.member_bytes());
     let (mut found, mut unused) = (Vec::new(), Slots::NONE);
     for (disk, label) in disks.iter().zip(labels(disks)?) {
-        if !has(members & !state.failed, label.slot) {
+        if !is_member(&label) || has(state.failed, label.slot) {
             continue;
         }
         match Origin::Member.read(disk)? {
