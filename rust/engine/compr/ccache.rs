@@ -53,7 +53,7 @@ pub(super) struct Found<'a> {
 }
 
 pub(super) struct Ccache {
-    pub(super) lru: Lru<Cached>,
+    pub(super) lru: Lru<Cached, KEYS_PER_BLOCK>,
     pub(super) tlsf: Tlsf,
     pub(super) dirty_bytes: usize,
     /// How many dirty cblocks there have been.
@@ -87,14 +87,11 @@ impl Ccache {
 
     /// The slot of each piece of a ublock.
     pub(super) fn pieces(&self, block: u64) -> [Option<Slot>; PIECES] {
-        let (mut slots, first) = ([None; PIECES], block * KEYS_PER_BLOCK);
-        let mut from = first;
-        while let Some(slot) = self.lru.first_in(from, first + KEYS_PER_BLOCK) {
-            let Ok(node) = self.lru.node(slot) else { break };
-            if let Some(found) = slots.get_mut((node.key - first) as usize) {
+        let mut slots = [None; PIECES];
+        for (slot, key) in self.lru.group(block) {
+            if let Some(found) = slots.get_mut((key % KEYS_PER_BLOCK) as usize) {
                 *found = Some(slot);
             }
-            from = node.key + 1;
         }
         slots
     }
@@ -239,10 +236,8 @@ impl Ccache {
 
     /// Drops every piece of these blocks.
     pub(super) fn forget(&mut self, start: u64, end: u64) -> Result {
-        while let Some(slot) = self
-            .lru
-            .first_in(start * KEYS_PER_BLOCK, end * KEYS_PER_BLOCK)
-        {
+        let mut search = self.lru.search(start..end);
+        while let Some(slot) = search.next(&self.lru) {
             self.remove(slot)?;
         }
         Ok(())

@@ -1,10 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! A fixed number of keyed slots in order of use: the basis of all three caches.
+//!
+//! Keys come in groups of `GROUP`, which share a chain of the hash table.
 
 use super::budget::Budget;
 use super::{Error, Result};
-use crate::engine::common::memory::{FixedMap, Table};
+use crate::engine::common::memory::Table;
+use core::ops::Range;
 
 pub(super) type Slot = u32;
 
@@ -26,6 +29,7 @@ pub(super) struct Node<T> {
     pub(super) value: T,
     older: Slot,
     newer: Slot,
+    chained: Slot,
 }
 
 #[derive(Clone, Copy)]
@@ -35,13 +39,52 @@ struct Ends {
     len: usize,
 }
 
-pub(super) struct Lru<T> {
+pub(super) struct Lru<T, const GROUP: u64 = 1> {
     nodes: Table<Node<T>>,
-    index: FixedMap,
+    chains: Table<Slot>,
     ends: [Ends; 3],
 }
 
-impl<T> Lru<T> {
+/// A walk over the slots of some groups, in no order. The slot that it last gave may be vacated.
+pub(super) struct Search {
+    groups: Range<u64>,
+    next: Slot,
+    /// With more groups than there are keys, it walks this list and those after it.
+    list: Option<List>,
+}
+
+impl Search {
+    pub(super) fn next<T, const GROUP: u64>(&mut self, lru: &Lru<T, GROUP>) -> Option<Slot> {
+        while !self.groups.is_empty() {
+            let slot = self.next;
+            match (lru.node(slot), self.list) {
+                (Ok(node), None) => {
+                    self.next = node.chained;
+                    if node.key / GROUP == self.groups.start {
+                        return Some(slot);
+                    }
+                }
+                (Ok(node), Some(_)) => {
+                    self.next = node.newer;
+                    if self.groups.contains(&(node.key / GROUP)) {
+                        return Some(slot);
+                    }
+                }
+                (Err(_), None) => {
+                    self.groups.start += 1;
+                    self.next = lru.first_chained(self.groups.start);
+                }
+                (Err(_), Some(List::Evictable)) => {
+                    (self.next, self.list) = (lru.oldest(List::Pinned)?, Some(List::Pinned))
+                }
+                (Err(_), Some(_)) => break,
+            }
+        }
+        None
+    }
+}
+
+impl<T, const GROUP: u64> Lru<T, GROUP> {
     pub(super) fn new(
         budget: Budget,
         slots: usize,
@@ -54,6 +97,7 @@ impl<T> Lru<T> {
                 value: fill()?,
                 older: NONE,
                 newer: NONE,
+                chained: NONE,
             })
         };
         let empty = Ends {
@@ -63,7 +107,7 @@ impl<T> Lru<T> {
         };
         let mut lru = Self {
             nodes: budget.table(slots, node)?,
-            index: budget.map(slots)?,
+            chains: budget.table(slots.next_power_of_two(), || Ok(NONE))?,
             ends: [empty; 3],
         };
         (0..slots as Slot).try_for_each(|slot| lru.link(slot, List::Vacant))?;
@@ -83,13 +127,31 @@ impl<T> Lru<T> {
     }
 
     pub(super) fn find(&self, key: u64) -> Option<Slot> {
-        self.first_in(key, key + 1)
+        let found = self.group(key / GROUP).find(|&(_, it)| it == key);
+        found.map(|(slot, _)| slot)
     }
 
-    /// The slot with the least key from `start` up to `end`.
-    pub(super) fn first_in(&self, start: u64, end: u64) -> Option<Slot> {
-        let (key, slot) = self.index.first_from(start)?;
-        (key < end).then_some(slot)
+    /// The slots of one group, with their keys.
+    pub(super) fn group(&self, group: u64) -> impl Iterator<Item = (Slot, u64)> + '_ {
+        let mut next = self.first_chained(group);
+        core::iter::from_fn(move || {
+            let node = self.nodes.get(next as usize)?;
+            Some((core::mem::replace(&mut next, node.chained), node.key))
+        })
+        .filter(move |(_, key)| key / GROUP == group)
+    }
+
+    pub(super) fn search(&self, groups: Range<u64>) -> Search {
+        let keys = self.nodes.len() - self.len(List::Vacant);
+        let (next, list) = match groups.end.saturating_sub(groups.start) > keys as u64 {
+            true => (self.oldest(List::Evictable), Some(List::Evictable)),
+            false => (Some(self.first_chained(groups.start)), None),
+        };
+        Search {
+            groups,
+            next: next.unwrap_or(NONE),
+            list,
+        }
     }
 
     pub(super) fn len(&self, list: List) -> usize {
@@ -110,14 +172,20 @@ impl<T> Lru<T> {
     /// Gives a new key a vacant slot, whose value is what its last user left.
     pub(super) fn occupy(&mut self, key: u64, list: List) -> Result<Slot> {
         let slot = self.oldest(List::Vacant).ok_or(Error::Internal)?;
-        self.node_mut(slot)?.key = key;
-        self.index.insert(key, slot);
+        let chained = core::mem::replace(self.chain_mut(key / GROUP)?, slot);
+        let node = self.node_mut(slot)?;
+        (node.key, node.chained) = (key, chained);
         self.move_to(slot, list).map(|()| slot)
     }
 
     pub(super) fn vacate(&mut self, slot: Slot) -> Result {
-        let key = self.node(slot)?.key;
-        self.index.remove(key);
+        let &Node { key, chained, .. } = self.node(slot)?;
+        let mut link = self.chain_mut(key / GROUP)?;
+        while *link != slot {
+            let next = *link;
+            link = &mut self.node_mut(next)?.chained;
+        }
+        *link = chained;
         self.move_to(slot, List::Vacant)
     }
 
@@ -152,6 +220,21 @@ impl<T> Lru<T> {
         let node = self.node_mut(slot)?;
         (node.older, node.newer, node.list) = (older, NONE, list);
         Ok(())
+    }
+
+    /// Neighbours share cache lines, for the sake of streams.
+    fn chain_of(&self, group: u64) -> usize {
+        let scattered = (group >> 4).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        (scattered ^ (group % 16)) as usize & self.chains.len().wrapping_sub(1)
+    }
+
+    fn first_chained(&self, group: u64) -> Slot {
+        *self.chains.get(self.chain_of(group)).unwrap_or(&NONE)
+    }
+
+    fn chain_mut(&mut self, group: u64) -> Result<&mut Slot> {
+        let chain = self.chain_of(group);
+        self.chains.get_mut(chain).ok_or(Error::Internal)
     }
 
     fn node_mut(&mut self, slot: Slot) -> Result<&mut Node<T>> {

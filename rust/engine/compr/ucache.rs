@@ -178,7 +178,8 @@ impl Ucache {
 
     /// Drops these blocks, none of which is being packed.
     pub(super) fn forget(&mut self, start: u64, end: u64) -> Result {
-        while let Some(slot) = self.lru.first_in(start, end) {
+        let mut search = self.lru.search(start..end);
+        while let Some(slot) = search.next(&self.lru) {
             self.lru.vacate(slot)?;
         }
         Ok(())

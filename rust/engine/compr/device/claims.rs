@@ -7,48 +7,63 @@
 
 use super::super::budget::Budget;
 use super::super::geometry::Parts;
-use super::super::lru::{List, Lru};
-use super::super::Result;
+use super::super::{Error, Result};
+use crate::engine::common::memory::FixedMap;
 
-pub(super) struct Claims(Lru<Parts>);
+pub(super) struct Claims {
+    overwritten: FixedMap,
+    room: usize,
+}
 
 impl Claims {
     pub(super) fn new(budget: Budget, most: usize) -> Result<Self> {
-        Lru::new(budget, most, || Ok(0)).map(Self)
+        Ok(Self {
+            overwritten: budget.map(most)?,
+            room: most,
+        })
+    }
+
+    fn get(&self, block: u64) -> Option<Parts> {
+        let (found, parts) = self.overwritten.first_from(block)?;
+        (found == block).then_some(parts as Parts)
+    }
+
+    fn replace(&mut self, block: u64, parts: Parts) {
+        self.overwritten.remove(block);
+        self.overwritten.insert(block, parts.into());
     }
 
     pub(super) fn has(&self, block: u64) -> bool {
-        self.0.find(block).is_some()
+        self.get(block).is_some()
     }
 
+    /// Nobody else has it.
     pub(super) fn claim(&mut self, block: u64) -> Result {
-        let slot = self.0.occupy(block, List::Pinned)?;
-        self.0.value_mut(slot).map(|overwritten| *overwritten = 0)
+        self.room = self.room.checked_sub(1).ok_or(Error::Internal)?;
+        self.overwritten.insert(block, 0);
+        Ok(())
     }
 
-    pub(super) fn note_write(&mut self, mut start: u64, end: u64, parts: Parts) -> Result {
-        while let Some(slot) = self.0.first_in(start, end) {
-            *self.0.value_mut(slot)? |= parts;
-            start = self.0.node(slot)?.key + 1;
+    pub(super) fn note_write(&mut self, mut start: u64, end: u64, parts: Parts) {
+        while let Some((block, old)) = self.overwritten.first_from(start).filter(|it| it.0 < end) {
+            self.replace(block, old as Parts | parts);
+            start = block + 1;
         }
-        Ok(())
     }
 
     /// The parts that have been written since the claim, or since the last call.
     pub(super) fn take_overwritten(&mut self, block: u64) -> Parts {
-        let overwritten = self
-            .0
-            .find(block)
-            .and_then(|slot| self.0.value_mut(slot).ok());
-        overwritten.map_or(0, core::mem::take)
+        let parts = self.get(block).inspect(|_| self.replace(block, 0));
+        parts.unwrap_or(0)
     }
 
     /// Gives what `take_overwritten` would.
     pub(super) fn release(&mut self, block: u64) -> Parts {
-        let Some(slot) = self.0.find(block) else {
+        let Some(parts) = self.get(block) else {
             return 0;
         };
-        let overwritten = self.0.node(slot).map_or(Parts::MAX, |node| node.value);
-        self.0.vacate(slot).map_or(Parts::MAX, |()| overwritten)
+        self.overwritten.remove(block);
+        self.room += 1;
+        parts
     }
 }

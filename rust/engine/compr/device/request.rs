@@ -50,10 +50,11 @@ pub trait Queue<R> {
     fn pop(&mut self) -> Option<R>;
 }
 
-/// A queue that knows its length.
+/// A queue that knows how much it holds.
 pub(super) struct Waiting<R: Request> {
     queue: R::Queue,
     pub(super) len: usize,
+    pub(super) bytes: u64,
 }
 
 impl<R: Request> Waiting<R> {
@@ -61,16 +62,19 @@ impl<R: Request> Waiting<R> {
         Self {
             queue: Queue::empty(),
             len: 0,
+            bytes: 0,
         }
     }
 
     pub(super) fn push(&mut self, request: R) {
+        (self.len, self.bytes) = (self.len + 1, self.bytes + request.bytes());
         self.queue.push(request);
-        self.len += 1;
     }
 
     pub(super) fn pop(&mut self) -> Option<R> {
-        self.queue.pop().inspect(|_| self.len -= 1)
+        let request = self.queue.pop()?;
+        (self.len, self.bytes) = (self.len - 1, self.bytes - request.bytes());
+        Some(request)
     }
 }
 

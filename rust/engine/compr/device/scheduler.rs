@@ -11,6 +11,8 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// A worker is worth waking for this many ublocks to pack.
 const PACKS_PER_WORKER: usize = 4;
+/// One more is worth waking for this much to read. Waking it costs as much as a small read does.
+const READ_BYTES_PER_WORKER: u64 = 64 << 10;
 
 /// Counts each thread's notifications, so that its tasks can wait without the lock.
 #[derive(Default)]
@@ -107,6 +109,8 @@ impl<P: Platform, R: Request> State<P, R> {
         let agenda = self.agenda();
         let packs = self.packs_due().div_ceil(PACKS_PER_WORKER);
         let ahead = self.stream.due(self.store.geometry(), &self.settings);
+        let shares = self.reads.bytes.div_ceil(READ_BYTES_PER_WORKER).max(1);
+        let reads = self.reads.len.min(shares as usize);
         let scheduler = &mut self.scheduler;
         let is_new = agenda & !core::mem::replace(&mut scheduler.agenda, agenda) != 0;
         let mut notified = match ran {
@@ -116,7 +120,7 @@ impl<P: Platform, R: Request> State<P, R> {
         if is_new || matches!(ran, Some(Thread::Store | Thread::Control)) {
             notified |= bit(Thread::Store);
         }
-        let summoned = scheduler.summon(scheduler.can_read, self.reads.len)
+        let summoned = scheduler.summon(scheduler.can_read, reads)
             | scheduler.summon(scheduler.can_write, self.writes.len)
             | scheduler.summon(scheduler.can_pack, packs)
             | scheduler.summon(scheduler.can_read_ahead, ahead);

@@ -57,7 +57,7 @@ impl<P: Platform, R: Request> State<P, R> {
         self.space.partial_writes += u64::from(valid | loaded | span.touched() != all);
         self.timers.note_write();
         self.claims
-            .note_write(span.block, span.block + 1, span.touched())?;
+            .note_write(span.block, span.block + 1, span.touched());
         Ok(Attempt::Done)
     }
 
@@ -84,7 +84,7 @@ impl<P: Platform, R: Request> State<P, R> {
     /// Drops blocks from the caches, since the store has newer contents.
     pub(super) fn forget(&mut self, start: u64, end: u64) -> Result {
         self.timers.note_write();
-        self.claims.note_write(start, end, Parts::MAX)?;
+        self.claims.note_write(start, end, Parts::MAX);
         self.ucache.forget(start, end)?;
         self.ccache.forget(start, end)
     }
