@@ -9,7 +9,7 @@ use super::{Error, Result};
 pub enum Algorithm {
     /// The ublock itself.
     None = 1,
-    /// LZO1X-1.
+    /// LZO1X.
     #[default]
     Lzo = 2,
     /// An LZ4 block.
