@@ -128,6 +128,10 @@ impl platform::Platform for Platform {
         sys::Codecs::xxh64(bytes)
     }
 
+    fn spare_bytes(&self) -> u64 {
+        sys::available_bytes()
+    }
+
     fn size_bytes(&self) -> u64 {
         self.bdev.size_bytes()
     }

@@ -58,8 +58,11 @@ pub fn looks_random(ublock: &[u8]) -> bool {
                 *count += 1;
             }
         }
+        if pairs > MOST_PAIRS {
+            return false;
+        }
     }
-    pairs <= MOST_PAIRS
+    true
 }
 
 /// Encodes `ublock` at the start of `into`, which is at least as long.

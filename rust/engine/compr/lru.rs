@@ -171,7 +171,9 @@ impl<T, const GROUP: u64> Lru<T, GROUP> {
 
     /// Gives a new key a vacant slot, whose value is what its last user left.
     pub(super) fn occupy(&mut self, key: u64, list: List) -> Result<Slot> {
-        let slot = self.oldest(List::Vacant).ok_or(Error::Internal)?;
+        // The last to be vacated may still be in a CPU's cache.
+        let slot = self.ends_mut(List::Vacant)?.newest;
+        self.node(slot)?;
         let chained = core::mem::replace(self.chain_mut(key / GROUP)?, slot);
         let node = self.node_mut(slot)?;
         (node.key, node.chained) = (key, chained);

@@ -78,6 +78,10 @@ pub trait Platform: Disks {
     fn crc32c(bytes: &[u8]) -> u32;
     /// XXH64, with a seed of 0.
     fn xxh64(bytes: &[u8]) -> u64;
+    /// How much memory the machine has to spare, if a cache should grow with that.
+    fn spare_bytes(&self) -> u64 {
+        0
+    }
     /// The size of the disk, which may grow.
     fn size_bytes(&self) -> u64;
     /// Whether the disk takes discards.

@@ -3,12 +3,15 @@
 //! What can be changed on a live device.
 
 use super::cblock::Algorithm;
+use super::geometry::{Geometry, PAGE};
 use super::tlsf::MAX_ARENA_BYTES;
 use super::{Error, Result};
 use crate::engine::common::codec::{Reader, Writer};
 
 /// The least that either cache may be.
 pub const MIN_CACHE_BYTES: u32 = 256 << 10;
+const LEAST_DEFAULT_TABLE_BYTES: u64 = 32 << 20;
+const TABLE_SHARE: u64 = 16;
 
 /// A device's settings, which its root stores.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,14 +92,20 @@ impl Settings {
         self.checked()
     }
 
-    pub(super) fn table_bytes(&self) -> u32 {
-        self.table_cache_bytes.unwrap_or(32 << 20)
+    /// The size of the table's cache. A miss costs a seek, so by default it holds as much of the BAT
+    /// as a share of the machine's spare memory does.
+    pub fn table_bytes(&self, geometry: &Geometry, spare_bytes: u64) -> usize {
+        let bat_bytes = u64::from(geometry.leaves()) * (PAGE + PAGE / 128) as u64;
+        let default = bat_bytes.min(spare_bytes / TABLE_SHARE);
+        let default = default.clamp(LEAST_DEFAULT_TABLE_BYTES, MAX_ARENA_BYTES as u64);
+        self.table_cache_bytes.map_or(default, u64::from) as usize
     }
 
     /// Refuses values that are out of range.
     pub fn checked(self) -> Result<Self> {
         let caches = MIN_CACHE_BYTES..=MAX_ARENA_BYTES as u32;
-        let sizes = [self.ucache_bytes, self.ccache_bytes, self.table_bytes()];
+        let table_bytes = self.table_cache_bytes.unwrap_or(MIN_CACHE_BYTES);
+        let sizes = [self.ucache_bytes, self.ccache_bytes, table_bytes];
         let fault = if !sizes.iter().all(|bytes| caches.contains(bytes)) {
             "a cache holds from 256K to 1G"
         } else if !(1..=90).contains(&self.dirty_percent) {

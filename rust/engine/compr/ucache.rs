@@ -93,8 +93,21 @@ impl Ucache {
         Ok(Some(slot))
     }
 
+    /// Drops a ublock that was unpacked ahead and has not been used, and swaps its contents into
+    /// `bytes`. Says whether it was one, with all these parts.
+    pub(super) fn take_prefetched(&mut self, block: u64, parts: Parts, bytes: &mut Bytes) -> bool {
+        let found = self.find(block);
+        let found = found.filter(|(_, it)| it.prefetched && it.dirty == 0 && it.valid == parts);
+        let Some((slot, _)) = found else {
+            return false;
+        };
+        let held = self.lru.value_mut(slot).ok();
+        let taken = held.and_then(|it| it.bytes.as_mut());
+        taken.map(|held| core::mem::swap(held, bytes)).is_some() && self.lru.vacate(slot).is_ok()
+    }
+
     /// Makes `parts` dirty, and them and `loaded` valid. Gives the bytes to write them to.
-    pub(super) fn write(&mut self, slot: Slot, parts: Parts, loaded: Parts) -> Result<&mut [u8]> {
+    pub(super) fn write(&mut self, slot: Slot, parts: Parts, loaded: Parts) -> Result<&mut Bytes> {
         if self.lru.node(slot)?.list != List::Pinned {
             self.lru.move_to(slot, List::Pinned)?;
             self.lru.value_mut(slot)?.since = self.dirtied;
@@ -104,7 +117,7 @@ impl Ucache {
         let ublock = self.lru.value_mut(slot)?;
         (ublock.valid, ublock.dirty) = (ublock.valid | parts | loaded, ublock.dirty | parts);
         ublock.prefetched = false;
-        ublock.bytes.as_deref_mut().ok_or(Error::Internal)
+        ublock.bytes.as_mut().ok_or(Error::Internal)
     }
 
     fn unpacked(&self) -> Option<(Slot, &Ublock)> {

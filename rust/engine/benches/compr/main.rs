@@ -6,7 +6,7 @@ mod image;
 mod model;
 
 use image::{Image, BLOCKS, UBLOCK_BYTES};
-use model::{Model, SEEK_US};
+use model::{Model, SEEK_US, SPARE_BYTES};
 use paraid_engine::common::task::{poll, Lock};
 use paraid_engine::compr::device::{Device, Loaded, Notices, Op, Queue, Request, State};
 use paraid_engine::compr::platform::{Platform, Thread};
@@ -236,11 +236,10 @@ const WRITING: Load = Load {
 };
 
 fn reads() {
-    for (spindles, cache_mib) in [(1, None), (SPINDLES, None), (SPINDLES, Some(384))] {
+    for (spindles, cache_mib) in [(1, None), (SPINDLES, None), (SPINDLES, Some(32))] {
         let rate = run(Load {
             spindles,
             table_cache_bytes: cache_mib.map(|mib: u32| mib << 20),
-            reads: (cache_mib.map_or(20_000, |_| 200_000), 20_000),
             ..READING
         })
         .reads_per_s;
@@ -290,7 +289,7 @@ fn main() {
         .skip(1)
         .filter(|it| it != "--bench")
         .collect();
-    println!("compr with 1 TiB in use, on modelled spindles of 8 ms and 200 MB/s");
+    println!("compr with 1 TiB in use, on modelled spindles of 8 ms and 200 MB/s, with {} GiB of memory free", SPARE_BYTES >> 30);
     for (name, part) in parts {
         if named.is_empty() || named.iter().any(|it| it == name) {
             part();

@@ -17,6 +17,8 @@ use std::ops::{Deref, DerefMut};
 use std::rc::Rc;
 
 pub const SEEK_US: u64 = 8000;
+/// The machine's free memory.
+pub const SPARE_BYTES: u64 = 8 << 30;
 const BYTES_PER_US: u64 = 200;
 const CHUNK_BYTES: u64 = 512 << 10;
 
@@ -166,6 +168,10 @@ impl Platform for Model {
 
     fn xxh64(_: &[u8]) -> u64 {
         0
+    }
+
+    fn spare_bytes(&self) -> u64 {
+        SPARE_BYTES
     }
 
     fn size_bytes(&self) -> u64 {

@@ -9,6 +9,7 @@ use super::super::budget::Budget;
 use super::super::geometry::Parts;
 use super::super::{Error, Result};
 use crate::engine::common::memory::FixedMap;
+use core::ops::Range;
 
 pub(super) struct Claims {
     overwritten: FixedMap,
@@ -35,6 +36,11 @@ impl Claims {
 
     pub(super) fn has(&self, block: u64) -> bool {
         self.get(block).is_some()
+    }
+
+    pub(super) fn has_any(&self, blocks: Range<u64>) -> bool {
+        let found = self.overwritten.first_from(blocks.start);
+        found.is_some_and(|(block, _)| block < blocks.end)
     }
 
     /// Nobody else has it.

@@ -25,7 +25,12 @@ struct Resized {
 
 impl Resized {
     #[inline(never)]
-    fn new<P: Platform>(old: &Settings, new: &Settings, geometry: &Geometry) -> Result<Self> {
+    fn new<P: Platform>(
+        old: &Settings,
+        new: &Settings,
+        geometry: &Geometry,
+        spare_bytes: u64,
+    ) -> Result<Self> {
         let changed =
             |size: fn(&Settings) -> u32| (size(new) != size(old)).then_some(size(new) as usize);
         Ok(Self {
@@ -35,7 +40,8 @@ impl Resized {
             ccache: changed(|it| it.ccache_bytes)
                 .map(|it| Ccache::new(P::BUDGET, it, geometry))
                 .transpose()?,
-            leaves: changed(Settings::table_bytes)
+            leaves: Some(new.table_bytes(geometry, spare_bytes))
+                .filter(|&it| it != old.table_bytes(geometry, spare_bytes))
                 .map(|it| LeafCache::new(P::BUDGET, it, geometry))
                 .transpose()?,
         })
@@ -102,8 +108,8 @@ impl<P: Platform, R: Request> Device<'_, P, R> {
     /// Changes and stores the settings. A ccache that changes size keeps what it can.
     pub async fn configure(self, settings: Settings) -> Result {
         let (settings, mut task) = (settings.checked()?, Task::new(self, Thread::Control));
-        let (old, geometry) = (task.settings, *task.store.geometry());
-        let mut resized = task.unlocked(|| Resized::new::<P>(&old, &settings, &geometry))?;
+        let (old, geometry, spare) = (task.settings, *task.store.geometry(), task.spare_bytes);
+        let mut resized = task.unlocked(|| Resized::new::<P>(&old, &settings, &geometry, spare))?;
         let mut outcome = task.sync().await;
         // Writers wait only for what came during the sync.
         task.paused = true;

@@ -30,7 +30,7 @@ impl<P: Platform, R: Request> Task<'_, P, R> {
         }
         let (grown, platform) = (self.store.place_growth(shape)?, self.platform());
         self.store.segments.retire(grown.runs());
-        let cache_bytes = self.settings.table_bytes() as usize;
+        let cache_bytes = self.settings.table_bytes(&grown, self.spare_bytes);
         let outcome = async {
             let (mut growth, mut page, mut buffer) = self.unlocked(|| {
                 let growth = Growth::new(P::BUDGET, grown, cache_bytes)?;

@@ -68,13 +68,15 @@ pub struct State<P: Platform, R: Request> {
     store: Pinned<Store<P>>,
     /// What is in force. The store's differ if memory was short at open.
     settings: Settings,
+    /// The machine's spare memory at open.
+    spare_bytes: u64,
     ucache: Ucache,
     ccache: Ccache,
     claims: Claims,
     leaf_claims: Claims,
     /// One for each worker, and one for each of `plans`.
     codecs: Pool<P::Codecs>,
-    /// For the reads that their submitters serve.
+    /// For the requests that their submitters serve.
     plans: Pool<Plan>,
     /// Each thread takes its own when it starts.
     jobs: Table<Option<Jobs<P>>>,
@@ -135,12 +137,15 @@ impl<P: Platform, R: Request> State<P, R> {
             ))
         })?;
 
-        let stored = store.settings();
+        let (stored, spare_bytes) = (store.settings(), platform.spare_bytes());
         let mut caches = |settings: Settings| -> Result<_> {
             let ccache = Ccache::new(budget, settings.ccache_bytes as usize, &geometry)?;
             let ucache = Ucache::new(budget, settings.ucache_bytes as usize, &geometry)?;
-            store.table.tables.cache =
-                LeafCache::new(budget, settings.table_bytes() as usize, &geometry)?;
+            store.table.tables.cache = LeafCache::new(
+                budget,
+                settings.table_bytes(&geometry, spare_bytes),
+                &geometry,
+            )?;
             Ok((settings, ucache, ccache))
         };
         // A disk that has moved to a smaller machine must still open, so the caches come last.
@@ -156,6 +161,7 @@ impl<P: Platform, R: Request> State<P, R> {
         Ok(Self {
             store,
             settings,
+            spare_bytes,
             ucache,
             ccache,
             claims,

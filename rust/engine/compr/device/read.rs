@@ -2,6 +2,7 @@
 
 //! Loads ublocks: for a read, ahead of one, or for a write of part of one.
 
+use super::super::budget::Bytes;
 use super::super::geometry::Parts;
 use super::super::io;
 use super::super::platform::Platform;
@@ -16,6 +17,9 @@ use super::worker::Job;
 use super::{Request, State};
 use core::ops::Range;
 use core::pin::pin;
+
+/// So many leaves may be read together, by the first task that needs any of them.
+pub(super) const NEIGHBOURS: u32 = 16;
 
 /// Why a planned ublock was not loaded.
 #[derive(Clone, Copy)]
@@ -41,6 +45,18 @@ impl<P: Platform, R: Request> State<P, R> {
 }
 
 impl<P: Platform, R: Request> Task<'_, P, R> {
+    /// Gives a stream a whole ublock that was unpacked for it, and says whether this was one. It
+    /// leaves the ucache, so that it can be copied without the lock.
+    fn deliver_prefetched(&mut self, span: Span, spare: &mut Bytes, request: &mut R) -> bool {
+        let all = self.store.geometry().all_parts();
+        let is_taken = span.covered() == all && self.ucache.take_prefetched(span.block, all, spare);
+        if is_taken {
+            self.counters.ucache_misses += 1;
+            self.unlocked(|| span.deliver(all, spare, request));
+        }
+        is_taken
+    }
+
     /// Serves a read that needs neither the disk nor more than one ublock's unpacking, and says
     /// whether it was one.
     pub(super) fn read_at_once(&mut self, request: &mut R) -> bool {
@@ -53,6 +69,10 @@ impl<P: Platform, R: Request> Task<'_, P, R> {
         plan.clear();
         while !bytes.is_empty() {
             let span = Span::first(&bytes, self.store.geometry());
+            if self.deliver_prefetched(span, &mut plan.ublock, request) {
+                bytes.start = span.end();
+                continue;
+            }
             // Its plan has no room for a read of the disk.
             match self.plan_block(
                 &mut plan,
@@ -76,14 +96,29 @@ impl<P: Platform, R: Request> Task<'_, P, R> {
                 .await;
             return Ok(());
         }
-        batch.clear();
-        self.store.table.add_leaf(batch, leaf)?;
+        let first = leaf - leaf % NEIGHBOURS;
+        let neighbours = match self
+            .leaf_claims
+            .has_any(first.into()..(first + NEIGHBOURS).into())
+        {
+            true => leaf..leaf + 1,
+            false => first..first + NEIGHBOURS,
+        };
+        let own = self
+            .store
+            .table
+            .add_with_neighbours(batch, leaf, neighbours)?;
         self.leaf_claims.claim(leaf.into())?;
         self.io(pin!(batch.read(self.platform()))).await;
         self.leaf_claims.release(leaf.into());
+        let others = (0..).map_while(|index| Some((index, batch.leaf(index)?)));
+        for (_, neighbour) in others.filter(|&(index, _)| index != own) {
+            // Whoever needs it will meet the error.
+            let _ = self.store.table.offer(neighbour);
+        }
         self.store
             .table
-            .offer(batch.leaf(0).ok_or(Error::Internal)?)
+            .offer(batch.leaf(own).ok_or(Error::Internal)?)
     }
 
     /// Looks a block up, and reads its leaf if it must.

@@ -13,13 +13,14 @@ use super::super::store::pages::Batch;
 use super::super::{Error, Result};
 use super::plan::{most_read_bytes, Plan, Purpose};
 use super::pool::Pool;
-use super::request::bytes_of;
+use super::read::NEIGHBOURS;
+use super::request::{bytes_of, Waiting};
 use super::scheduler::Room;
 use super::task::Task;
 use super::{Device, Request, State};
 use crate::engine::common::memory::{pinned, Pinned, Table};
 use crate::engine::common::task::poll;
-use core::future::poll_fn;
+use core::future::{poll_fn, Future};
 use core::{ops::Range, pin::Pin, task::Poll};
 
 /// Among all workers. With large ublocks there are half as many, to save memory.
@@ -31,6 +32,8 @@ const READ_BYTES: usize = 144 << 10;
 const READ_BLOCKS: usize = 32;
 /// A worker starts at most this much work before it looks at its other jobs.
 const STARTS_AT_A_TIME: usize = 8;
+/// Reads that are ready together complete in batches of this much, which wake their reader once.
+const BATCH_BYTES: u64 = 16 << 10;
 
 pub(super) struct Job<P: Platform> {
     pub(super) plan: Plan,
@@ -50,21 +53,26 @@ impl<P: Platform> Jobs<P> {
     pub(super) fn new(platform: &P, worker: usize, geometry: &Geometry) -> Result<Self> {
         let share = platform.workers().max(1)
             * (1 + usize::from(geometry.ublock_bytes() >= LARGE_UBLOCK_BYTES));
-        let pool = |jobs: usize, blocks, bytes: usize| {
+        let pool = |jobs: usize, blocks, leaves: usize, bytes: usize| {
             let bytes = bytes
                 .max(most_read_bytes(geometry))
                 .max(geometry.max_leaf_bytes());
             Pool::new(P::BUDGET, jobs, || {
                 Ok(Job {
                     plan: Plan::new(P::BUDGET, geometry, blocks, bytes)?,
-                    batch: Batch::new(platform, Thread::Worker(worker), 2, bytes)?,
+                    batch: Batch::new(platform, Thread::Worker(worker), 2 * leaves, bytes)?,
                 })
             })
         };
         Ok(Self {
-            reads: pool(READ_JOBS.div_ceil(share), READ_BLOCKS, READ_BYTES)?,
-            writes: pool(WRITE_JOBS.div_ceil(share), 1, 0)?,
-            packs: pool(1, 0, 0)?,
+            reads: pool(
+                READ_JOBS.div_ceil(share),
+                READ_BLOCKS,
+                1 + NEIGHBOURS as usize,
+                READ_BYTES,
+            )?,
+            writes: pool(WRITE_JOBS.div_ceil(share), 1, 1, 0)?,
+            packs: pool(1, 0, 1, 0)?,
         })
     }
 
@@ -127,7 +135,7 @@ impl<P: Platform, R: Request> State<P, R> {
             Kind::Write => [Kind::Pack, Kind::Read, Kind::Write],
             Kind::Pack => [Kind::Read, Kind::Write, Kind::Pack],
         };
-        let work = order.into_iter().find_map(|kind| match kind {
+        order.into_iter().find_map(|kind| match kind {
             Kind::Read if room.read && self.reads.len > 0 => self.reads.pop().map(Work::Read),
             Kind::Read if room.ahead => self
                 .stream
@@ -138,8 +146,7 @@ impl<P: Platform, R: Request> State<P, R> {
                 self.ucache.begin_packing().map(Work::Pack)
             }
             _ => None,
-        });
-        work.inspect(|_| self.busy_jobs += 1)
+        })
     }
 }
 
@@ -155,9 +162,101 @@ fn empty_slots<F>(budget: Budget, count: usize) -> Result<Table<Pinned<Option<F>
     budget.table(count, || pinned(None).ok_or(Error::NoMemory))
 }
 
+/// A job that is idle again, with its kind and any request that is now to be completed.
+type Ended<P, R> = (Job<P>, Kind, Option<(Result, R)>);
+
+/// What a worker keeps between polls.
+struct Worker<'a, P: Platform, R: Request, F> {
+    device: Device<'a, P, R>,
+    thread: Thread,
+    idle: Jobs<P>,
+    /// The first `busy` have a future.
+    slots: Table<Pinned<Option<F>>>,
+    busy: usize,
+    last: Kind,
+    /// The next batch of reads.
+    served: Waiting<R>,
+}
+
+impl<P: Platform, R: Request, F: Future<Output = Ended<P, R>>> Worker<'_, P, R, F> {
+    /// If the job in this slot ends, the last busy one takes its place.
+    fn advance(&mut self, index: usize) {
+        let Some(slot) = self.slots.get_mut(index) else {
+            return;
+        };
+        let Some((job, kind, done)) = slot.as_mut().as_pin_mut().and_then(poll) else {
+            return;
+        };
+        fill(slot.as_mut(), || None);
+        self.idle.pool(kind).give_back(job);
+        self.busy -= 1;
+        self.slots.swap(index, self.busy);
+        match done {
+            Some((Ok(()), request)) if kind == Kind::Read => self.served.push(request),
+            Some((outcome, request)) => request.complete(outcome),
+            None => {}
+        }
+    }
+
+    fn complete_reads(&mut self) {
+        core::iter::from_fn(|| self.served.pop()).for_each(|it| it.complete(Ok(())));
+    }
+
+    /// Starts some work, and says whether none is left. `in_passing`, it takes only requests to
+    /// read, and will look again before it sleeps.
+    fn start(&mut self, perform: &impl Fn(Job<P>, Work<R>) -> F, in_passing: bool) -> bool {
+        for _ in 0..STARTS_AT_A_TIME {
+            let (mut state, room) = (self.device.state.lock(), self.idle.room());
+            let work = match in_passing {
+                true => room
+                    .read
+                    .then(|| state.reads.pop())
+                    .flatten()
+                    .map(Work::Read),
+                false => state.next_work(room, self.last),
+            };
+            state.busy_jobs += usize::from(work.is_some());
+            let job = work
+                .as_ref()
+                .and_then(|it| self.idle.pool(it.kind()).take());
+            let is_awake = in_passing || work.is_some();
+            (state.scheduler).note_worker(self.thread, is_awake, self.idle.room());
+            let Some(((work, job), slot)) = work.zip(job).zip(self.slots.get_mut(self.busy)) else {
+                state.signal(self.device, None);
+                return true;
+            };
+            drop(state);
+            let is_long = matches!(work, Work::Pack(_) | Work::Ahead((Purpose::Unpack, _)));
+            self.last = work.kind();
+            fill(slot.as_mut(), || Some(perform(job, work)));
+            self.busy += 1;
+            self.advance(self.busy - 1);
+            self.complete_reads();
+            if is_long {
+                break;
+            }
+        }
+        false
+    }
+
+    fn turn(&mut self, perform: &impl Fn(Job<P>, Work<R>) -> F) {
+        for index in (0..self.busy).rev() {
+            self.advance(index);
+            if self.served.bytes >= BATCH_BYTES {
+                self.complete_reads();
+                // The disk gets more to do while the rest is unpacked.
+                P::plugged(|| self.start(perform, true));
+            }
+        }
+        self.complete_reads();
+        if !P::plugged(|| self.start(perform, false)) {
+            self.device.platform.wake(self.thread);
+        }
+    }
+}
+
 impl<P: Platform, R: Request> Device<'_, P, R> {
-    /// Gives back the job, with its kind.
-    async fn perform(self, thread: Thread, mut job: Job<P>, work: Work<R>) -> (Job<P>, Kind) {
+    async fn perform(self, thread: Thread, mut job: Job<P>, work: Work<R>) -> Ended<P, R> {
         let (mut task, kind) = (Task::new(self, thread), work.kind());
         let done = match work {
             Work::Read(mut request) => {
@@ -191,10 +290,7 @@ impl<P: Platform, R: Request> Device<'_, P, R> {
         };
         task.busy_jobs -= 1;
         task.end();
-        if let Some((outcome, request)) = done {
-            request.complete(outcome);
-        }
-        (job, kind)
+        (job, kind, done)
     }
 
     pub(super) async fn work(self, worker: usize) -> Result {
@@ -205,54 +301,18 @@ impl<P: Platform, R: Request> Device<'_, P, R> {
             .jobs
             .get_mut(worker)
             .and_then(Option::take);
-        let mut idle = jobs.ok_or(Error::Internal)?;
-        let mut slots = empty_slots(P::BUDGET, idle.count())?;
-        // The first `busy` slots have a future.
-        let (mut busy, mut last) = (0, Kind::Pack);
+        let idle = jobs.ok_or(Error::Internal)?;
+        let mut worker = Worker {
+            device: self,
+            thread,
+            slots: empty_slots(P::BUDGET, idle.count())?,
+            idle,
+            busy: 0,
+            last: Kind::Pack,
+            served: Waiting::new(),
+        };
         poll_fn(|_| {
-            let mut advance = |index: usize, busy: &mut usize, idle: &mut Jobs<P>, started| {
-                let Some(slot) = slots.get_mut(index) else {
-                    return;
-                };
-                if let Some((job, work)) = started {
-                    fill(slot.as_mut(), || Some(self.perform(thread, job, work)));
-                    *busy += 1;
-                }
-                if let Some((job, kind)) = slot.as_mut().as_pin_mut().and_then(poll) {
-                    fill(slot.as_mut(), || None);
-                    idle.pool(kind).give_back(job);
-                    *busy -= 1;
-                    slots.swap(index, *busy);
-                }
-            };
-            (0..busy)
-                .rev()
-                .for_each(|index| advance(index, &mut busy, &mut idle, None));
-            let is_done = P::plugged(|| {
-                for _ in 0..STARTS_AT_A_TIME {
-                    let mut state = self.state.lock();
-                    let work = state.next_work(idle.room(), last);
-                    let job = work.as_ref().and_then(|work| idle.pool(work.kind()).take());
-                    state
-                        .scheduler
-                        .note_worker(thread, work.is_some(), idle.room());
-                    let Some((work, job)) = work.zip(job) else {
-                        state.signal(self, None);
-                        return true;
-                    };
-                    drop(state);
-                    let is_long = matches!(work, Work::Pack(_) | Work::Ahead((Purpose::Unpack, _)));
-                    last = work.kind();
-                    advance(busy, &mut busy, &mut idle, Some((job, work)));
-                    if is_long {
-                        break;
-                    }
-                }
-                false
-            });
-            if !is_done {
-                self.platform.wake(thread);
-            }
+            worker.turn(&|job, work| self.perform(thread, job, work));
             Poll::Pending
         })
         .await

@@ -2,7 +2,8 @@
 
 //! Takes writes into the ucache, and zeroes ranges.
 
-use super::super::geometry::Parts;
+use super::super::budget::Bytes;
+use super::super::geometry::{Geometry, Parts};
 use super::super::platform::Platform;
 use super::super::store::leaf::{blocks_of, leaf_of};
 use super::super::{Error, Result};
@@ -26,12 +27,13 @@ enum Attempt {
 }
 
 impl<P: Platform, R: Request> State<P, R> {
-    /// `loaded` holds parts that the ucache may lack.
+    /// `fill` puts the write in the ublock. It also gets those of the `loaded` parts that the
+    /// ublock lacks, and puts them there.
     fn try_write(
         &mut self,
         span: Span,
-        request: &R,
-        (loaded, from): (Parts, &[u8]),
+        loaded: Parts,
+        fill: impl FnOnce(&mut Bytes, Parts, &Geometry),
     ) -> Result<Attempt> {
         let found = self.ucache.find(span.block);
         let (valid, packing) = found.map_or((0, false), |(_, it)| (it.valid, it.packing));
@@ -51,8 +53,7 @@ impl<P: Platform, R: Request> State<P, R> {
             return Ok(Attempt::NeedsSlot);
         };
         let ublock = self.ucache.write(slot, span.touched(), loaded)?;
-        copy_parts(loaded & !valid, from, ublock, self.store.geometry());
-        span.apply(request, ublock);
+        fill(ublock, loaded & !valid, self.store.geometry());
         self.counters.ucache_hits += u64::from(valid != 0 && loaded == 0);
         self.space.partial_writes += u64::from(valid | loaded | span.touched() != all);
         self.timers.note_write();
@@ -61,24 +62,9 @@ impl<P: Platform, R: Request> State<P, R> {
         Ok(Attempt::Done)
     }
 
-    /// Serves a write that need not wait, and says whether it was one. If not, it may have
-    /// been done in part.
-    pub(super) fn write_at_once(&mut self, request: &R) -> bool {
-        let mut bytes = bytes_of(request);
-        let blocks = request
-            .bytes()
-            .div_ceil(self.store.geometry().ublock_bytes() as u64);
-        if self.writes.len > 0 || blocks > (self.ucache.slots() - self.ucache.dirty()) as u64 {
-            return false;
-        }
-        while !bytes.is_empty() {
-            let span = Span::first(&bytes, self.store.geometry());
-            if self.try_write(span, request, (0, &[])) != Ok(Attempt::Done) {
-                return false;
-            }
-            bytes.start = span.end();
-        }
-        true
+    /// Writes a whole ublock, and leaves other bytes in `staged` if it could.
+    fn try_write_staged(&mut self, span: Span, staged: &mut Bytes) -> Result<Attempt> {
+        self.try_write(span, 0, |ublock, _, _| core::mem::swap(ublock, staged))
     }
 
     /// Drops blocks from the caches, since the store has newer contents.
@@ -111,6 +97,42 @@ impl<P: Platform, R: Request> State<P, R> {
 }
 
 impl<P: Platform, R: Request> Task<'_, P, R> {
+    /// Copies a write of a whole ublock without the lock, and says whether it was one.
+    fn stage(&mut self, span: Span, request: &R, into: &mut [u8]) -> bool {
+        let is_whole = span.len == into.len();
+        if is_whole {
+            self.unlocked(|| span.apply(request, into));
+        }
+        is_whole
+    }
+
+    /// Serves a write that need not wait, and says whether it was one. If not, it may have
+    /// been done in part.
+    pub(super) fn write_at_once(&mut self, request: &R) -> bool {
+        let mut bytes = bytes_of(request);
+        let blocks = request
+            .bytes()
+            .div_ceil(self.store.geometry().ublock_bytes() as u64);
+        if self.writes.len > 0 || blocks > (self.ucache.slots() - self.ucache.dirty()) as u64 {
+            return false;
+        }
+        let mut plan = self.plans.take();
+        while !bytes.is_empty() {
+            let span = Span::first(&bytes, self.store.geometry());
+            let spare = plan.as_mut().map(|it| &mut it.ublock);
+            let attempt = match spare.and_then(|it| self.stage(span, request, it).then_some(it)) {
+                Some(staged) => self.try_write_staged(span, staged),
+                None => self.try_write(span, 0, |ublock, _, _| span.apply(request, ublock)),
+            };
+            if attempt != Ok(Attempt::Done) {
+                break;
+            }
+            bytes.start = span.end();
+        }
+        plan.into_iter().for_each(|it| self.plans.give_back(it));
+        bytes.is_empty()
+    }
+
     pub(super) async fn write(&mut self, job: &mut Job<P>, request: &R) -> Result {
         let (mut bytes, op) = (bytes_of(request), request.op());
         let ublock_bytes = self.store.geometry().ublock_bytes();
@@ -141,12 +163,21 @@ impl<P: Platform, R: Request> Task<'_, P, R> {
 
     async fn write_span(&mut self, job: &mut Job<P>, span: Span, request: &R) -> Result {
         let (mut claimed, mut loaded, mut written_back) = (false, 0, false);
+        let is_staged = self.stage(span, request, &mut job.plan.ublock);
         loop {
             let attempt = self.until(|state| {
                 if claimed {
                     loaded &= !state.claims.take_overwritten(span.block);
                 }
-                match state.try_write(span, request, (loaded, &job.plan.ublock)) {
+                let fill = |ublock: &mut Bytes, lacking, geometry: &Geometry| {
+                    copy_parts(lacking, &job.plan.ublock, ublock, geometry);
+                    span.apply(request, ublock);
+                };
+                let attempt = match is_staged {
+                    true => state.try_write_staged(span, &mut job.plan.ublock),
+                    false => state.try_write(span, loaded, fill),
+                };
+                match attempt {
                     Ok(Attempt::Busy) => None,
                     Ok(Attempt::NeedsSlot) if !state.ucache.has_unpacked() => None,
                     attempt => Some(attempt),

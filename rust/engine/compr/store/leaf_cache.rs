@@ -30,8 +30,8 @@ impl LeafCache {
         self.lru.find(leaf.into()).is_some()
     }
 
-    pub(super) fn has_room_for(&self, Leaf(bytes): Leaf<'_>) -> bool {
-        self.arena.used_bytes() + 2 * bytes.len() <= self.arena.arena().len()
+    pub(super) fn has_room_for(&self, bytes: usize) -> bool {
+        self.arena.used_bytes() + 2 * bytes <= self.arena.arena().len()
     }
 
     pub(super) fn get(&mut self, leaf: u32) -> Option<Leaf<'_>> {

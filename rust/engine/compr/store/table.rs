@@ -19,6 +19,7 @@ use super::leaf_cache::LeafCache;
 use super::pages::{Batch, Page, Pointer};
 use super::usage::{Counts, Sign, UsageTable};
 use crate::engine::common::memory;
+use core::ops::Range;
 
 /// What a leaf has among the changes.
 const NEWER: u8 = 1;
@@ -149,6 +150,32 @@ impl Table {
                 ..self.page(area, leaf)
             })
         })
+    }
+
+    /// Fills a batch with a leaf, and gives its index there. While the cache has room to spare,
+    /// these neighbours come too, as they cost no further seek.
+    pub(in super::super) fn add_with_neighbours<P: Platform>(
+        &mut self,
+        batch: &mut Batch<P>,
+        leaf: u32,
+        neighbours: Range<u32>,
+    ) -> Result<usize> {
+        let geometry = self.layout.current;
+        let has_room = self.tables.cache.has_room_for(batch.buffer.len());
+        let mut index = 0;
+        batch.clear();
+        for other in neighbours {
+            // Each leaves room for the one that is wanted.
+            let fits = batch.room() >= 4
+                && batch.end() + 2 * geometry.max_leaf_bytes() <= batch.buffer.len();
+            if other == leaf
+                || has_room && fits && other < geometry.leaves() && !self.is_at_hand(other)
+            {
+                self.add_leaf(batch, other)?;
+                index += usize::from(other < leaf);
+            }
+        }
+        Ok(index)
     }
 
     /// The pieces that a stored leaf may have.
@@ -364,7 +391,7 @@ impl Table {
         }
         (pages.iter()).try_for_each(|page| stored.set_pointer(page.area, leaf, page.pointer))?;
         // A merge evicts nothing that readers use.
-        match cache.has(leaf) || cache.has_room_for(Leaf(new)) {
+        match cache.has(leaf) || cache.has_room_for(new.len()) {
             true => cache.insert(leaf, Leaf(new)),
             false => Ok(()),
         }

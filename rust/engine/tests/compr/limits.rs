@@ -91,3 +91,22 @@ fn noise_is_told_from_what_would_shrink() {
         assert!(!looks_random(&noise), "{len}");
     }
 }
+
+#[test]
+fn the_default_cache_of_the_table_follows_the_table_and_the_memory() {
+    let mib = |settings: Settings, logical_gib: u64, spare_gib: u64| {
+        let geometry = Geometry::plan(20 << 40, 16 << 10, Some(logical_gib << 30)).unwrap();
+        settings.table_bytes(&geometry, spare_gib << 30) >> 20
+    };
+    for (logical_gib, spare_gib, expected) in [
+        (1, 64, 32),
+        (128, 64, 96),
+        (1024, 0, 32),
+        (1024, 4, 256),
+        (16 << 10, 64, 1024),
+    ] {
+        assert_eq!(mib(Settings::default(), logical_gib, spare_gib), expected);
+    }
+    let set = Settings::default().updated(["table_cache_bytes=8M"].into_iter());
+    assert_eq!(mib(set.unwrap(), 1024, 64), 8);
+}

@@ -2,12 +2,14 @@
 
 //! No request waits behind unrelated work. Each test stalls that work on the disk.
 
-use super::machine::Machine;
+use super::machine::{Machine, WORKERS};
 use super::planned::*;
 use super::rig::*;
 use paraid_engine::common::io::{Action, Command};
 use paraid_engine::compr::device::Op;
 use paraid_engine::compr::geometry::{Geometry, Shape};
+use paraid_engine::compr::platform::Thread;
+use paraid_engine::compr::settings::{Settings, MIN_CACHE_BYTES};
 
 const LEAF: u64 = 341 * UBLOCK;
 
@@ -72,6 +74,12 @@ fn nothing_waits_behind_a_flush() {
 #[test]
 fn reads_of_the_table_overlap_and_hold_up_nothing() {
     let (machine, device) = spread();
+    // It has no room to spare for a leaf's neighbours.
+    let settings = Settings {
+        table_cache_bytes: Some(MIN_CACHE_BYTES),
+        ..small_caches()
+    };
+    device.configure(settings).unwrap();
     read(&device, 39 * LEAF + UBLOCK, 512).unwrap();
     let geometry = device.geometry();
     stall(&machine, move |it| {
@@ -84,6 +92,52 @@ fn reads_of_the_table_overlap_and_hold_up_nothing() {
     assert_serves(&device, 39);
     write_durably(&device, 35 * LEAF, &[7; 4096]).unwrap();
     assert!(stalled.try_recv().is_err());
+}
+
+#[test]
+fn a_leaf_brings_its_neighbours_and_does_not_share_their_faults() {
+    let (machine, device) = spread();
+    let geometry = device.geometry();
+    let table_reads = || -> Vec<u64> {
+        let reads = std::mem::take(&mut machine.disk().reads).into_iter();
+        reads
+            .map(|it| it.offset)
+            .filter(|&it| is_table(&geometry, it))
+            .collect()
+    };
+    assert_serves(&device, 21);
+    let pages = table_reads();
+    (16..32).for_each(|leaf| assert_serves(&device, leaf));
+    assert_eq!((pages.len(), table_reads().len()), (16, 0));
+
+    // Leaves 0 to 15 lie just before those, and the last of them is lost from both mirrors.
+    let mirror = geometry.root_offset(1) - geometry.root_offset(0);
+    let lost = pages[0] - (pages[1] - pages[0]);
+    machine.disk().unreadable.extend([lost, lost + mirror]);
+    (0..15).for_each(|leaf| assert_serves(&device, leaf));
+    assert!(read(&device, 15 * LEAF, UBLOCK).is_err());
+    machine.disk().unreadable.clear();
+    assert_serves(&device, 15);
+}
+
+#[test]
+fn a_few_small_reads_wake_one_worker_and_large_ones_wake_all() {
+    let (machine, device) = spread();
+    let (sender, _receiver) = std::sync::mpsc::channel();
+    let woken_by = |leaves: std::ops::Range<u64>, bytes| {
+        for io in leaves.map(|leaf| Io::new(Op::Read, leaf * LEAF, bytes)) {
+            device.shared.device().submit(Sent(0, io, sender.clone()));
+        }
+        let woken = machine
+            .host()
+            .woken
+            .range(Thread::Worker(0).index()..)
+            .count();
+        while device.turn() == Some(0) {}
+        woken
+    };
+    assert_eq!(woken_by(0..8, 4096), 1);
+    assert_eq!(woken_by(8..10, 128 << 10), WORKERS);
 }
 
 #[test]
