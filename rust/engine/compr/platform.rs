@@ -92,7 +92,7 @@ pub trait Platform: Disks {
     fn codecs(&self) -> Option<Self::Codecs>;
     /// Allocates a buffer, the end of whose I/O wakes this thread.
     fn transfer_for(&self, thread: Thread, len: usize) -> Option<Self::Transfer>;
-    /// Has a thread poll its future again. It is called with the state locked.
+    /// Has a thread poll its future again. It may be called with the state locked.
     fn wake(&self, thread: Thread);
     /// Blocks the control thread until it is woken.
     fn wait(&self);

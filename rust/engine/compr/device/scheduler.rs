@@ -30,6 +30,17 @@ impl Notices {
     }
 }
 
+/// Threads to be woken, best after the lock is given up: that takes a while, and they need the lock.
+#[must_use]
+#[derive(Default)]
+pub(super) struct Wakeups(u64);
+
+impl Wakeups {
+    pub(super) fn send(self, platform: &impl Platform) {
+        ones(self.0).for_each(|index| platform.wake(Thread::at(index)));
+    }
+}
+
 /// What a worker has idle jobs for.
 #[derive(Clone, Copy)]
 pub(super) struct Room {
@@ -105,7 +116,7 @@ impl<P: Platform, R: Request> State<P, R> {
     }
 
     /// `ran` is the thread of a task that has changed something.
-    pub(super) fn signal(&mut self, device: Device<'_, P, R>, ran: Option<Thread>) {
+    pub(super) fn signal(&mut self, device: Device<'_, P, R>, ran: Option<Thread>) -> Wakeups {
         let agenda = self.agenda();
         let packs = self.packs_due().div_ceil(PACKS_PER_WORKER);
         let ahead = self.stream.due(self.store.geometry(), &self.settings);
@@ -127,6 +138,6 @@ impl<P: Platform, R: Request> State<P, R> {
         for thread in ones(notified).map(Thread::at) {
             device.notices.of(thread).fetch_add(1, Relaxed);
         }
-        ones(notified | summoned).for_each(|index| device.platform.wake(Thread::at(index)));
+        Wakeups(notified | summoned)
     }
 }

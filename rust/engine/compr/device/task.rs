@@ -6,6 +6,7 @@
 
 use super::super::platform::{Platform, Thread};
 use super::super::{Error, Result};
+use super::scheduler::Wakeups;
 use super::{Device, Request, State};
 use crate::engine::common::task::{poll, Shared};
 use core::future::Future;
@@ -37,20 +38,39 @@ impl<'a, P: Platform, R: Request> Task<'a, P, R> {
     }
 
     /// Comes before the lock is given up.
-    fn signal(&mut self) {
+    fn signal(&mut self) -> Wakeups {
         let ran = core::mem::take(&mut self.ran).then_some(self.thread);
-        self.shared.signal(self.device, ran);
+        self.shared.signal(self.device, ran)
     }
 
     /// Gives up the lock for good.
     pub(super) fn end(mut self) {
-        self.signal();
+        let (wakeups, platform) = (self.signal(), self.platform());
+        drop(self);
+        wakeups.send(platform);
     }
 
     pub(super) fn unlocked<T>(&mut self, work: impl FnOnce() -> T) -> T {
-        self.signal();
+        let (wakeups, platform) = (self.signal(), self.platform());
         self.ran = true;
-        self.shared.unlocked(work)
+        self.shared.unlocked(|| {
+            wakeups.send(platform);
+            work()
+        })
+    }
+
+    /// Gives up the lock until `ready` gives a value.
+    async fn outside<T>(
+        &mut self,
+        mut wakeups: Wakeups,
+        mut ready: impl FnMut() -> Option<T>,
+    ) -> T {
+        let platform = self.platform();
+        let ready = || {
+            core::mem::take(&mut wakeups).send(platform);
+            ready()
+        };
+        self.shared.outside(ready).await
     }
 
     /// Runs a codec without the lock.
@@ -66,19 +86,19 @@ impl<'a, P: Platform, R: Request> Task<'a, P, R> {
 
     /// Runs I/O without the lock. A future that was moved in would take its room twice.
     pub(super) async fn io<F: Future>(&mut self, mut future: Pin<&mut F>) -> F::Output {
-        self.signal();
+        let wakeups = self.signal();
         self.ran = true;
-        self.shared.outside(|| poll(future.as_mut())).await
+        self.outside(wakeups, || poll(future.as_mut())).await
     }
 
     /// Gives up the lock until this thread is notified, or `also` is true.
     pub(super) async fn notified(&mut self, mut also: impl FnMut() -> bool) {
-        self.signal();
+        let wakeups = self.signal();
         let notices = self.device.notices.of(self.thread);
         let seen = notices.load(Relaxed);
-        (self
-            .shared
-            .outside(|| (notices.load(Relaxed) != seen || also()).then_some(())))
+        (self.outside(wakeups, || {
+            (notices.load(Relaxed) != seen || also()).then_some(())
+        }))
         .await;
     }
 
@@ -92,7 +112,9 @@ impl<'a, P: Platform, R: Request> Task<'a, P, R> {
         self.idle_until(|state| {
             ready(state).or_else(|| {
                 // What it did before is told first, or it would be notified of that itself.
-                state.signal(device, core::mem::take(&mut ran).then_some(thread));
+                state
+                    .signal(device, core::mem::take(&mut ran).then_some(thread))
+                    .send(device.platform);
                 state.scheduler.notify_of_progress(thread);
                 None
             })

@@ -222,7 +222,9 @@ impl<P: Platform, R: Request, F: Future<Output = Ended<P, R>>> Worker<'_, P, R, 
             let is_awake = in_passing || work.is_some();
             (state.scheduler).note_worker(self.thread, is_awake, self.idle.room());
             let Some(((work, job), slot)) = work.zip(job).zip(self.slots.get_mut(self.busy)) else {
-                state.signal(self.device, None);
+                let wakeups = state.signal(self.device, None);
+                drop(state);
+                wakeups.send(self.device.platform);
                 return true;
             };
             drop(state);
