@@ -22,6 +22,7 @@ pub struct Host {
     /// By index.
     pub woken: BTreeSet<usize>,
     pub announced: Vec<Fill>,
+    pub logged: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -233,6 +234,7 @@ impl Platform for Machine {
     }
 
     fn log(&self, message: std::fmt::Arguments<'_>) {
+        self.host().logged.push(message.to_string());
         if std::env::var_os("LOG").is_some() {
             println!("{message}");
         }
