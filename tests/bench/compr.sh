@@ -174,4 +174,4 @@ loop=$(losetup --find --show crashed)
 before=$(free_kib) start=$(now_us)
 pdadm compr open z "$loop"
 echo "16 TiB, crashed after 3072 scattered writes: open takes $(ratio "($(now_us) - $start)" 1000000) s" \
-	"and $(((before - $(free_kib)) >> 10)) MiB, of which 68 are caches"
+	"and $(((before - $(free_kib)) >> 10)) MiB, caches included"

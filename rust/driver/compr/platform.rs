@@ -5,9 +5,7 @@
 use super::codecs::Codecs;
 use crate::engine::common::io::{Action, Command, Disks};
 use crate::engine::compr::platform::{self, Thread, MAX_WORKERS};
-use crate::engine::compr::{
-    budget::Budget, fill::Fill, superblock::Name,
-};
+use crate::engine::compr::{budget::Budget, fill::Fill, superblock::Name};
 use crate::sys::{self, Bdev, BioPool, Event, Limits, Transfer};
 use core::fmt;
 use core::sync::atomic::{AtomicU64, AtomicU8, Ordering::Relaxed};

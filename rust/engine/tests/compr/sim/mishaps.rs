@@ -109,7 +109,10 @@ fn grow_under_pressure(seed: u64, percent: RangeInclusive<u64>, epoch_pages: u32
             0 => _ = device.turn(),
             _ => _ = device.run_one(),
         }
-        in_flight -= receiver.try_iter().map(|(_, it)| it.unwrap()).count();
+        for (_, outcome) in receiver.try_iter() {
+            outcome.unwrap();
+            in_flight -= 1;
+        }
     }
     let logged = machine.host().logged.join("\n");
     assert!(
