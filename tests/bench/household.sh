@@ -22,13 +22,13 @@ touched() { paste -d : <(echo "$1") <(io_counts "${hard[@]}") | awk -F : '$1 != 
 
 # Usage: timed_awake_s PID. The seconds that an idle timer would leave disks spinning while that runs.
 timed_awake_s() {
-	local slot sum=0 last=$SECONDS counts=() seen=() until=()
+	local slot sum=0 last=$SECONDS counts=() seen=() up_to=()
 	mapfile -t seen < <(io_counts "${hard[@]}")
 	while sleep 1 && kill -0 "$1" 2>/dev/null; do
 		mapfile -t counts < <(io_counts "${hard[@]}")
 		for slot in "${!hard[@]}"; do
-			if [ "${counts[slot]}" != "${seen[slot]}" ]; then until[slot]=$((SECONDS + timer_s)); fi
-			if ((SECONDS <= ${until[slot]:-0})); then sum=$((sum + SECONDS - last)); fi
+			if [ "${counts[slot]}" != "${seen[slot]}" ]; then up_to[slot]=$((SECONDS + timer_s)); fi
+			if ((SECONDS <= ${up_to[slot]:-0})); then sum=$((sum + SECONDS - last)); fi
 		done
 		seen=("${counts[@]}") last=$SECONDS
 	done

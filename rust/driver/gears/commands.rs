@@ -242,9 +242,11 @@ fn handle_in_engine(
         Order::FollowMd(report) => worker.control(async |task| task.follow_md(report).await)?,
         Order::Lost { member, from } => worker.with(|engine| {
             let lost = engine.lost_ranges(member).iter();
-            let mut later = lost.filter(|range| range.end > from).take(RANGES_PER_REPLY);
+            let mut later = lost
+                .filter(|range| range.end.0 > from)
+                .take(RANGES_PER_REPLY);
             later.try_for_each(|range| {
-                let (offset, len) = (range.start, range.end - range.start);
+                let (offset, len) = (range.start.0, range.end - range.start);
                 writeln!(reply, "{}", LostRange { offset, len })
             })
         })?,

@@ -3,9 +3,9 @@
 //! One member of a set. Its requests go straight to its disk, or to the worker.
 
 use super::{drive::Drive, news::News};
-use crate::engine::gears::address::DiskOffset;
+use crate::engine::gears::address::{DiskOffset, MemberOffset};
 use crate::engine::gears::gate::{Gate, Ticket};
-use crate::engine::gears::layout::{Geometry, NATIVE_OFFSET};
+use crate::engine::gears::layout::Geometry;
 use crate::engine::gears::queue::{Op, Request};
 use crate::sys::{self, Bdev, Bio, BioInbox, Outbox, Remapper};
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -129,7 +129,7 @@ impl sys::Target for Member {
         let Some((bio, ticket)) = this.io.admit(bio) else {
             return;
         };
-        let offset = DiskOffset(NATIVE_OFFSET + bio.range().0);
+        let offset = DiskOffset::native(bio.range().0);
         match this.below() {
             Some(bdev) => this.forward(bio, ticket, (&bdev, None), offset),
             None => sys::EndIo::completed(&*this.io, bio, ticket, false),
@@ -152,9 +152,10 @@ impl Request for Bio {
         }
     }
 
-    fn range(&self) -> (u64, u64) {
+    fn range(&self) -> (MemberOffset, u64) {
         // A flush's sector means nothing.
-        (if self.len() == 0 { 0 } else { self.offset() }, self.len())
+        let offset = if self.len() == 0 { 0 } else { self.offset() };
+        (MemberOffset(offset), self.len())
     }
 
     fn is_durable(&self) -> bool {

@@ -12,8 +12,7 @@ use crate::engine::gears::{gate::Gate, ledger::Method, superblock::Name, wakes::
 use crate::sys::{self, Bio, BioPool, Transfer};
 use core::fmt;
 use core::sync::atomic::Ordering::SeqCst;
-use kernel::alloc::flags::{__GFP_NOWARN, GFP_ATOMIC};
-use kernel::{prelude::*, rbtree::RBTree, sync::Arc};
+use kernel::{alloc::flags, prelude::*, rbtree::RBTree, sync::Arc};
 
 #[derive(Default)]
 pub(super) struct Tree(RBTree<u64, Span>);
@@ -23,7 +22,7 @@ impl SpanMap for Tree {
         // Reclaim may be waiting for this very write, which may therefore use the reserves. A failure
         // wakes the disks, and costs no data.
         self.0
-            .try_create_and_insert(key, span, GFP_ATOMIC | __GFP_NOWARN)
+            .try_create_and_insert(key, span, flags::GFP_ATOMIC | flags::__GFP_NOWARN)
             .map(drop)
             .or(Err(Error::NoMemory))
     }

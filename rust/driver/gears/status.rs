@@ -134,7 +134,7 @@ fn of_disk(
         behind: Some(has(state.failed & state.journalled, slot)),
         holds_journal: Some(has(state.mirrors, slot)),
         lost_bytes: Some(lost_bytes(engine, slot)),
-        last_lost_read: engine.last_lost_read(slot),
+        last_lost_read: engine.last_lost_read(slot).map(|offset| offset.0),
         unknown_loss: Some(has(state.unknown_loss, slot)),
         least_bytes: Some(geometry.least_bytes(slot)),
         lowest_gear: wakes_in.unwrap_or(0) as u64,

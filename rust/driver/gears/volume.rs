@@ -35,7 +35,7 @@ impl sys::Target for Volume {
         if let Some((bio, ticket)) = this.io.admit(bio) {
             let (array, offset) = (&**this.array.bdev(), bio.range().0);
             this.remapper
-                .remap(bio, ticket, (array, None), offset, this.io.clone());
+                .remap(bio, ticket, (array, None), offset.0, this.io.clone());
         }
     }
 

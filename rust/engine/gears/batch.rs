@@ -3,8 +3,8 @@
 //! Journal records that are replayed together: sorted by place, with only the newest data of each
 //! sector. It does no I/O.
 
-use super::address::JournalPosition;
-use super::record::{Record, MEMBER_SHIFT};
+use super::address::{JournalPosition, MemberOffset};
+use super::record::{key, split_key, Record};
 use super::Error;
 use crate::engine::common::memory::{table, Table};
 use crate::engine::common::sort::sort_by_key;
@@ -37,14 +37,14 @@ pub(crate) struct Change {
 
 impl Change {
     pub(crate) fn member(&self) -> usize {
-        (self.key >> MEMBER_SHIFT) as usize
+        split_key(self.key).0
     }
 
-    pub(crate) fn offset(&self) -> u64 {
-        self.key & ((1 << MEMBER_SHIFT) - 1)
+    pub(crate) fn offset(&self) -> MemberOffset {
+        split_key(self.key).1
     }
 
-    pub(crate) fn range(&self) -> Range<u64> {
+    pub(crate) fn range(&self) -> Range<MemberOffset> {
         self.offset()..self.offset() + u64::from(self.len)
     }
 
@@ -74,7 +74,7 @@ impl Change {
     }
 
     /// The part of it that lies in a range of its member.
-    pub(crate) fn within(&self, range: Range<u64>) -> Self {
+    pub(crate) fn within(&self, range: Range<MemberOffset>) -> Self {
         let own = self.range();
         let start = range.start.clamp(own.start, own.end);
         let skip = start - own.start;
@@ -120,7 +120,7 @@ impl Batch {
 
     /// Adds a record that is newer than the others. `data` says what became of what it stored.
     pub(crate) fn push(&mut self, record: &Record, frame: JournalPosition, data: Content) {
-        let key = ((record.member as u64) << MEMBER_SHIFT) | record.offset;
+        let key = key(record.member, record.offset);
         let zeroes = (record.stored, record.len - record.stored, Content::Zeroes);
         for (skip, len, content) in [(0, record.stored, data), zeroes] {
             if let Some(change) = self.changes.get_mut(self.len).filter(|_| len > 0) {
@@ -159,8 +159,7 @@ impl Batch {
             let mut later = rest.iter().take_while(|change| change.key < top.end());
             let newer = later.find(|change| change.key > start && change.order > top.order);
             done = newer.map_or(top.end(), |newer| newer.key);
-            let base = top.key - top.offset();
-            Some(top.within(start - base..done - base))
+            Some(top.within(split_key(start).1..split_key(done).1))
         })
     }
 }
@@ -188,7 +187,7 @@ mod tests {
                 }
                 let record = Record {
                     member,
-                    offset: offset as u64,
+                    offset: MemberOffset(offset as u64),
                     len,
                     stored,
                     ..Record::default()
@@ -201,8 +200,8 @@ mod tests {
                 .is_sorted_by(|low, high| low.end() <= high.key));
             let mut seen = [[None; 60]; 2];
             for change in batch.newest() {
-                for at in change.range() {
-                    seen[change.member()][at as usize] = Some(change.within(at..at + 1).content);
+                for at in (0..change.len() as u64).map(|skip| change.offset() + skip) {
+                    seen[change.member()][at.0 as usize] = Some(change.within(at..at + 1).content);
                 }
             }
             assert!(seen == model);

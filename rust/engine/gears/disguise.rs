@@ -3,11 +3,13 @@
 //! The form in which an array keeps its start while it has a volume. No signature shows there, so
 //! nothing mounts or activates the array, whose data is older than the volume's.
 
+use super::address::MemberOffset;
 use super::codec::{seal, unseal, Crc, Reader, SECTOR};
 use super::layout::BLOCK;
 
 /// How much of the array is disguised.
 pub(crate) const DISGUISED_BYTES: u64 = 1 << 20;
+pub(crate) const DISGUISE_END: MemberOffset = MemberOffset(DISGUISED_BYTES);
 /// The stored checksums of its sectors.
 pub(crate) const CHECKSUMS_BYTES: usize = 3 * BLOCK;
 const MASK: u8 = 0xa5;
@@ -16,8 +18,8 @@ const MASK: u8 = 0xa5;
 pub(crate) type Stamp = ([u8; 16], u64);
 
 /// Turns data from `offset` of the array from either form into the other.
-pub(crate) fn toggle(offset: u64, data: &mut [u8]) {
-    let len = DISGUISED_BYTES.saturating_sub(offset) as usize;
+pub(crate) fn toggle(offset: MemberOffset, data: &mut [u8]) {
+    let len = DISGUISED_BYTES.saturating_sub(offset.0) as usize;
     data.iter_mut().take(len).for_each(|byte| *byte ^= MASK);
 }
 
@@ -44,9 +46,9 @@ pub(crate) fn decode_checksums<'a>(
 /// has been written by another user of the array, and stays as it is.
 pub(crate) fn restore(start: &mut [u8], mut checksums: Reader<'_>, crc: Crc) {
     for sector in start.chunks_mut(SECTOR) {
-        toggle(0, sector);
+        toggle(MemberOffset::START, sector);
         if crc(sector) != checksums.u32() {
-            toggle(0, sector);
+            toggle(MemberOffset::START, sector);
         }
     }
 }

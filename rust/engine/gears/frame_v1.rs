@@ -2,10 +2,10 @@
 
 //! Reads the journal of format 1, in which each record has a header block of its own.
 
-use super::address::JournalPosition;
+use super::address::{JournalPosition, MemberOffset};
 use super::codec::Reader;
 use super::layout::{Geometry, BLOCK};
-use super::record::{Record, MEMBER_SHIFT};
+use super::record::{split_key, Record};
 
 pub(crate) const MAGIC: [u8; 8] = *b"PARAIDJR";
 const FIELDS_OFFSET: usize = 40;
@@ -24,7 +24,7 @@ pub(crate) fn decode(
     let (offset, len, member) = (input.u64(), input.u32() as usize, input.u32() as usize);
     let record = Record {
         member,
-        offset,
+        offset: MemberOffset(offset),
         len,
         stored: if input.u32() == 1 { len } else { 0 },
         position: at + BLOCK as u64,
@@ -41,9 +41,10 @@ pub(crate) fn recall(header: &[u8], geometry: &Geometry, at: JournalPosition) ->
         let mut input = Reader(summary);
         let (position, flagged, place) = (input.u32(), input.u32(), input.u64());
         let len = (flagged & !HAS_DATA) as usize;
+        let (member, offset) = split_key(place);
         let record = Record {
-            member: (place >> MEMBER_SHIFT) as usize,
-            offset: place & ((1 << MEMBER_SHIFT) - 1),
+            member,
+            offset,
             len,
             stored: if flagged & HAS_DATA != 0 { len } else { 0 },
             position: at + BLOCK as u64,

@@ -2,7 +2,8 @@
 
 //! What a member's direct requests share with the engine. It takes no lock.
 
-use super::disguise::DISGUISED_BYTES;
+use super::address::MemberOffset;
+use super::disguise::DISGUISE_END;
 use super::hot_zone::extents;
 use super::layout::{Geometry, HOT_EXTENT, MAX_DISKS};
 use super::queue::{Op, Request};
@@ -42,7 +43,7 @@ pub struct Gate {
     /// The reasons for which the engine takes each request.
     diverted: AtomicU32,
     /// It also takes those that touch anything before this offset.
-    direct_from: u64,
+    direct_from: MemberOffset,
     /// By ticket.
     in_flight: Table<AtomicU32>,
     stale: Table<AtomicU64>,
@@ -82,14 +83,14 @@ impl Gate {
     /// A closed gate for a volume. It has no maps, and leaves the array's disguised start to the engine.
     pub fn for_volume() -> Result<Self, Error> {
         Ok(Self {
-            direct_from: DISGUISED_BYTES,
+            direct_from: DISGUISE_END,
             ..Self::with_tables(0, 0, 0)?
         })
     }
 
     fn with_tables(stale_words: usize, intent_words: usize, log_len: usize) -> Result<Self, Error> {
         Ok(Self {
-            direct_from: 0,
+            direct_from: MemberOffset::START,
             cache: WriteCache::default(),
             diverted: AtomicU32::new(CLOSED),
             in_flight: table(DIRECT + 1, || AtomicU32::new(0)).ok_or(Error::NoMemory)?,
@@ -273,12 +274,16 @@ impl Gate {
     }
 
     /// The offset and length of a request's extents, and whether it read.
-    pub(crate) fn access(&self, at: usize) -> Option<(u64, u64, bool)> {
+    pub(crate) fn access(&self, at: usize) -> Option<(MemberOffset, u64, bool)> {
         let entry = self.access_log.get(at % LOG_LEN)?.swap(0, Relaxed);
         let (first, count) = (
             (entry & !IS_READ) >> COUNT_BITS,
             entry & ((1 << COUNT_BITS) - 1),
         );
-        Some((first * HOT_EXTENT, count * HOT_EXTENT, entry & IS_READ != 0))
+        Some((
+            MemberOffset(first * HOT_EXTENT),
+            count * HOT_EXTENT,
+            entry & IS_READ != 0,
+        ))
     }
 }

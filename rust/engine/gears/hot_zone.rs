@@ -2,11 +2,12 @@
 
 //! What enters the hot zone, and what is known to be zeroes without a replica. It does no I/O.
 
+use super::address::MemberOffset;
 use super::layout::{piece_len, Geometry, Place, HOT_PAGE_ENTRIES, MAX_DISKS};
 use super::slots::{each, has, only, those, Slots};
 use super::stale::StaleMap;
 use super::streams::{Allowance, Streams};
-use super::zone::{Stamp, Zone, EXTENT};
+use super::zone::{extent_start, Stamp, Zone, EXTENT};
 use super::Error;
 use super::{codec::Crc, zero_runs};
 use crate::engine::common::memory::{table, Table};
@@ -24,8 +25,8 @@ const COOL_MS: u64 = 24 * 3600 * 1000;
 const SAVE_MS: u64 = 3600 * 1000;
 
 /// The extents that a range touches.
-pub(crate) fn extents(offset: u64, len: u64) -> Range<u64> {
-    let end = if len == 0 { 0 } else { offset + len };
+pub(crate) fn extents(offset: MemberOffset, len: u64) -> Range<u64> {
+    let end = if len == 0 { 0 } else { offset.0 + len };
     offset / EXTENT..end.div_ceil(EXTENT)
 }
 
@@ -35,7 +36,7 @@ struct Member {
     /// The regions in which the member's own disk holds only zeroes, as fine as its stale map.
     zeroes: Table<AtomicU64>,
     /// What the scan for more of those has yet to read.
-    zero_scan: Range<u64>,
+    zero_scan: Range<MemberOffset>,
 }
 
 /// Which of the extents that a member uses enter the zone.
@@ -131,7 +132,7 @@ impl HotZone {
     pub(crate) fn look_up(
         &self,
         member: usize,
-        offset: u64,
+        offset: MemberOffset,
         len: u64,
         geometry: &Geometry,
     ) -> (Hit, u64) {
@@ -167,9 +168,9 @@ impl HotZone {
     pub(crate) fn overwrite<'a>(
         &'a self,
         member: usize,
-        range: Range<u64>,
+        range: Range<MemberOffset>,
         geometry: &'a Geometry,
-    ) -> impl Iterator<Item = (Place, Range<u64>)> + 'a {
+    ) -> impl Iterator<Item = (Place, Range<MemberOffset>)> + 'a {
         let len = range.end - range.start;
         self.zeroes(member)
             .inspect(|zeroes| zeroes.unmark(range.start, len));
@@ -178,7 +179,8 @@ impl HotZone {
                 .map
                 .find((member, extent))
                 .filter(|&at| self.map.entry(at).is_fresh())?;
-            let part = range.start.max(extent * EXTENT)..range.end.min((extent + 1) * EXTENT);
+            let part =
+                range.start.max(extent_start(extent))..range.end.min(extent_start(extent + 1));
             let place = self.map.place(at, geometry);
             Some((
                 Place {
@@ -191,7 +193,7 @@ impl HotZone {
     }
 
     /// Stops serving a range until it has been filled again.
-    pub(crate) fn invalidate(&mut self, member: usize, offset: u64, len: u64) {
+    pub(crate) fn invalidate(&mut self, member: usize, offset: MemberOffset, len: u64) {
         for extent in extents(offset, len) {
             if let Some(at) = self.map.find((member, extent)) {
                 self.map.set_fresh(at, false);
@@ -219,8 +221,8 @@ impl HotZone {
         &mut self,
         member: usize,
         stale: &StaleMap<'_>,
-        mut offset: u64,
-    ) -> Option<u64> {
+        mut offset: MemberOffset,
+    ) -> Option<MemberOffset> {
         let regions = ENTRIES_PER_TURN as u64 / ENTRIES_PER_FIND * EXTENT / stale.region_bytes;
         for _ in 0..regions.max(1) {
             offset = stale.first_from(offset)?;
@@ -245,7 +247,7 @@ impl HotZone {
         for at in entries {
             let held = self.map.entry(at).is_fresh().then(|| self.map.extent(at));
             if held.flatten().is_some_and(|(member, extent)| {
-                has(members, member) && stale(member).any(extent * EXTENT, EXTENT)
+                has(members, member) && stale(member).any(extent_start(extent), EXTENT)
             }) {
                 self.map.set_fresh(at, false);
             }
@@ -269,7 +271,7 @@ impl HotZone {
     pub(crate) fn note_use(
         &mut self,
         member: usize,
-        range: Range<u64>,
+        range: Range<MemberOffset>,
         reads: bool,
         admission: Admission,
         now_ms: u64,
@@ -285,7 +287,7 @@ impl HotZone {
         }
         // Many small requests in a row are one use of their extent.
         for extent in extents(offset, len).skip(used.repeats_extent.into()) {
-            let is_zero = |zeroes: StaleMap<'_>| zeroes.any(extent * EXTENT, 1);
+            let is_zero = |zeroes: StaleMap<'_>| zeroes.any(extent_start(extent), 1);
             match self.map.find((member, extent)) {
                 Some(at) if reads => self.map.warm(at),
                 Some(_) => {}
@@ -302,7 +304,7 @@ impl HotZone {
     }
 
     /// Admits the extents after a range that had to be read from its own disk.
-    pub(crate) fn read_ahead(&mut self, member: usize, offset: u64, len: u64) {
+    pub(crate) fn read_ahead(&mut self, member: usize, offset: MemberOffset, len: u64) {
         if self
             .streams(member)
             .is_some_and(|streams| !streams.is_scanning(offset))
@@ -344,7 +346,7 @@ impl HotZone {
     }
 
     /// An extent that is only partly in the range is still needed.
-    fn release_fetched(&mut self, member: usize, range: Range<u64>) {
+    fn release_fetched(&mut self, member: usize, range: Range<MemberOffset>) {
         (range.start / EXTENT..range.end / EXTENT)
             .for_each(|extent| self.map.release((member, extent)));
     }
@@ -397,19 +399,19 @@ impl HotZone {
     }
 
     /// `start` is that of a region. A scan that is under way goes on instead.
-    pub(crate) fn begin_zero_scan(&mut self, member: usize, start: u64) {
+    pub(crate) fn begin_zero_scan(&mut self, member: usize, start: MemberOffset) {
         let idle = self
             .members
             .get_mut(member)
             .filter(|known| known.zero_scan.is_empty());
         if let Some(known) = idle {
-            known.zero_scan = start..self.member_bytes.min(start + ZERO_SCAN_BYTES);
+            known.zero_scan = start..MemberOffset(self.member_bytes).min(start + ZERO_SCAN_BYTES);
         }
     }
 
     pub(crate) fn end_zero_scan(&mut self, member: usize) {
         if let Some(known) = self.members.get_mut(member) {
-            known.zero_scan = 0..0;
+            known.zero_scan = Range::default();
         }
     }
 
@@ -423,14 +425,14 @@ impl HotZone {
     }
 
     /// The member, offset and length that a scan of one of these members is to read next.
-    pub(crate) fn next_zero_scan(&self, members: Slots) -> Option<(usize, u64, usize)> {
+    pub(crate) fn next_zero_scan(&self, members: Slots) -> Option<(usize, MemberOffset, usize)> {
         let member = each(self.scanning(members)).next()?;
         let Range { start, end } = self.members.get(member)?.zero_scan;
         Some((member, start, piece_len(start, end - start)))
     }
 
     /// A scan ends at the first data. A region counts once its last piece has been read.
-    pub(crate) fn scanned(&mut self, member: usize, start: u64, len: usize, blank: bool) {
+    pub(crate) fn scanned(&mut self, member: usize, start: MemberOffset, len: usize, blank: bool) {
         let next = start + len as u64;
         let zeroes = self.zeroes(member);
         if let Some(zeroes) = zeroes.filter(|zeroes| blank && zeroes.is_boundary(next)) {

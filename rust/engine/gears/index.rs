@@ -2,8 +2,8 @@
 
 //! The ranges of sleeping members whose newest data is in the journal.
 
-use super::address::JournalPosition;
-use super::record::{Record, MEMBER_SHIFT};
+use super::address::{JournalPosition, MemberOffset};
+use super::record::{key, split_key, Record};
 use super::Error;
 
 /// A range of a member. Its key in the map is its end.
@@ -57,10 +57,6 @@ pub(crate) struct Index<M> {
     pub(crate) is_broken: bool,
 }
 
-fn key(member: usize, offset: u64) -> u64 {
-    ((member as u64) << MEMBER_SHIFT) | offset
-}
-
 impl<M: SpanMap> Index<M> {
     /// Lays a record over whatever it overlaps.
     pub(crate) fn record(&mut self, record: &Record) -> Result<(), Error> {
@@ -80,7 +76,7 @@ impl<M: SpanMap> Index<M> {
         outcome
     }
 
-    fn overlay(&mut self, member: usize, offset: u64, span: Span) -> Result<(), Error> {
+    fn overlay(&mut self, member: usize, offset: MemberOffset, span: Span) -> Result<(), Error> {
         let start = key(member, offset);
         let end = start + u64::from(span.len);
         while let Some((old_end, old)) = self.map.first_from(start + 1) {
@@ -113,12 +109,17 @@ impl<M: SpanMap> Index<M> {
     }
 
     /// The first journalled range of `member` that ends after `offset`, with its start.
-    pub(crate) fn next(&mut self, member: usize, offset: u64) -> Option<(u64, Span)> {
+    pub(crate) fn next(
+        &mut self,
+        member: usize,
+        offset: MemberOffset,
+    ) -> Option<(MemberOffset, Span)> {
         let (end, span) = self.map.first_from(key(member, offset) + 1)?;
-        (end < key(member + 1, 0)).then(|| (end - u64::from(span.len) - key(member, 0), span))
+        let (owner, start) = split_key(end - u64::from(span.len));
+        (owner == member).then_some((start, span))
     }
 
-    pub(crate) fn source(&mut self, member: usize, offset: u64) -> Source {
+    pub(crate) fn source(&mut self, member: usize, offset: MemberOffset) -> Source {
         match self.next(member, offset) {
             Some((start, span)) if start <= offset => {
                 Source::Journal(span.last(start + u64::from(span.len) - offset))
@@ -138,7 +139,7 @@ impl<M: SpanMap> Index<M> {
 
     /// Whether the journal may have a write for a member.
     pub(crate) fn may_hold(&mut self, member: usize) -> bool {
-        self.is_broken || self.next(member, 0).is_some()
+        self.is_broken || self.next(member, MemberOffset::START).is_some()
     }
 
     /// Looks at up to `count` of a member's ranges from `offset` on, and forgets those of frames
@@ -146,10 +147,10 @@ impl<M: SpanMap> Index<M> {
     pub(crate) fn release(
         &mut self,
         member: usize,
-        mut offset: u64,
+        mut offset: MemberOffset,
         position: JournalPosition,
         count: usize,
-    ) -> Option<u64> {
+    ) -> Option<MemberOffset> {
         for _ in 0..count {
             let (start, span) = self.next(member, offset)?;
             offset = start + u64::from(span.len);

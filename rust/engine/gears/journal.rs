@@ -3,7 +3,7 @@
 //! The journal in memory: a ring of frames, and how far it is staged, written, flushed and released.
 //! It does no I/O.
 
-use super::address::JournalPosition;
+use super::address::{JournalPosition, MemberOffset};
 use super::codec::Crc;
 use super::frame::{encode_header, History, Stamp, Stretch, MAX_HEADER_BYTES, MAX_RECORDS};
 use super::index::{Index, SpanMap};
@@ -166,7 +166,7 @@ impl<M: SpanMap> Journal<M> {
 
     /// Whether a drain or a recovery may write any of a range. The index lacks the frames that are under
     /// way, and one that went out while the journal was being blocked.
-    pub(crate) fn may_overlap(&mut self, member: usize, range: Range<u64>) -> bool {
+    pub(crate) fn may_overlap(&mut self, member: usize, range: Range<MemberOffset>) -> bool {
         let overlaps = |record: Record| {
             record.member == member && record.offset < range.end && range.start < record.range().end
         };

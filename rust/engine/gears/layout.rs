@@ -2,7 +2,7 @@
 
 //! Where everything lies on a disk. All offsets and lengths are in bytes.
 
-use super::address::{DiskOffset, JournalPosition};
+use super::address::{DiskOffset, JournalPosition, MemberOffset};
 use super::slots::{each, first, has, ones, only, Slots, MAX_SLOTS};
 use super::Error;
 
@@ -77,12 +77,20 @@ pub struct Place {
     pub offset: DiskOffset,
 }
 
-impl Place {
+impl DiskOffset {
     /// Where a member's own disk keeps one of its bytes.
-    pub fn native(member: usize, offset: u64) -> Self {
+    #[inline]
+    pub fn native(offset: MemberOffset) -> Self {
+        Self(NATIVE_OFFSET + offset.0)
+    }
+}
+
+impl Place {
+    /// As [`DiskOffset::native`].
+    pub fn native(member: usize, offset: MemberOffset) -> Self {
         Self {
             disk: member,
-            offset: DiskOffset(NATIVE_OFFSET + offset),
+            offset: DiskOffset::native(offset),
         }
     }
 }
@@ -452,11 +460,11 @@ impl Geometry {
     }
 
     /// The most that a member or the volume can hold, or 0 for any other slot.
-    pub(crate) fn address_limit(&self, slot: usize) -> u64 {
+    pub(crate) fn address_limit(&self, slot: usize) -> MemberOffset {
         match has(self.volume(), slot) {
-            true => MAX_DISK_BYTES - 1,
-            false if slot < self.disks => self.member_bytes,
-            false => 0,
+            true => MemberOffset(MAX_DISK_BYTES - 1),
+            false if slot < self.disks => self.member_end(),
+            false => MemberOffset::START,
         }
     }
 
@@ -570,6 +578,11 @@ impl Geometry {
         self.member_bytes
     }
 
+    /// The offset after a member's last byte.
+    pub fn member_end(&self) -> MemberOffset {
+        MemberOffset(self.member_bytes)
+    }
+
     /// The size of each journal mirror.
     pub fn journal_bytes(&self) -> u64 {
         self.journal_bytes
@@ -632,7 +645,11 @@ impl Geometry {
     ///
     /// Each gear in which the member sleeps deals its extents over all of that gear's disks. Only
     /// those dealt to a disk that joins in that gear are stored; the rest are read as one gear down.
-    pub fn replicas(&self, member: usize, offset: u64) -> impl Iterator<Item = Place> + Clone {
+    pub fn replicas(
+        &self,
+        member: usize,
+        offset: MemberOffset,
+    ) -> impl Iterator<Item = Place> + Clone {
         let disks = self.disks.max(1);
         let rank = (member + disks - self.rotation) % disks;
         Replicas {
@@ -658,7 +675,7 @@ struct Replicas {
     below: usize,
     /// The member's place in the order in which disks wake.
     rank: usize,
-    offset: u64,
+    offset: MemberOffset,
 }
 
 impl Iterator for Replicas {
@@ -689,6 +706,6 @@ impl Iterator for Replicas {
 }
 
 /// The length of the first piece of a range. A piece crosses no extent or region boundary.
-pub fn piece_len(offset: u64, len: u64) -> usize {
+pub fn piece_len(offset: MemberOffset, len: u64) -> usize {
     len.min(PIECE as u64 - offset % PIECE as u64) as usize
 }

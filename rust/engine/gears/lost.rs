@@ -2,6 +2,7 @@
 
 //! The ranges of one member whose newest data is gone, and their on-disk list.
 
+use super::address::MemberOffset;
 use super::codec::{seal, unseal, Crc, Reader};
 use super::layout::BLOCK;
 use super::superblock::Superblock;
@@ -31,24 +32,24 @@ pub(crate) struct Header {
 /// Sorted ranges that neither overlap nor touch. It allocates at the first insertion.
 #[derive(Default)]
 pub(crate) struct LostRanges {
-    entries: Table<Range<u64>>,
+    entries: Table<Range<MemberOffset>>,
     len: usize,
 }
 
 impl LostRanges {
-    pub(crate) fn ranges(&self) -> &[Range<u64>] {
+    pub(crate) fn ranges(&self) -> &[Range<MemberOffset>] {
         self.entries.get(..self.len).unwrap_or(&[])
     }
 
-    pub(crate) fn overlaps(&self, range: &Range<u64>) -> bool {
+    pub(crate) fn overlaps(&self, range: &Range<MemberOffset>) -> bool {
         !self.overlapping(range).is_empty()
     }
 
-    pub(crate) fn insert(&mut self, range: Range<u64>) -> Result<(), Error> {
+    pub(crate) fn insert(&mut self, range: Range<MemberOffset>) -> Result<(), Error> {
         self.insert_within(range, MAX_INSERTED)
     }
 
-    fn insert_within(&mut self, range: Range<u64>, limit: usize) -> Result<(), Error> {
+    fn insert_within(&mut self, range: Range<MemberOffset>, limit: usize) -> Result<(), Error> {
         if range.is_empty() {
             return Ok(());
         }
@@ -56,15 +57,15 @@ impl LostRanges {
             return Err(Error::TooManyLostRanges);
         }
         if self.entries.is_empty() {
-            self.entries = table(CAPACITY, || 0..0).ok_or(Error::NoMemory)?;
+            self.entries = table(CAPACITY, Range::default).ok_or(Error::NoMemory)?;
         }
         let touched = self.overlapping(&(range.start.saturating_sub(1)..range.end + 1));
         let old = self.hull(&touched).unwrap_or(range.clone());
         let merged = old.start.min(range.start)..old.end.max(range.end);
-        self.splice(touched, [merged, 0..0])
+        self.splice(touched, [merged, Range::default()])
     }
 
-    pub(crate) fn remove(&mut self, range: Range<u64>) -> Result<(), Error> {
+    pub(crate) fn remove(&mut self, range: Range<MemberOffset>) -> Result<(), Error> {
         let touched = self.overlapping(&range);
         self.hull(&touched).map_or(Ok(()), |old| {
             self.splice(touched, [old.start..range.start, range.end..old.end])
@@ -72,20 +73,20 @@ impl LostRanges {
     }
 
     /// The indices of the entries that overlap a range.
-    fn overlapping(&self, range: &Range<u64>) -> Range<usize> {
+    fn overlapping(&self, range: &Range<MemberOffset>) -> Range<usize> {
         let ranges = self.ranges();
         let first = ranges.partition_point(|old| old.end <= range.start);
         let end = ranges.partition_point(|old| old.start < range.end);
         first..if range.is_empty() { first } else { end }
     }
 
-    fn hull(&self, indices: &Range<usize>) -> Option<Range<u64>> {
+    fn hull(&self, indices: &Range<usize>) -> Option<Range<MemberOffset>> {
         let entries = self.ranges().get(indices.clone())?;
         Some(entries.first()?.start..entries.last()?.end)
     }
 
     /// Puts those of `new` that are not empty in the place of some entries.
-    fn splice(&mut self, old: Range<usize>, new: [Range<u64>; 2]) -> Result<(), Error> {
+    fn splice(&mut self, old: Range<usize>, new: [Range<MemberOffset>; 2]) -> Result<(), Error> {
         let new = new.into_iter().filter(|range| !range.is_empty());
         let (added, removed) = (new.clone().count(), old.len());
         let len = self.len.saturating_sub(removed) + added;
@@ -119,8 +120,8 @@ impl LostRanges {
             out.u64(header.age.0);
             out.u64(header.age.1.into());
             for range in self.ranges() {
-                out.u64(range.start);
-                out.u64(range.end);
+                out.u64(range.start.0);
+                out.u64(range.end.0);
             }
         });
         Ok(len)
@@ -146,7 +147,7 @@ impl LostRanges {
         };
         let mut lost = Self::default();
         for _ in 0..count {
-            let range = input.u64()..input.u64();
+            let range = MemberOffset(input.u64())..MemberOffset(input.u64());
             (range.end <= set.geometry.address_limit(member)).then_some(())?;
             lost.insert_within(range, CAPACITY).ok()?;
         }
@@ -174,9 +175,9 @@ mod tests {
         fastrand::seed(1);
         let (mut lost, mut model) = (LostRanges::default(), [false; 200]);
         for _ in 0..20_000 {
-            let start = fastrand::u64(..190);
+            let start = MemberOffset(fastrand::u64(..190));
             let range = start..start + fastrand::u64(..10);
-            let marks = &mut model[range.start as usize..range.end as usize];
+            let marks = &mut model[range.start.0 as usize..range.end.0 as usize];
             assert_eq!(lost.overlaps(&range), marks.contains(&true));
             let inserts = fastrand::bool();
             marks.fill(inserts);
@@ -191,9 +192,15 @@ mod tests {
     #[test]
     fn a_full_list_refuses_more_and_forgets_nothing() {
         let mut lost = LostRanges::default();
-        let inserted = (0..).take_while(|at| lost.insert(at * 4..at * 4 + 3).is_ok());
+        let inserted = (0..).take_while(|at| {
+            lost.insert(MemberOffset(at * 4)..MemberOffset(at * 4 + 3))
+                .is_ok()
+        });
         assert_eq!(inserted.count(), MAX_INSERTED);
-        let cut = (0..).take_while(|at| lost.remove(at * 4 + 1..at * 4 + 2).is_ok());
+        let cut = (0..).take_while(|at| {
+            lost.remove(MemberOffset(at * 4 + 1)..MemberOffset(at * 4 + 2))
+                .is_ok()
+        });
         assert_eq!(cut.count(), CAPACITY - MAX_INSERTED);
         let bytes = lost.ranges().iter().map(|range| range.end - range.start);
         assert_eq!(bytes.sum::<u64>() as usize, 4 * MAX_INSERTED - CAPACITY);

@@ -2,6 +2,7 @@
 
 //! What the set knows of the md array on its members.
 
+use super::address::MemberOffset;
 use super::codec::Reader;
 use core::ops::Range;
 
@@ -61,18 +62,24 @@ pub fn superblock_offsets(member_bytes: u64) -> [u64; 4] {
 
 /// The part of a member that holds md's superblock and bitmap, if `block`, from `offset`, is that
 /// superblock.
-pub(crate) fn metadata(block: &[u8], offset: u64, member_bytes: u64) -> Option<Range<u64>> {
+pub(crate) fn metadata(
+    block: &[u8],
+    offset: MemberOffset,
+    member_bytes: u64,
+) -> Option<Range<MemberOffset>> {
     let mut head = Reader(block);
     let version = (head.u32() == MAGIC).then(|| head.u32())?;
     let mut fields = Reader(block.get(EXTENT_FIELDS..)?);
     let [data_offset, data_bytes, own_offset] = [(); 3].map(|()| fields.u64().saturating_mul(512));
+    let MemberOffset(offset) = offset;
     let is_at_start = offset < END_BYTES;
-    match version {
+    let bytes = match version {
         0 if !is_at_start => Some(offset..member_bytes),
         1 if own_offset == offset && is_at_start => Some(0..data_offset.min(member_bytes)),
         1 if own_offset == offset => {
             Some(data_offset.saturating_add(data_bytes).min(offset)..member_bytes)
         }
         _ => None,
-    }
+    }?;
+    Some(MemberOffset(bytes.start)..MemberOffset(bytes.end))
 }

@@ -2,6 +2,7 @@
 
 //! The members' requests, as the engine takes and ends them.
 
+use super::address::MemberOffset;
 use super::{gate::Ticket, layout::Place, slots::Slots};
 
 /// What a request asks for. A flush is an empty, durable write.
@@ -19,7 +20,7 @@ pub trait Request {
     /// What it asks for.
     fn op(&self) -> Op;
     /// Its offset and length in the member.
-    fn range(&self) -> (u64, u64);
+    fn range(&self) -> (MemberOffset, u64);
     /// Whether it carries PREFLUSH or FUA.
     fn is_durable(&self) -> bool;
     /// Whether it flushes the writes that completed before it.

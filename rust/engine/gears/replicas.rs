@@ -2,6 +2,7 @@
 
 //! What is to be copied to the replicas next, and how fast. It does no I/O.
 
+use super::address::MemberOffset;
 use super::gate::INTENT_WORDS;
 use super::layout::MAX_DISKS;
 use super::settings::Settings;
@@ -28,7 +29,7 @@ pub(crate) enum Coarse {
 struct Member {
     maps: [[AtomicU64; INTENT_WORDS]; 3],
     /// Where the pass over its stale map goes on, and how many bytes it has yet to look at.
-    cursor: u64,
+    cursor: MemberOffset,
     unswept: u64,
     /// When it last had a direct write or a checkpoint.
     changed_ms: u64,
@@ -76,7 +77,7 @@ impl Replicas {
     pub(crate) fn new() -> Result<Self, Error> {
         let member = || Member {
             maps: [const { [const { AtomicU64::new(0) }; INTENT_WORDS] }; 3],
-            cursor: 0,
+            cursor: MemberOffset::START,
             unswept: 0,
             changed_ms: 0,
         };
@@ -212,7 +213,7 @@ impl Replicas {
     }
 
     /// Makes a member's pass go on from the region that starts at `offset`.
-    pub(crate) fn seek(&mut self, member: usize, offset: u64) {
+    pub(crate) fn seek(&mut self, member: usize, offset: MemberOffset) {
         if let Some(member) = self.members.get_mut(member) {
             member.cursor = offset;
         }
@@ -243,19 +244,19 @@ impl Replicas {
     pub(crate) fn take_region(
         &mut self,
         member: usize,
-        member_bytes: u64,
+        member_end: MemberOffset,
         stale: &StaleMap<'_>,
-    ) -> Option<u64> {
+    ) -> Option<MemberOffset> {
         let pass = self.members.get_mut(member)?;
         while pass.unswept > 0 {
-            let from = if pass.cursor < member_bytes {
+            let from = if pass.cursor < member_end {
                 pass.cursor
             } else {
-                0
+                MemberOffset::START
             };
-            let end = member_bytes.min(from + pass.unswept);
+            let end = member_end.min(from + pass.unswept);
             let found = stale.first_from(from).filter(|&start| start < end);
-            pass.cursor = found.map_or(end, |start| member_bytes.min(start + stale.region_bytes));
+            pass.cursor = found.map_or(end, |start| member_end.min(start + stale.region_bytes));
             pass.unswept = pass.unswept.saturating_sub((pass.cursor - from).max(1));
             pass.cursor = pass.cursor.next_multiple_of(stale.region_bytes);
             if let Some(start) = found {

@@ -2,6 +2,8 @@
 
 //! Arguments that a set takes from its administrator.
 
+use super::address::MemberOffset;
+
 /// How many extents of the hot zone one request may want, as the members' requests wait meanwhile.
 pub const MAX_WANTED: usize = 1 << 17;
 
@@ -10,7 +12,7 @@ pub const MAX_WANTED: usize = 1 << 17;
 #[allow(missing_docs)]
 pub struct MemberRange {
     pub member: usize,
-    pub offset: u64,
+    pub offset: MemberOffset,
     pub len: u64,
 }
 

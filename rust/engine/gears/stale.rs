@@ -4,6 +4,7 @@
 //!
 //! A bitmap of atomics, so that a write's completion can mark it without a lock or an allocation.
 
+use super::address::MemberOffset;
 use super::layout::PIECE;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -36,19 +37,19 @@ impl<'a> StaleMap<'a> {
     }
 
     /// The start of the region that holds `offset`.
-    pub(crate) fn region_start(&self, offset: u64) -> u64 {
-        offset >> self.shift() << self.shift()
+    pub(crate) fn region_start(&self, offset: MemberOffset) -> MemberOffset {
+        MemberOffset(offset.0 >> self.shift() << self.shift())
     }
 
     /// Whether a region starts at `offset`.
-    pub(crate) fn is_boundary(&self, offset: u64) -> bool {
-        offset.trailing_zeros() >= self.shift()
+    pub(crate) fn is_boundary(&self, offset: MemberOffset) -> bool {
+        offset.0.trailing_zeros() >= self.shift()
     }
 
     /// Each word that a range touches, with the range's bits in it.
-    fn spread(&self, offset: u64, len: u64) -> impl Iterator<Item = (&'a AtomicU64, u64)> {
-        let first = offset >> self.shift();
-        let last = offset.saturating_add(len).saturating_sub(1) >> self.shift();
+    fn spread(&self, offset: MemberOffset, len: u64) -> impl Iterator<Item = (&'a AtomicU64, u64)> {
+        let first = offset.0 >> self.shift();
+        let last = offset.0.saturating_add(len).saturating_sub(1) >> self.shift();
         let words = self.words;
         (first / 64..last / 64 + u64::from(len > 0))
             .take_while(move |_| len > 0)
@@ -61,7 +62,7 @@ impl<'a> StaleMap<'a> {
     }
 
     /// Marks a range. Call it after the write completes, or a copy could clear the mark first.
-    pub fn mark(&self, offset: u64, len: u64) {
+    pub fn mark(&self, offset: MemberOffset, len: u64) {
         for (word, bits) in self.spread(offset, len) {
             // Most writes find their mark set, and then need not own the cache line.
             if word.load(SeqCst) & bits != bits {
@@ -70,12 +71,12 @@ impl<'a> StaleMap<'a> {
         }
     }
 
-    pub(crate) fn any(&self, offset: u64, len: u64) -> bool {
+    pub(crate) fn any(&self, offset: MemberOffset, len: u64) -> bool {
         self.spread(offset, len)
             .any(|(word, bits)| word.load(SeqCst) & bits != 0)
     }
 
-    pub(crate) fn all(&self, offset: u64, len: u64) -> bool {
+    pub(crate) fn all(&self, offset: MemberOffset, len: u64) -> bool {
         self.spread(offset, len)
             .all(|(word, bits)| word.load(SeqCst) & bits == bits)
     }
@@ -92,7 +93,7 @@ impl<'a> StaleMap<'a> {
 
     /// Word `at` of this map, as a map with regions of `region_bytes` would have it.
     pub(crate) fn coarse_word(&self, at: usize, region_bytes: u64) -> u64 {
-        let start = at as u64 * 64 * region_bytes;
+        let start = MemberOffset(at as u64 * 64 * region_bytes);
         if !self.any(start, 64 * region_bytes) {
             return 0;
         }
@@ -104,26 +105,29 @@ impl<'a> StaleMap<'a> {
     pub(crate) fn mark_coarse(&self, at: usize, word: u64, region_bytes: u64, member_bytes: u64) {
         for bit in super::slots::ones(word) {
             let start = (at * 64 + bit) as u64 * region_bytes;
-            self.mark(start, region_bytes.min(member_bytes.saturating_sub(start)));
+            self.mark(
+                MemberOffset(start),
+                region_bytes.min(member_bytes.saturating_sub(start)),
+            );
         }
     }
 
     /// Clears the marks that a range touches.
-    pub(crate) fn unmark(&self, offset: u64, len: u64) {
+    pub(crate) fn unmark(&self, offset: MemberOffset, len: u64) {
         for (word, bits) in self.spread(offset, len) {
             word.fetch_and(!bits, SeqCst);
         }
     }
 
     /// The start of the first marked region that starts at or after `offset`.
-    pub(crate) fn first_from(&self, offset: u64) -> Option<u64> {
-        let first = (offset >> self.shift()) + u64::from(!self.is_boundary(offset));
+    pub(crate) fn first_from(&self, offset: MemberOffset) -> Option<MemberOffset> {
+        let first = (offset.0 >> self.shift()) + u64::from(!self.is_boundary(offset));
         let mut wanted = u64::MAX << (first % 64);
         let mut words = self.words.iter().enumerate().skip((first / 64) as usize);
         words.find_map(|(at, word)| {
             let marks = word.load(SeqCst) & core::mem::replace(&mut wanted, u64::MAX);
             let bit = at as u64 * 64 + u64::from(marks.trailing_zeros());
-            (marks != 0).then(|| bit * self.region_bytes)
+            (marks != 0).then(|| MemberOffset(bit * self.region_bytes))
         })
     }
 
@@ -132,7 +136,7 @@ impl<'a> StaleMap<'a> {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.first_from(0).is_none()
+        self.first_from(MemberOffset::START).is_none()
     }
 
     /// Marks all that a map of any other fineness marks.

@@ -3,6 +3,7 @@
 //! Follows the sequential requests of one member: which are scans, and how far ahead of a slow reader
 //! the hot zone is to be filled. It does no I/O.
 
+use super::address::MemberOffset;
 use core::ops::Range;
 
 const STREAMS: usize = 8;
@@ -22,15 +23,15 @@ const MAX_DEPTH_S: u64 = 4 * 3600;
 
 #[derive(Clone, Copy, Default)]
 struct Stream {
-    end: u64,
+    end: MemberOffset,
     bytes: u64,
     has_written: bool,
     used_ms: u64,
     /// When it passed `TRIAL_BYTES`, and its length then.
     trial: Option<(u64, u64)>,
     /// What lies from `end` up to here has been taken into the zone for it, and up to `wanted` is to be.
-    fetched: u64,
-    wanted: u64,
+    fetched: MemberOffset,
+    wanted: MemberOffset,
 }
 
 impl Stream {
@@ -42,7 +43,7 @@ impl Stream {
     }
 
     fn ahead_bytes(&self) -> u64 {
-        self.fetched.saturating_sub(self.end)
+        self.end.bytes_to(self.fetched)
     }
 
     fn is_silent(&self, now_ms: u64) -> bool {
@@ -56,7 +57,7 @@ pub(crate) struct Use {
     pub(crate) repeats_extent: bool,
     pub(crate) is_scan: bool,
     /// What the stream has now left behind of what was fetched for it.
-    pub(crate) passed: Range<u64>,
+    pub(crate) passed: Range<MemberOffset>,
 }
 
 /// What may be fetched for one stream.
@@ -75,7 +76,7 @@ pub(crate) struct Streams([Stream; STREAMS]);
 impl Streams {
     pub(crate) fn follow(
         &mut self,
-        range: Range<u64>,
+        range: Range<MemberOffset>,
         reads: bool,
         extent_bytes: u64,
         now_ms: u64,
@@ -85,7 +86,7 @@ impl Streams {
         };
         // Scattered requests take each other's places, and leave the long streams theirs.
         let worth = |stream: &Stream| match goes_on(stream) {
-            true => (0, u64::MAX - stream.end),
+            true => (0, u64::MAX - stream.end.0),
             false if stream.ahead_bytes() > 0 => (3, stream.bytes),
             false if stream.is_silent(now_ms) => (1, stream.used_ms),
             false => (2, stream.bytes),
@@ -109,16 +110,17 @@ impl Streams {
         }
         Use {
             repeats_extent: before
+                .0
                 .checked_sub(1)
                 .is_some_and(|last| last / extent_bytes == range.start / extent_bytes),
-            is_scan: stream.bytes > SCAN_BYTES || stream.fetched > 0,
+            is_scan: stream.bytes > SCAN_BYTES || stream.fetched > MemberOffset::START,
             passed: before..range.end.min(stream.fetched),
         }
     }
 
     /// Whether the request that starts at `offset` would go on with a scan.
-    pub(crate) fn is_scanning(&self, offset: u64) -> bool {
-        let near = |stream: &&Stream| stream.end.abs_diff(offset) <= GAP_BYTES;
+    pub(crate) fn is_scanning(&self, offset: MemberOffset) -> bool {
+        let near = |stream: &&Stream| stream.end.0.abs_diff(offset.0) <= GAP_BYTES;
         self.0
             .iter()
             .filter(near)
@@ -134,7 +136,11 @@ impl Streams {
     }
 
     /// Gives the next range to take into the zone, for a member whose disk spins.
-    pub(crate) fn next_fetch(&mut self, allowance: Allowance, now_ms: u64) -> Option<Range<u64>> {
+    pub(crate) fn next_fetch(
+        &mut self,
+        allowance: Allowance,
+        now_ms: u64,
+    ) -> Option<Range<MemberOffset>> {
         self.0.iter_mut().find_map(|stream| {
             let rate = stream
                 .rate()
@@ -143,7 +149,7 @@ impl Streams {
                 .min(rate.saturating_mul(MAX_DEPTH_S))
                 .min(allowance.depth_bytes);
             // In few large steps, between which the disk can stop.
-            if stream.wanted.saturating_sub(stream.end) < depth_bytes / 2 {
+            if stream.end.bytes_to(stream.wanted) < depth_bytes / 2 {
                 stream.wanted = stream.end + depth_bytes;
             }
             let start = stream.fetched.max(stream.end);
@@ -164,12 +170,16 @@ impl Streams {
     }
 
     /// Gives part of what was fetched for a reader that has gone.
-    pub(crate) fn take_abandoned(&mut self, step_bytes: u64, now_ms: u64) -> Option<Range<u64>> {
+    pub(crate) fn take_abandoned(
+        &mut self,
+        step_bytes: u64,
+        now_ms: u64,
+    ) -> Option<Range<MemberOffset>> {
         let is_gone =
             |stream: &&mut Stream| stream.ahead_bytes() > 0 && now_ms > stream.used_ms + GONE_MS;
         let stream = self.0.iter_mut().find(is_gone)?;
         let end = stream.fetched;
-        stream.fetched -= stream.ahead_bytes().min(step_bytes);
+        stream.fetched = end.saturating_sub(stream.ahead_bytes().min(step_bytes));
         stream.wanted = stream.fetched;
         Some(stream.fetched..end)
     }

@@ -5,7 +5,7 @@
 //! The volume is one more device on top of md's array. Below top gear its writes go to the journal, so
 //! md reads nothing for them. They reach the array in top gear, after the members' own.
 
-use super::address::JournalPosition;
+use super::address::{JournalPosition, MemberOffset};
 use super::batch::Change;
 use super::set::Route;
 use super::slots::Slots;
@@ -41,7 +41,7 @@ pub enum Condition {
 /// The part of a stripe that a batch left for the next, which has the rest of it.
 #[derive(Clone)]
 pub(crate) struct HeldBack {
-    pub(crate) range: Range<u64>,
+    pub(crate) range: Range<MemberOffset>,
     /// The frames before this one have been written, but for that range.
     pub(crate) until: JournalPosition,
 }

@@ -2,6 +2,7 @@
 
 //! The recent wakes of a set's disks, and their causes. It does no I/O.
 
+use super::address::MemberOffset;
 use super::slots::Slots;
 use super::Error;
 use crate::engine::common::memory::{table, Table};
@@ -36,7 +37,7 @@ pub struct Wake {
     /// Why they started, in a word.
     pub reason: &'static str,
     /// The member and offset of the read that needed them.
-    pub read: Option<(usize, u64)>,
+    pub read: Option<(usize, MemberOffset)>,
     /// Who sent it.
     pub process: Option<Process>,
     began_ms: u64,
@@ -90,7 +91,7 @@ impl WakeLog {
     }
 
     /// Says what the newest wake was for, unless that is known.
-    pub(crate) fn blame(&mut self, read: Option<(usize, u64)>, process: Option<Process>) {
+    pub(crate) fn blame(&mut self, read: Option<(usize, MemberOffset)>, process: Option<Process>) {
         if let Some(wake) = self.newest().filter(|wake| wake.read.is_none()) {
             (wake.read, wake.process) = (read, process);
         }

@@ -2,6 +2,7 @@
 
 //! The stored form of a member's known zeroes: a sealed list of runs.
 
+use super::address::MemberOffset;
 use super::codec::{seal, unseal, Crc, Reader};
 use super::layout::BLOCK;
 use super::stale::StaleMap;
@@ -17,8 +18,8 @@ fn stored_len(count: usize) -> usize {
     (HEADER_BYTES + count * RUN_BYTES + CHECKSUM_BYTES).next_multiple_of(BLOCK)
 }
 
-fn runs<'a>(zeroes: &'a StaleMap<'_>) -> impl Iterator<Item = Range<u64>> + 'a {
-    let mut end = 0;
+fn runs<'a>(zeroes: &'a StaleMap<'_>) -> impl Iterator<Item = Range<MemberOffset>> + 'a {
+    let mut end = MemberOffset::START;
     core::iter::from_fn(move || {
         let start = zeroes.first_from(end)?;
         end = start;
@@ -42,8 +43,8 @@ pub(crate) fn encode(zeroes: &StaleMap<'_>, buffer: &mut [u8], stamp: &Stamp, cr
             out.u64(stamp.1);
             out.u32(count as u32);
             for run in runs(zeroes).take(count) {
-                out.u64(run.start);
-                out.u64(run.end);
+                out.u64(run.start.0);
+                out.u64(run.end.0);
             }
         },
     );
@@ -55,12 +56,12 @@ pub(crate) fn decode(zeroes: &StaleMap<'_>, stored: &[u8], stamp: &Stamp, crc: C
     let count = Reader::at(stored, HEADER_BYTES - 4).u32() as usize;
     let mut input = unseal(stored.get(..stored_len(count))?, crc)?;
     (input.bytes() == MAGIC && (input.bytes(), input.u64()) == *stamp).then_some(())?;
-    let mut last_end = 0;
+    let mut last_end = MemberOffset::START;
     for _ in 0..input.u32() {
-        let (start, end) = (input.u64(), input.u64());
+        let (start, end) = (MemberOffset(input.u64()), MemberOffset(input.u64()));
         // In order, so that the work is bounded; and whole regions only, should their size have changed.
         (last_end <= start && zeroes.is_boundary(start) && zeroes.is_boundary(end)).then_some(())?;
-        zeroes.mark(start, end.checked_sub(start)?);
+        zeroes.mark(start, end.0.checked_sub(start.0)?);
         last_end = end;
     }
     Some(())

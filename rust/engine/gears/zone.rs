@@ -6,6 +6,7 @@
 //! its place on the hosts. A new extent starts with no heat and is the first to be replaced, so a
 //! scan takes at most one way of a set from extents that were ever used twice.
 
+use super::address::MemberOffset;
 use super::codec::{seal, unseal, Crc};
 use super::layout::{
     Geometry, Place, BLOCK, HOT_PAGE_ENTRIES as PAGE_ENTRIES, MAX_DISKS, MAX_HOT_RATIO,
@@ -35,6 +36,11 @@ const _: () = assert!(MAX_HOT_RATIO * 4 * WAYS as u64 <= AWAY as u64);
 
 /// A member and an extent of it.
 pub(crate) type Extent = (usize, u64);
+
+/// Where an extent lies in its member.
+pub(crate) fn extent_start(extent: u64) -> MemberOffset {
+    MemberOffset(extent * EXTENT)
+}
 
 /// One entry. Its tag is 0 when it is empty.
 #[derive(Clone, Copy, Default, PartialEq)]

@@ -2,6 +2,8 @@
 
 //! Sparse disks in memory, as the engine's platform.
 
+use crate::buffer::Buffer;
+use paraid_engine::address::MemberOffset;
 use paraid_engine::common::io::{self, Action, Command, Progress};
 use paraid_engine::gate::{Gate, Ticket};
 use paraid_engine::index::Span;
@@ -12,7 +14,6 @@ use paraid_engine::{slots::Slots, Error};
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
-use std::ops::{Deref, DerefMut};
 
 pub const DISK_BYTES: u64 = 24 << 20;
 pub const SECTOR: usize = 512;
@@ -54,8 +55,8 @@ impl Request for Write {
         self.op
     }
 
-    fn range(&self) -> (u64, u64) {
-        (self.offset, self.len)
+    fn range(&self) -> (MemberOffset, u64) {
+        (MemberOffset(self.offset), self.len)
     }
 
     fn is_durable(&self) -> bool {
@@ -67,35 +68,6 @@ impl Request for Write {
     }
 
     fn copy_in(&mut self, _: usize, _: &[u8]) {}
-}
-
-/// Its commands have ended by the time that they are submitted.
-pub struct Transfer {
-    bytes: Vec<u8>,
-    failed: Slots,
-}
-
-impl io::Transfer for Transfer {
-    fn progress(&mut self) -> Progress {
-        Progress {
-            pending: Slots::NONE,
-            failed: self.failed,
-        }
-    }
-}
-
-impl Deref for Transfer {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
-impl DerefMut for Transfer {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes
-    }
 }
 
 pub struct Disks {
@@ -123,18 +95,15 @@ impl Disks {
 }
 
 impl io::Disks for Disks {
-    type Transfer = Transfer;
+    type Transfer = Buffer;
 
-    fn transfer(&self, len: usize) -> Option<Transfer> {
-        Some(Transfer {
-            bytes: vec![0; len],
-            failed: Slots::NONE,
-        })
+    fn transfer(&self, len: usize) -> Option<Buffer> {
+        Some(Buffer::new(len))
     }
 
-    fn submit(&self, transfer: &mut Transfer, commands: impl Iterator<Item = Command>) {
+    fn submit(&self, transfer: &mut Buffer, commands: impl Iterator<Item = Command>) {
         let image = &mut *self.image.borrow_mut();
-        transfer.failed = Slots::NONE;
+        transfer.progress = Progress::default();
         for Command {
             action,
             disk,
@@ -145,9 +114,9 @@ impl io::Disks for Disks {
         {
             assert!((offset | len as u64).is_multiple_of(SECTOR as u64));
             assert!(offset + len as u64 <= DISK_BYTES, "I/O past a disk's end");
-            let data = &mut transfer.bytes[start..start + len];
+            let data = &mut transfer[start..start + len];
             match action {
-                _ if disk >= self.count => transfer.failed.set(disk, true),
+                _ if disk >= self.count => transfer.progress.failed.set(disk, true),
                 Action::Read => read(image, disk, offset, data),
                 _ => write(image, disk, offset, data),
             }

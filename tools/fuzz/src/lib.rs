@@ -2,11 +2,15 @@
 
 //! Small sets for the fuzzers to damage and to command.
 
+// As a dependency, the whole library would be instrumented for the sake of this file.
+#[path = "../../paraid/src/block/buffer.rs"]
+mod buffer;
 mod disks;
 
 pub use disks::{crc, Disks, Image, SECTOR};
 
 use disks::{Write, DISK_BYTES};
+use paraid_engine::address::MemberOffset;
 use paraid_engine::common::task::Lock;
 use paraid_engine::layout::{Geometry, BLOCK};
 use paraid_engine::queue::{Op, Queue};
@@ -45,7 +49,7 @@ fn crash_and_stop(geometry: Geometry) -> [Sample; 2] {
         disks::write(&mut image, slot, 0, &block);
     }
     let samples = assemble(image, slots, |set| {
-        let (member, offset, len) = (MEMBERS - 1, 0, 1 << 19);
+        let (member, offset, len) = (MEMBERS - 1, MemberOffset::START, 1 << 19);
         let lowest = geometry.gears().next();
         set.control(async |task| {
             if geometry.is_hot() {

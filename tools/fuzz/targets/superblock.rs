@@ -4,6 +4,7 @@
 
 #![no_main]
 
+use paraid_engine::address::MemberOffset;
 use paraid_engine::layout::BLOCK;
 use paraid_engine::superblock::Superblock;
 use paraid_fuzz::{crc, SAMPLES, SECTOR};
@@ -27,7 +28,10 @@ libfuzzer_sys::fuzz_target!(|changes: &[u8]| {
 
     let geometry = found.geometry;
     if !geometry.is_hot() {
-        for place in geometry.replicas(geometry.disks() - 1, geometry.member_bytes() - 1) {
+        for place in geometry.replicas(
+            geometry.disks() - 1,
+            MemberOffset(geometry.member_bytes() - 1),
+        ) {
             assert!(place.disk < geometry.slots());
             assert!(place.offset.0 < geometry.journal_offset());
         }

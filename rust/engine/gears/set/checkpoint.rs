@@ -9,7 +9,7 @@
 //! It also has a checksum of both ends of its member. md updates its superblock there before it writes
 //! anything else, so after a clean stop that shows a member that was written without the module.
 
-use super::super::address::DiskOffset;
+use super::super::address::{DiskOffset, MemberOffset};
 use super::super::codec::{seal, unseal, Reader, Writer};
 use super::super::gate::INTENT_WORDS;
 use super::super::layout::{Place, BLOCK, STALE_MAP_OFFSET};
@@ -230,7 +230,10 @@ impl<P: Platform> Task<'_, P> {
 
     async fn checksum_ends(&mut self, member: usize) -> Result<u64, Error> {
         let mut sums = 0;
-        for offset in [0, self.geometry().member_bytes().saturating_sub(END_BYTES)] {
+        for offset in [
+            MemberOffset::START,
+            self.geometry().member_end().saturating_sub(END_BYTES),
+        ] {
             self.read_into(Place::native(member, offset), SPARE, END_BYTES as usize)
                 .await?;
             let sum = P::crc32c(part(&mut self.buffer, SPARE, END_BYTES as usize)?);

@@ -6,7 +6,7 @@
 //!
 //! The member's stale map says what is left to copy. The set stays in top gear, where no replica is read.
 
-use super::super::address::DiskOffset;
+use super::super::address::{DiskOffset, MemberOffset};
 use super::super::layout::{piece_len, Place, BLOCK, INCOMING_SLOT};
 use super::super::meter::SAMPLE_MS;
 use super::super::schedule::command;
@@ -25,8 +25,8 @@ const BUSY_BYTES: usize = 2 << 20;
 pub(super) struct DiskCopy {
     slot: usize,
     /// The rest of the region that is being copied, whose mark has been cleared.
-    next: u64,
-    end: u64,
+    next: MemberOffset,
+    end: MemberOffset,
     /// The last pass has left little.
     is_ready: bool,
     due_ms: u64,
@@ -67,11 +67,12 @@ impl<P: Platform> Task<'_, P> {
             .check_size(slot, self.platform.size_bytes(INCOMING_SLOT).unwrap_or(0))?;
         // No checkpoint may take the cleared marks for fresh replicas.
         self.stop_tracking().await;
-        self.stale(slot).mark(0, self.geometry().member_bytes());
+        self.stale(slot)
+            .mark(MemberOffset::START, self.geometry().member_bytes());
         self.copy = Some(DiskCopy {
             slot,
-            next: 0,
-            end: 0,
+            next: MemberOffset::START,
+            end: MemberOffset::START,
             is_ready: false,
             due_ms: 0,
         });
@@ -86,7 +87,8 @@ impl<P: Platform> Task<'_, P> {
         if let Some(DiskCopy { slot, .. }) = self.copy.take() {
             self.platform
                 .log(format_args!("the copy of disk {slot} is given up"));
-            self.stale(slot).mark(0, self.geometry().member_bytes());
+            self.stale(slot)
+                .mark(MemberOffset::START, self.geometry().member_bytes());
             // Those that the copy found unreadable are still the old disk's own to report.
             self.copy_losses = Default::default();
         }
@@ -195,26 +197,24 @@ impl<P: Platform> Task<'_, P> {
 
     /// Copies up to `bytes` that lie together, and tells whether the pass has ended instead.
     async fn copy_run(&mut self, bytes: usize) -> Result<bool, Error> {
-        let (mut copy, member_bytes) = (
+        let (mut copy, member_end) = (
             self.copy.ok_or(Error::NotFailed)?,
-            self.geometry().member_bytes(),
+            self.geometry().member_end(),
         );
         let stale = self.stale(copy.slot);
         if copy.next == copy.end {
             let start = stale.first_from(copy.end);
-            (copy.next, copy.end) = (start.unwrap_or(0), start.unwrap_or(0));
+            (copy.next, copy.end) = (start.unwrap_or_default(), start.unwrap_or_default());
             if start.is_none() {
                 self.copy = Some(copy);
                 return Ok(true);
             }
         }
         // A mark is cleared before its region is read, so that a write meanwhile sets it again.
-        while copy.end - copy.next < bytes as u64
-            && copy.end < member_bytes
-            && stale.any(copy.end, 1)
+        while copy.end - copy.next < bytes as u64 && copy.end < member_end && stale.any(copy.end, 1)
         {
             stale.unmark(copy.end, 1);
-            copy.end = member_bytes.min(copy.end + stale.region_bytes);
+            copy.end = member_end.min(copy.end + stale.region_bytes);
         }
         let (offset, len) = (copy.next, (copy.end - copy.next).min(bytes as u64) as usize);
         copy.next += len as u64;
@@ -230,7 +230,12 @@ impl<P: Platform> Task<'_, P> {
     }
 
     /// Reads into the window. What the old disk cannot give is lost on the new one, so md repairs it.
-    async fn read_for_copy(&mut self, slot: usize, offset: u64, len: usize) -> Result<(), Error> {
+    async fn read_for_copy(
+        &mut self,
+        slot: usize,
+        offset: MemberOffset,
+        len: usize,
+    ) -> Result<(), Error> {
         self.copy_losses.remove(offset..offset + len as u64)?;
         if self
             .read_into(Place::native(slot, offset), WINDOW, len)

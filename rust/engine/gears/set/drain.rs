@@ -2,7 +2,7 @@
 
 //! The drain of an upshift: replays the journal a batch at a time, and releases what is durable.
 
-use super::super::address::JournalPosition;
+use super::super::address::{JournalPosition, MemberOffset};
 use super::super::shift::Upshift;
 use super::super::slots::{each, Slots};
 use super::fetch::Fetch;
@@ -153,7 +153,7 @@ impl<P: Platform> Task<'_, P> {
     /// Forgets these members' frames before `position`, which their disks know to be released.
     pub(super) async fn free_released(&mut self, members: Slots, position: JournalPosition) {
         for member in each(self.working(members)) {
-            let mut offset = 0;
+            let mut offset = MemberOffset::START;
             while let Some(next) =
                 self.journal
                     .index()

@@ -2,6 +2,7 @@
 
 //! Copies stale regions to full replicas, while their disks spin anyway or within `fill_s`.
 
+use super::super::address::MemberOffset;
 use super::super::layout::{piece_len, Place, PIECE};
 use super::super::meter::SAMPLE_MS;
 use super::super::replicas::Fill;
@@ -21,7 +22,7 @@ const BUSY_BYTES: usize = 1 << 20;
 const PACE_MS: usize = 250;
 
 /// A member, and an offset in it.
-type Spot = (usize, u64);
+type Spot = (usize, MemberOffset);
 
 /// Background work that the rate limit applies to.
 #[derive(Clone, Copy)]
@@ -140,14 +141,14 @@ impl<P: Platform> Set<P> {
 
     /// Takes stale regions of these members in turn, and gives their number.
     fn take_regions(&mut self, members: Slots, regions: &mut [Spot]) -> usize {
-        let (member_bytes, mut count) = (self.geometry().member_bytes(), 0);
+        let (member_end, mut count) = (self.geometry().member_end(), 0);
         let share = regions.len().div_ceil(members.count().max(1) as usize);
         let mut order = each(members & !super::first(self.replicas.turn()))
             .chain(each(members & super::first(self.replicas.turn())));
         while let Some(member) = order.next().filter(|_| count < regions.len()) {
             let stale = stale_map(&self.platform, member);
             for region in regions.iter_mut().skip(count).take(share) {
-                let Some(start) = self.replicas.take_region(member, member_bytes, &stale) else {
+                let Some(start) = self.replicas.take_region(member, member_end, &stale) else {
                     break;
                 };
                 (*region, count) = ((member, start), count + 1);
@@ -161,12 +162,14 @@ impl<P: Platform> Set<P> {
     fn take_up_partial(&mut self, member: usize) {
         let partial = self.coarse(member, Coarse::Partial);
         let can_copy = self.replica_hosts(only(member)) & !self.power.spinning() == Slots::NONE;
-        if let Some(start) = partial.first_from(0).filter(|_| can_copy) {
+        if let Some(start) = partial.first_from(MemberOffset::START).filter(|_| can_copy) {
             let member_bytes = self.geometry().member_bytes();
             partial.unmark(start, 1);
             self.stale(member).mark(
                 start,
-                partial.region_bytes.min(member_bytes.saturating_sub(start)),
+                partial
+                    .region_bytes
+                    .min(member_bytes.saturating_sub(start.0)),
             );
             self.replicas.begin_pass(only(member), member_bytes);
         }
@@ -239,7 +242,7 @@ impl<P: Platform> Task<'_, P> {
         let most = self
             .replicas
             .regions_at_once(MAX_REGIONS.min((bytes as u64 / region_bytes) as usize));
-        let mut regions = [(0, 0); MAX_REGIONS];
+        let mut regions = [Spot::default(); MAX_REGIONS];
         let count = self.take_regions(members, regions.get_mut(..most).unwrap_or(&mut []));
         let (regions, losses) = (regions.get(..count).unwrap_or(&[]), self.caches.losses);
         let mut schedule = take(&mut self.schedule);
@@ -257,7 +260,8 @@ impl<P: Platform> Task<'_, P> {
             _ if outcome.is_ok() => {}
             &[(member, start)] => {
                 self.platform.log(format_args!(
-                    "cannot copy member {member} at byte {start}: let md repair it with a check"
+                    "cannot copy member {member} at byte {}: let md repair it with a check",
+                    start.0
                 ));
                 self.stall();
             }
@@ -289,9 +293,9 @@ impl<P: Platform> Task<'_, P> {
     ) -> Result<(), Error> {
         let geometry = self.state.geometry;
         let mut pieces = regions.iter().flat_map(|&(member, start)| {
-            let end = geometry.member_bytes().min(start + region_bytes);
-            (start..end)
-                .step_by(PIECE)
+            let end = geometry.member_end().min(start + region_bytes);
+            start
+                .steps(end, PIECE)
                 .map(move |offset| (member, offset, piece_len(offset, end - offset)))
         });
         let starts = (WINDOW..WINDOW + self.window_bytes()).step_by(PIECE);

@@ -6,11 +6,12 @@
 //! write. A sync also copies from direct members. Their writes mark the stale map, and what that marks
 //! is dropped from the zone before the member leaves the direct route.
 
+use super::super::address::MemberOffset;
 use super::super::hot_zone::{Admission, Hit};
 use super::super::layout::Place;
 use super::super::schedule::{command, Schedule};
 use super::super::slots::{each, has, Slots};
-use super::super::zone::{Extent, EXTENT};
+use super::super::zone::{extent_start, Extent, EXTENT};
 use super::fill::Paced;
 use super::io::all_done;
 use super::locate::Location;
@@ -20,7 +21,12 @@ use crate::engine::common::io::Action;
 const MAX_FILLS: usize = 128;
 
 impl<P: Platform> Set<P> {
-    pub(super) fn locate_hot(&self, member: usize, offset: u64, len: u64) -> (Location, u64) {
+    pub(super) fn locate_hot(
+        &self,
+        member: usize,
+        offset: MemberOffset,
+        len: u64,
+    ) -> (Location, u64) {
         // A disk that is being drained changes under its replicas.
         if has(
             (self.upshifting() & self.power.spinning()) | self.opened(),
@@ -49,7 +55,7 @@ impl<P: Platform> Set<P> {
     }
 
     /// Counts a request towards its extents' popularity.
-    pub(super) fn note_use(&mut self, member: usize, offset: u64, len: u64, reads: bool) {
+    pub(super) fn note_use(&mut self, member: usize, offset: MemberOffset, len: u64, reads: bool) {
         if self.geometry().is_hot() && len > 0 {
             let (admission, now_ms) = (self.admission(member), self.now_ms());
             self.hot
@@ -57,7 +63,7 @@ impl<P: Platform> Set<P> {
         }
     }
 
-    pub(super) fn read_ahead(&mut self, member: usize, offset: u64, len: u64) {
+    pub(super) fn read_ahead(&mut self, member: usize, offset: MemberOffset, len: u64) {
         let admission = self.admission(member);
         if admission == Admission::All
             || (admission == Admission::Sampled && !self.hot.map().is_full())
@@ -102,7 +108,7 @@ impl<P: Platform> Task<'_, P> {
             .are_few(each(members).map(|member| self.stale(member).bytes()).sum())
         {
             for member in each(members) {
-                let mut next = Some(0);
+                let mut next = Some(MemberOffset::START);
                 while let Some(offset) = next {
                     let set = &mut *self.set;
                     next = set.hot.invalidate_marked(
@@ -217,7 +223,7 @@ impl<P: Platform> Task<'_, P> {
         for (start, &(_, (member, extent))) in starts.clone().zip(fills) {
             schedule.push(command(
                 Action::Read,
-                Place::native(member, extent * EXTENT),
+                Place::native(member, extent_start(extent)),
                 start,
                 len,
             ));

@@ -58,7 +58,7 @@ impl<P: Platform> Set<P> {
     /// Checks that a range lies within its member.
     pub fn check_range(&self, range: MemberRange) -> Result<(), Error> {
         let inside = range.member < self.top()
-            && range.offset.saturating_add(range.len) <= self.geometry().member_bytes();
+            && range.offset.saturating_add(range.len) <= self.geometry().member_end();
         inside.then_some(()).ok_or(Error::OutOfRange)
     }
 

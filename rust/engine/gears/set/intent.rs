@@ -5,6 +5,7 @@
 //! No write reaches a sleeper's own disk until that disk's map covers it. The member's task stores
 //! the map, once for all the writes that have come meanwhile. Only a checkpoint clears it.
 
+use super::super::address::MemberOffset;
 use super::super::codec::{seal, unseal, Reader, SECTOR};
 use super::super::gate::INTENT_WORDS;
 use super::super::layout::{Place, BLOCK, INTENT_OFFSET};
@@ -27,7 +28,7 @@ impl<P: Platform> Set<P> {
     }
 
     /// Tells whether a member's map covers a range. If not, its task will see to that.
-    pub(super) fn want_intent(&mut self, member: usize, offset: u64, len: u64) -> bool {
+    pub(super) fn want_intent(&mut self, member: usize, offset: MemberOffset, len: u64) -> bool {
         let intent = self.intent(member);
         if intent.all(offset, len) {
             return true;
@@ -75,7 +76,7 @@ impl<P: Platform> Set<P> {
 
 impl<P: Platform> Task<'_, P> {
     /// Waits until a member's map covers a range. The member must not be paused.
-    pub(super) async fn declare(&mut self, member: usize, range: Range<u64>) {
+    pub(super) async fn declare(&mut self, member: usize, range: Range<MemberOffset>) {
         self.until(|set| set.want_intent(member, range.start, range.end - range.start))
             .await;
     }
@@ -109,7 +110,8 @@ impl<P: Platform> Task<'_, P> {
     pub async fn give_up_replicas(&mut self) {
         self.stop_tracking().await;
         let member_bytes = self.geometry().member_bytes();
-        each(self.sleepers()).for_each(|member| self.stale(member).mark(0, member_bytes));
+        each(self.sleepers())
+            .for_each(|member| self.stale(member).mark(MemberOffset::START, member_bytes));
         self.replicas.end_passes();
     }
 

@@ -2,6 +2,7 @@
 
 //! Assembly, crash recovery, suspend and the clean stop.
 
+use super::super::address::MemberOffset;
 use super::super::layout::{MAX_DISKS, MAX_FRAME_BYTES};
 use super::super::slots::{each, Slots};
 use super::super::superblock::VERSION;
@@ -153,7 +154,9 @@ impl<P: Platform> Task<'_, P> {
             // A module that knows no list of zeroes leaves it as it was, but drops this bit.
             true if self.state.zone_kept => self.load_zeroes(member).await,
             true => {}
-            false => self.stale(member).mark(0, self.geometry().member_bytes()),
+            false => self
+                .stale(member)
+                .mark(MemberOffset::START, self.geometry().member_bytes()),
         }
     }
 

@@ -2,7 +2,7 @@
 
 //! Reads for members that are not on the direct route.
 
-use super::super::address::{DiskOffset, JournalPosition};
+use super::super::address::{DiskOffset, JournalPosition, MemberOffset};
 use super::super::index::Source;
 use super::super::layout::{piece_len, Place, PIECE};
 use super::super::queue::Request;
@@ -36,7 +36,12 @@ pub(super) enum Miss {
 
 impl<P: Platform> Set<P> {
     /// Says where the start of a range lies, and how much of the range lies with it.
-    pub(super) fn locate(&mut self, member: usize, offset: u64, len: u64) -> (Location, u64) {
+    pub(super) fn locate(
+        &mut self,
+        member: usize,
+        offset: MemberOffset,
+        len: u64,
+    ) -> (Location, u64) {
         match self.locate_in_journal(member, offset, len) {
             (Some(location), run) => (location, run),
             // After a failure the replicas are no longer kept up.
@@ -50,7 +55,7 @@ impl<P: Platform> Set<P> {
     pub(super) fn locate_in_journal(
         &mut self,
         member: usize,
-        offset: u64,
+        offset: MemberOffset,
         len: u64,
     ) -> (Option<Location>, u64) {
         let (location, run) = match self.journal.index().source(member, offset) {
@@ -61,7 +66,7 @@ impl<P: Platform> Set<P> {
         (location, len.min(run))
     }
 
-    fn locate_full(&self, member: usize, offset: u64, len: u64) -> (Location, u64) {
+    fn locate_full(&self, member: usize, offset: MemberOffset, len: u64) -> (Location, u64) {
         let changes = has(self.replicas.copying() | self.opened(), member);
         let on_demand = self.state.settings.on_demand_sync != 0;
         let is_ready = has(self.power.ready(), member);
@@ -92,7 +97,7 @@ impl<P: Platform> Set<P> {
         on_each(mirrors, self.geometry().journal_place(position)).nth(turn)
     }
 
-    pub(super) fn own_disk(&self, member: usize, offset: u64) -> Location {
+    pub(super) fn own_disk(&self, member: usize, offset: MemberOffset) -> Location {
         if has(self.power.ready(), member) {
             Location::Native(Place::native(member, offset))
         } else {
@@ -102,7 +107,7 @@ impl<P: Platform> Set<P> {
 
     /// A read has gone to a sleeper's own disk. If no replica could have served it, that disk keeps
     /// spinning for a while, and its replicas are made from there on.
-    pub(super) fn missed(&mut self, member: usize, offset: u64, len: u64) {
+    pub(super) fn missed(&mut self, member: usize, offset: MemberOffset, len: u64) {
         let is_hot = self.geometry().is_hot();
         if has(self.replicas.unsettled() | self.upshifting(), member)
             || !(is_hot || self.stale(member).any(offset, len))
@@ -125,7 +130,7 @@ impl<P: Platform> Set<P> {
     }
 
     /// The member's own disk serves the range from now on, and is copied over the bad sector.
-    fn distrust_replica(&mut self, member: usize, offset: u64, len: u64, place: Place) {
+    fn distrust_replica(&mut self, member: usize, offset: MemberOffset, len: u64, place: Place) {
         self.platform.log(format_args!(
             "disk {} cannot read a replica of member {member}: repairing it",
             place.disk
@@ -174,7 +179,7 @@ impl<P: Platform> Task<'_, P> {
     pub(super) async fn read_piece(
         &mut self,
         member: usize,
-        offset: u64,
+        offset: MemberOffset,
         location: Location,
         len: usize,
     ) -> Result<bool, Miss> {

@@ -3,6 +3,7 @@
 //! Ranges whose newest data is gone. They give read errors until they are written, as bad sectors do,
 //! so md rebuilds them from the other members or logs them.
 
+use super::super::address::MemberOffset;
 use super::super::layout::{Place, BLOCK, LOST_OFFSETS, VOLUME_LOST_OFFSET};
 use super::super::lost::{Header, LostRanges};
 use super::super::md;
@@ -16,7 +17,7 @@ pub(super) struct LostList {
     ranges: LostRanges,
     /// How often they have been stored since assembly.
     stores: u32,
-    last_read: Option<u64>,
+    last_read: Option<MemberOffset>,
 }
 
 /// A member, or with `None` the volume, as the log names it.
@@ -33,25 +34,25 @@ impl fmt::Display for TargetName {
 
 impl<P: Platform> Set<P> {
     /// A member's lost ranges, ascending.
-    pub fn lost_ranges(&self, member: usize) -> &[Range<u64>] {
+    pub fn lost_ranges(&self, member: usize) -> &[Range<MemberOffset>] {
         self.lost
             .get(member)
             .map_or(&[], |list| list.ranges.ranges())
     }
 
     /// The offset of the last read that a member refused for a lost range.
-    pub fn last_lost_read(&self, member: usize) -> Option<u64> {
+    pub fn last_lost_read(&self, member: usize) -> Option<MemberOffset> {
         self.lost.get(member)?.last_read
     }
 
-    pub(super) fn refuse_read(&mut self, member: usize, offset: u64) -> Result<(), Error> {
+    pub(super) fn refuse_read(&mut self, member: usize, offset: MemberOffset) -> Result<(), Error> {
         if let Some(list) = self.lost.get_mut(member) {
             list.last_read = Some(offset);
         }
         Err(Error::Io)
     }
 
-    pub(super) fn is_lost(&self, member: usize, range: &Range<u64>) -> bool {
+    pub(super) fn is_lost(&self, member: usize, range: &Range<MemberOffset>) -> bool {
         self.lost
             .get(member)
             .is_some_and(|list| list.ranges.overlaps(range))
@@ -63,19 +64,23 @@ impl<P: Platform> Set<P> {
     }
 
     /// Lists a range, in memory. A member whose list is full fails.
-    pub(super) fn lose(&mut self, member: usize, range: Range<u64>) {
+    pub(super) fn lose(&mut self, member: usize, range: Range<MemberOffset>) {
         if self.try_lose(member, range).is_err() {
             self.fail(member);
         }
     }
 
     /// The same, but a full list is an error.
-    pub(super) fn try_lose(&mut self, member: usize, range: Range<u64>) -> Result<(), Error> {
+    pub(super) fn try_lose(
+        &mut self,
+        member: usize,
+        range: Range<MemberOffset>,
+    ) -> Result<(), Error> {
         self.platform.log(format_args!(
             "{} has lost {} bytes at byte {}",
             self.target_name(member),
             range.end - range.start,
-            range.start
+            range.start.0
         ));
         self.lost_mut(member)?.insert(range)
     }
@@ -109,7 +114,11 @@ impl<P: Platform> Set<P> {
     }
 
     /// Takes a range that has been written off the list, in memory.
-    pub(super) fn regain(&mut self, member: usize, range: Range<u64>) -> Result<(), Error> {
+    pub(super) fn regain(
+        &mut self,
+        member: usize,
+        range: Range<MemberOffset>,
+    ) -> Result<(), Error> {
         self.lost_mut(member)?.remove(range)
     }
 
@@ -122,7 +131,7 @@ impl<P: Platform> Set<P> {
 
 impl<P: Platform> Task<'_, P> {
     /// Lists the range of a record that has no good copy.
-    pub(super) async fn lose_record(&mut self, member: usize, range: Range<u64>) {
+    pub(super) async fn lose_record(&mut self, member: usize, range: Range<MemberOffset>) {
         for part in outside(range, &self.md_metadata(member).await) {
             self.lose(member, part);
         }
@@ -130,9 +139,9 @@ impl<P: Platform> Task<'_, P> {
 
     /// md cannot assemble a member whose superblock it cannot read, and knows an old one by its
     /// event count. So that part keeps its old data.
-    async fn md_metadata(&mut self, member: usize) -> Range<u64> {
+    async fn md_metadata(&mut self, member: usize) -> Range<MemberOffset> {
         let member_bytes = self.geometry().member_bytes();
-        let offsets = md::superblock_offsets(member_bytes);
+        let offsets = md::superblock_offsets(member_bytes).map(MemberOffset);
         for offset in offsets.into_iter().take(if member < self.top() {
             offsets.len()
         } else {
@@ -146,7 +155,7 @@ impl<P: Platform> Task<'_, P> {
                 return range;
             }
         }
-        0..0
+        Range::default()
     }
 
     /// Makes these members' gates obey their lists, and stores those that have `changed`. A commit
@@ -191,7 +200,7 @@ impl<P: Platform> Task<'_, P> {
         if self.journal.index().is_broken {
             return Err(Error::NoMemory);
         }
-        let (kept, mut offset) = (self.md_metadata(member).await, 0);
+        let (kept, mut offset) = (self.md_metadata(member).await, MemberOffset::START);
         while let Some((start, span)) = self.journal.index().next(member, offset) {
             offset = start + u64::from(span.len);
             for part in outside(start..offset, &kept) {
@@ -229,7 +238,7 @@ impl<P: Platform> Task<'_, P> {
     pub(super) async fn regain_durably(
         &mut self,
         member: usize,
-        range: Range<u64>,
+        range: Range<MemberOffset>,
     ) -> Result<(), Error> {
         self.regain(member, range)?;
         self.store_lost(only(member), only(member)).await;
@@ -243,7 +252,10 @@ impl<P: Platform> Task<'_, P> {
 }
 
 /// The parts of `range` below and above `kept`.
-fn outside(range: Range<u64>, kept: &Range<u64>) -> impl Iterator<Item = Range<u64>> {
+fn outside(
+    range: Range<MemberOffset>,
+    kept: &Range<MemberOffset>,
+) -> impl Iterator<Item = Range<MemberOffset>> {
     let below = range.start..range.end.min(kept.start);
     let above = range.start.max(kept.end)..range.end;
     [below, above].into_iter().filter(|part| !part.is_empty())

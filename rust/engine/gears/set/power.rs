@@ -2,6 +2,7 @@
 
 //! Starts and stops disks, and stores their ledgers.
 
+use super::super::address::MemberOffset;
 use super::super::layout::{Place, BLOCK, LEDGER_OFFSET};
 use super::super::ledger::{Ledger, Method};
 use super::super::platform::Notice;
@@ -33,7 +34,7 @@ impl<P: Platform> Set<P> {
     }
 
     /// A read has no awake copy of what is at `offset`.
-    pub(super) fn wake_for_read(&mut self, member: usize, offset: u64, read: &P::Request) {
+    pub(super) fn wake_for_read(&mut self, member: usize, offset: MemberOffset, read: &P::Request) {
         if !has(self.power.up(), member) {
             let (now_ms, wait_ms) = (self.now_ms(), self.power.spin_up_ms());
             self.power

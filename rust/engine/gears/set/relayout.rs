@@ -5,6 +5,7 @@
 //! In top gear the journal is out of use and the replicas are soft state. Each of these is therefore
 //! one superblock update, after which every replica is built anew.
 
+use super::super::address::MemberOffset;
 use super::super::layout::{Geometry, JournalSize};
 use super::super::slots::{each, Slots};
 use super::super::zone::Zone;
@@ -144,7 +145,8 @@ impl<P: Platform> Task<'_, P> {
         for member in each(geometry.members()) {
             self.coarse(member, Coarse::Partial).clear();
             self.stale(member).clear();
-            self.stale(member).mark(0, geometry.member_bytes());
+            self.stale(member)
+                .mark(MemberOffset::START, geometry.member_bytes());
         }
         self.reset_tracking().await;
         // What is refused stays dirty, and a clean stop tries again.

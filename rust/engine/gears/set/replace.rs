@@ -2,6 +2,7 @@
 
 //! Puts a disk in a failed slot: the old one with all that it has, or a new one that md finds blank.
 
+use super::super::address::MemberOffset;
 use super::super::layout::{Place, PIECE};
 use super::super::request::Consent;
 use super::super::schedule::command;
@@ -133,7 +134,9 @@ impl<P: Platform> Task<'_, P> {
     pub(super) async fn wipe_member(&mut self, slot: usize) -> Result<(), Error> {
         part(&mut self.buffer, SPARE, PIECE)?.fill(0);
         let starts = [0, self.state.geometry.member_bytes() - MD_METADATA_BYTES].into_iter();
-        let offsets = starts.flat_map(|start| (start..start + MD_METADATA_BYTES).step_by(PIECE));
+        let offsets = starts
+            .flat_map(|start| (start..start + MD_METADATA_BYTES).step_by(PIECE))
+            .map(MemberOffset);
         let writes = offsets
             .map(|offset| command(Action::WriteFua, Place::native(slot, offset), SPARE, PIECE));
         self.submit_plainly(writes).await

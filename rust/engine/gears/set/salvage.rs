@@ -2,6 +2,7 @@
 
 //! Looks for lost ranges in the journal again. A mirror that has come back may have their records.
 
+use super::super::address::MemberOffset;
 use super::super::batch::{Batch, Change};
 use super::super::layout::Place;
 use super::super::lost::LostRanges;
@@ -13,7 +14,11 @@ use core::ops::Range;
 
 impl<P: Platform> Set<P> {
     /// The first lost part of a range.
-    fn first_lost(&self, member: usize, range: &Range<u64>) -> Option<Range<u64>> {
+    fn first_lost(
+        &self,
+        member: usize,
+        range: &Range<MemberOffset>,
+    ) -> Option<Range<MemberOffset>> {
         let ranges = self.lost_ranges(member);
         let lost = ranges.get(ranges.partition_point(|lost| lost.end <= range.start))?;
         Some(lost.start.max(range.start)..lost.end.min(range.end)).filter(|part| !part.is_empty())

@@ -2,15 +2,16 @@
 
 //! Compares the replicas with their members. The drain on the way to top gear checks the journal.
 
+use super::super::address::MemberOffset;
 use super::super::layout::{piece_len, Place};
 use super::super::slots::{each, first, only, Slots};
-use super::super::zone::EXTENT;
+use super::super::zone::{extent_start, EXTENT};
 use super::{Coarse, Error, Platform, Set, Task, SPARE, WINDOW};
 
 #[derive(Default)]
 pub(super) struct Scrub {
     /// The next member and offset; in a hot zone, the next entry and 0.
-    cursor: Option<(usize, u64)>,
+    cursor: Option<(usize, MemberOffset)>,
     pub(super) done_bytes: u64,
     pub(super) repaired: u64,
 }
@@ -39,7 +40,7 @@ impl<P: Platform> Set<P> {
         }
         self.agenda.call_maintenance();
         self.scrub = Scrub {
-            cursor: Some((0, 0)),
+            cursor: Some((0, MemberOffset::START)),
             ..Scrub::default()
         };
         Ok(())
@@ -73,13 +74,13 @@ impl<P: Platform> Task<'_, P> {
     async fn scrub_piece(
         &mut self,
         from_member: usize,
-        offset: u64,
-    ) -> Option<((usize, u64), usize)> {
+        offset: MemberOffset,
+    ) -> Option<((usize, MemberOffset), usize)> {
         let geometry = self.state.geometry;
         let member = each(self.sleepers() & !first(from_member)).next()?;
-        let len = piece_len(offset, geometry.member_bytes().saturating_sub(offset));
+        let len = piece_len(offset, offset.bytes_to(geometry.member_end()));
         if len == 0 {
-            return Some(((member + 1, 0), 0));
+            return Some(((member + 1, MemberOffset::START), 0));
         }
         let is_partial = self.coarse(member, Coarse::Partial).any(offset, 1);
         let replicas =
@@ -90,25 +91,25 @@ impl<P: Platform> Task<'_, P> {
         Some(((member, offset + len as u64), len))
     }
 
-    async fn scrub_entry(&mut self, from: usize) -> Option<((usize, u64), usize)> {
+    async fn scrub_entry(&mut self, from: usize) -> Option<((usize, MemberOffset), usize)> {
         let at = (from..self.hot.map().len()).find(|&at| self.hot.map().entry(at).is_fresh())?;
         let (member, extent) = self.hot.map().extent(at)?;
         let place = self.hot.map().place(at, self.geometry());
         self.compare(
             member,
-            extent * EXTENT,
+            extent_start(extent),
             EXTENT as usize,
             core::iter::once(place),
         )
         .await;
-        Some(((at + 1, 0), EXTENT as usize))
+        Some(((at + 1, MemberOffset::START), EXTENT as usize))
     }
 
     /// Marks a range stale if a replica differs or cannot be read, so that it is copied again.
     async fn compare(
         &mut self,
         member: usize,
-        offset: u64,
+        offset: MemberOffset,
         len: usize,
         replicas: impl Iterator<Item = Place>,
     ) {

@@ -3,6 +3,7 @@
 //! Takes the members' requests from their queues, and sees each one on its way. It does no I/O of
 //! its own: a request that needs some goes to its member's task.
 
+use super::super::address::MemberOffset;
 use super::super::layout::{Place, BLOCK};
 use super::super::queue::{Op, Queue, Request};
 use super::super::read_cache::{line_run, Lookup};
@@ -132,7 +133,7 @@ impl<P: Platform> Set<P> {
         Some(match self.route(member) {
             _ if is_owed_error => Disposition::Failed,
             Route::Failed => Disposition::Failed,
-            _ if offset.saturating_add(len) > self.geometry().member_bytes() => Disposition::Failed,
+            _ if offset.saturating_add(len) > self.geometry().member_end() => Disposition::Failed,
             // A discard is advice: not worth a retry, and not worth waking a disk for.
             route if op == Op::Discard && (prepared.is_retry || route == Route::Held) => {
                 Disposition::Done
@@ -293,7 +294,7 @@ impl<P: Platform> Set<P> {
         }
     }
 
-    fn is_unjournalled(&mut self, member: usize, offset: u64, len: u64) -> bool {
+    fn is_unjournalled(&mut self, member: usize, offset: MemberOffset, len: u64) -> bool {
         has(self.upshifting(), member)
             && (len == 0 || !self.journal.may_overlap(member, offset..offset + len))
     }

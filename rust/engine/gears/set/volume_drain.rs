@@ -4,9 +4,9 @@
 //!
 //! A record is released only once md has flushed it, so a drain that a crash cuts short is done again.
 
-use super::super::address::JournalPosition;
+use super::super::address::{JournalPosition, MemberOffset};
 use super::super::batch::{Batch, Change, Content};
-use super::super::disguise::DISGUISED_BYTES;
+use super::super::disguise::DISGUISE_END;
 use super::super::meter::SAMPLE_MS;
 use super::super::schedule::{command, Schedule};
 use super::super::slots::{has, Slots};
@@ -71,10 +71,13 @@ impl<P: Platform> Set<P> {
 
     /// Finds the stripe that a batch ends in, if the journal goes on with it. Gives that part of it, and
     /// the first frame that has any of it. RAID-5 would otherwise read for the stripe twice.
-    fn unfinished_stripe(&mut self, batch: &Batch) -> Option<(Range<u64>, JournalPosition)> {
+    fn unfinished_stripe(
+        &mut self,
+        batch: &Batch,
+    ) -> Option<(Range<MemberOffset>, JournalPosition)> {
         let newest = batch.changes().last()?;
         let end = newest.range().end;
-        let stripe = end - end.checked_rem(self.platform.stripe_bytes())?..end;
+        let stripe = end.saturating_sub(end.0.checked_rem(self.platform.stripe_bytes())?)..end;
         let (following, _) = self.locate_in_journal(newest.member(), end, 1);
         let parts = batch
             .changes()
@@ -328,7 +331,9 @@ impl<P: Platform> Task<'_, P> {
         let stripe = self
             .unfinished_stripe(batch)
             .filter(|stripe| may_hold_back && stripe.1 > frames.start);
-        let kept = stripe.as_ref().map_or(0..0, |stripe| stripe.0.clone());
+        let kept = stripe
+            .as_ref()
+            .map_or(Range::default(), |stripe| stripe.0.clone());
         batch.sort();
         let rest = |change| {
             earlier
@@ -337,8 +342,8 @@ impl<P: Platform> Task<'_, P> {
         };
         let outside = |change: Change| {
             [
-                change.within(0..kept.start),
-                change.within(kept.end..u64::MAX),
+                change.within(MemberOffset::START..kept.start),
+                change.within(kept.end..MemberOffset(u64::MAX)),
             ]
         };
         self.write_changes(batch, &|change| outside(rest(change)), false)
@@ -367,15 +372,15 @@ impl<P: Platform> Task<'_, P> {
         self.barrier(self.geometry().volume()).await;
         self.until(|set| !set.volume.is_writing).await;
         // md can be told to shrink by mistake, and to grow back.
-        let size_bytes = self.volume_bytes();
-        if !forced && batch.newest().any(|change| change.range().end > size_bytes) {
+        let end = MemberOffset(self.volume_bytes());
+        if !forced && batch.newest().any(|change| change.range().end > end) {
             return Err(Error::ArrayShrunk);
         }
         let parts = || {
             let parts = batch
                 .newest()
                 .flat_map(parts_of)
-                .map(move |part| part.within(0..size_bytes));
+                .map(move |part| part.within(MemberOffset::START..end));
             parts.filter(|part| !part.range().is_empty())
         };
         self.prepare_zeroes(batch);
@@ -387,7 +392,7 @@ impl<P: Platform> Task<'_, P> {
         }
         let slot = self.volume_slot();
         for part in parts() {
-            let is_written = written.is_ok() && part.offset() >= DISGUISED_BYTES;
+            let is_written = written.is_ok() && part.offset() >= DISGUISE_END;
             let outcome = match part.content {
                 Content::Lost => Err(Error::JournalDamaged),
                 _ if is_written => Ok(()),
@@ -414,7 +419,7 @@ impl<P: Platform> Task<'_, P> {
     ) -> Result<(), Error> {
         loop {
             let part = parts.next();
-            let plain = part.filter(|part| part.offset() >= DISGUISED_BYTES);
+            let plain = part.filter(|part| part.offset() >= DISGUISE_END);
             if let Some((part, start)) = plain.and_then(|part| Some((part, data_start(&part)?))) {
                 // With no one waiting for it, RAID-5 gives a stripe time to fill.
                 schedule.push(command(

@@ -3,7 +3,7 @@
 //! The set's own I/O on md's array. md's requests for it come back to the members, so whoever waits
 //! for it must have no member paused. md has dealt with failing disks by the time that it ends.
 
-use super::super::address::DiskOffset;
+use super::super::address::{DiskOffset, MemberOffset};
 use super::super::disguise;
 use super::super::layout::Place;
 use super::super::schedule::command;
@@ -15,10 +15,10 @@ use core::iter::once;
 
 impl<P: Platform> Set<P> {
     /// Where the array has a byte of the volume.
-    pub(super) fn array_place(&self, offset: u64) -> Place {
+    pub(super) fn array_place(&self, offset: MemberOffset) -> Place {
         Place {
             disk: self.volume_slot(),
-            offset: DiskOffset(offset),
+            offset: DiskOffset(offset.0),
         }
     }
 
@@ -26,7 +26,7 @@ impl<P: Platform> Set<P> {
     pub fn volume_bytes(&self) -> u64 {
         let slot = self.volume_slot();
         let size_bytes = self.platform.size_bytes(slot).unwrap_or(0);
-        size_bytes.min(self.geometry().address_limit(slot))
+        size_bytes.min(self.geometry().address_limit(slot).0)
     }
 }
 
@@ -50,7 +50,7 @@ impl<P: Platform> Task<'_, P> {
     pub(super) async fn array_io(
         &mut self,
         action: Action,
-        offset: u64,
+        offset: MemberOffset,
         start: usize,
         len: usize,
     ) -> Result<(), Error> {
@@ -59,7 +59,11 @@ impl<P: Platform> Task<'_, P> {
     }
 
     /// Reads a piece of the volume from the array, into the spare part of the buffer.
-    pub(super) async fn read_array(&mut self, offset: u64, len: usize) -> Result<(), Error> {
+    pub(super) async fn read_array(
+        &mut self,
+        offset: MemberOffset,
+        len: usize,
+    ) -> Result<(), Error> {
         self.array_io(Action::Read, offset, SPARE, len).await?;
         disguise::toggle(offset, part(&mut self.buffer, SPARE, len)?);
         Ok(())
@@ -69,7 +73,7 @@ impl<P: Platform> Task<'_, P> {
     pub(super) async fn write_array(
         &mut self,
         action: Action,
-        offset: u64,
+        offset: MemberOffset,
         len: usize,
     ) -> Result<(), Error> {
         disguise::toggle(offset, part(&mut self.buffer, SPARE, len)?);

@@ -2,6 +2,7 @@
 
 //! Makes, starts, stops and removes the volume. The platform has the array attached meanwhile.
 
+use super::super::address::MemberOffset;
 use super::super::disguise::{self, CHECKSUMS_BYTES, DISGUISED_BYTES};
 use super::super::layout::{Place, BLOCK, CHECKSUMS_OFFSET};
 use super::super::slots::{each, has, Slots};
@@ -60,9 +61,13 @@ impl<P: Platform> Task<'_, P> {
         if self.volume_bytes() < DISGUISED_BYTES {
             return Err(Error::NoRoomForVolume);
         }
-        self.array_io(Action::Read, 0, WINDOW, START_BYTES).await?;
+        self.array_io(Action::Read, MemberOffset::START, WINDOW, START_BYTES)
+            .await?;
         self.begin_conversion(array).await?;
-        disguise::toggle(0, part(&mut self.buffer, WINDOW, START_BYTES)?);
+        disguise::toggle(
+            MemberOffset::START,
+            part(&mut self.buffer, WINDOW, START_BYTES)?,
+        );
         if let Err(error) = self.write_start([SIGNATURES, REST]).await {
             // If this fails too, the next start tries again.
             let _ = self.restore_start().await;
@@ -159,8 +164,12 @@ impl<P: Platform> Task<'_, P> {
         }
         self.stop_volume().await?;
         self.flush_array().await?;
-        self.array_io(Action::Read, 0, WINDOW, START_BYTES).await?;
-        disguise::toggle(0, part(&mut self.buffer, WINDOW, START_BYTES)?);
+        self.array_io(Action::Read, MemberOffset::START, WINDOW, START_BYTES)
+            .await?;
+        disguise::toggle(
+            MemberOffset::START,
+            part(&mut self.buffer, WINDOW, START_BYTES)?,
+        );
         self.begin_conversion(label.array).await?;
         self.restore_start().await
     }
@@ -207,7 +216,8 @@ impl<P: Platform> Task<'_, P> {
     async fn restore_start(&mut self) -> Result<(), Error> {
         let generation = self.state.volume.and_then(|label| label.converting);
         let stamp = (self.state.uuid, generation.ok_or(Error::NoVolume)?);
-        self.array_io(Action::Read, 0, WINDOW, START_BYTES).await?;
+        self.array_io(Action::Read, MemberOffset::START, WINDOW, START_BYTES)
+            .await?;
         for disk in each(self.working(self.geometry().members())) {
             let place = Place {
                 disk,
@@ -233,8 +243,13 @@ impl<P: Platform> Task<'_, P> {
     /// Writes parts of the window to the array, each durably before the next. md would hide the error of a flush.
     async fn write_start(&mut self, parts: [(usize, usize); 2]) -> Result<(), Error> {
         for (offset, len) in parts {
-            self.array_io(Action::WriteFua, offset as u64, WINDOW + offset, len)
-                .await?;
+            self.array_io(
+                Action::WriteFua,
+                MemberOffset(offset as u64),
+                WINDOW + offset,
+                len,
+            )
+            .await?;
         }
         Ok(())
     }

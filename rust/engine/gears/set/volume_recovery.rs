@@ -127,7 +127,7 @@ impl<P: Platform> Task<'_, P> {
                 }
             };
             batch.sort();
-            let whole = |change: Change| [change, change.within(0..0)];
+            let whole = |change: Change| [change, change.within(Default::default())];
             is_whole &= self.write_changes(&batch, &whole, true).await.is_ok();
         }
         self.batch = batch;

@@ -3,7 +3,8 @@
 //! The volume's requests that do not pass its gate, and its task, which serves those that need I/O of
 //! the engine's own.
 
-use super::super::disguise::DISGUISED_BYTES;
+use super::super::address::MemberOffset;
+use super::super::disguise::DISGUISE_END;
 use super::super::layout::piece_len;
 use super::super::queue::{Op, Queue, Request};
 use super::super::slots::{has, only, Slots};
@@ -66,11 +67,11 @@ impl<P: Platform> Set<P> {
         let is_lost = self.is_lost(slot, &range);
         Step::End(match op {
             _ if self.take_flush_error(slot, request) => Disposition::Failed,
-            _ if self.route(slot) == Route::Failed || range.end > self.volume_bytes() => {
+            _ if self.route(slot) == Route::Failed || range.end.0 > self.volume_bytes() => {
                 Disposition::Failed
             }
             // A discard is advice, and the array's start must keep its form.
-            Op::Discard if is_held || is_lost || offset < DISGUISED_BYTES => Disposition::Done,
+            Op::Discard if is_held || is_lost || offset < DISGUISE_END => Disposition::Done,
             Op::Read if is_lost => Disposition::Failed,
             Op::Read if !is_held => return Step::Read,
             _ if !is_held => {
@@ -110,7 +111,7 @@ impl<P: Platform> Set<P> {
     }
 
     /// Whether a range may be in a journal that only the drain can still read.
-    fn is_unreadable(&mut self, range: &Range<u64>) -> bool {
+    fn is_unreadable(&mut self, range: &Range<MemberOffset>) -> bool {
         let slot = self.volume_slot();
         self.volume.is_held()
             && !self.journal.is_readable()
@@ -126,7 +127,7 @@ impl<P: Platform> Set<P> {
     }
 
     /// As [`Self::locate_in_journal`]. What the journal lacks is on the array.
-    fn locate_for_volume(&mut self, offset: u64, len: u64) -> (Option<Location>, u64) {
+    fn locate_for_volume(&mut self, offset: MemberOffset, len: u64) -> (Option<Location>, u64) {
         match self.volume.is_held() {
             true => self.locate_in_journal(self.volume_slot(), offset, len),
             false => (None, len),
@@ -151,7 +152,7 @@ impl<P: Platform> Set<P> {
             .gates(only(slot))
             .any(|gate| gate.forwarded(slot) >= MAX_FORWARDED);
         let needs_copy =
-            (len > 0 && offset < DISGUISED_BYTES) || self.is_lost(slot, &(offset..offset + len));
+            (len > 0 && offset < DISGUISE_END) || self.is_lost(slot, &(offset..offset + len));
         match needs_copy || is_crowded {
             true if request.op() == Op::Discard => Disposition::Done,
             true => Disposition::Slow,

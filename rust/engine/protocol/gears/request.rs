@@ -2,6 +2,7 @@
 
 //! The control requests for sets.
 
+use super::super::super::gears::address::MemberOffset;
 use super::super::super::gears::hint::{Hint, Window};
 use super::super::super::gears::request::{Consent, MemberRange};
 use super::super::super::gears::{layout::MAX_DISKS, ledger::Method, md::Report};
@@ -25,13 +26,13 @@ impl Field for MemberRange {
         let mut parts = word.splitn(3, ':');
         Some(Self {
             member: Field::parse(parts.next()?)?,
-            offset: Field::parse(parts.next()?)?,
+            offset: MemberOffset(Field::parse(parts.next()?)?),
             len: Field::parse(parts.next()?)?,
         })
     }
 
     fn write(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}:{}", self.member, self.offset, self.len)
+        write!(f, "{}:{}:{}", self.member, self.offset.0, self.len)
     }
 }
 

@@ -40,7 +40,7 @@ impl TryFrom<Wake> for WakeLine {
             up_ms: wake.up_ms,
             reason: Text::new(wake.reason)?,
             member: wake.read.map(|read| read.0),
-            offset: wake.read.map(|read| read.1),
+            offset: wake.read.map(|(_, offset)| offset.0),
             pid: wake.process.map(|process| process.pid),
             process: wake.process.map(|process| ProcessName(process.name)),
         })

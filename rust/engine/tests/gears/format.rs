@@ -2,6 +2,7 @@
 
 //! The layout and the superblock.
 
+use paraid_engine::address::MemberOffset;
 use paraid_engine::layout::{Geometry, JournalSize, ADOPTED_BACKUP_OFFSET, BLOCK, NATIVE_OFFSET};
 use paraid_engine::selection::{read_either_superblock, select};
 use paraid_engine::slots::Slots;
@@ -38,8 +39,15 @@ fn replicas_never_overlap_and_stay_in_their_area() {
         let mut taken = HashSet::new();
         for member in gears[0]..disks {
             for offset in (0..geometry.member_bytes()).step_by(MIB as usize) {
-                assert!(geometry.replicas(member, offset).next().unwrap().disk < gears[0]);
-                for place in geometry.replicas(member, offset) {
+                assert!(
+                    geometry
+                        .replicas(member, MemberOffset(offset))
+                        .next()
+                        .unwrap()
+                        .disk
+                        < gears[0]
+                );
+                for place in geometry.replicas(member, MemberOffset(offset)) {
                     assert!(place.disk < member && area.contains(&place.offset.0));
                     assert!(taken.insert((place.disk, place.offset)));
                 }
@@ -54,7 +62,11 @@ fn a_middle_gear_spreads_reads_over_its_disks() {
     let mut served = [0; 4];
     for member in 4..8 {
         for offset in (0..geometry.member_bytes()).step_by(MIB as usize) {
-            served[geometry.replicas(member, offset).last().unwrap().disk] += MIB;
+            served[geometry
+                .replicas(member, MemberOffset(offset))
+                .last()
+                .unwrap()
+                .disk] += MIB;
         }
     }
     assert_eq!(served, [geometry.member_bytes(); 4]);

@@ -2,6 +2,7 @@
 
 //! Ranges of members.
 
+use paraid_engine::address::MemberOffset;
 use paraid_engine::protocol::field::Field;
 use paraid_engine::request::MemberRange;
 use std::fmt;
@@ -38,7 +39,7 @@ impl From<Span> for MemberRange {
     fn from(Span { slot, offset, len }: Span) -> Self {
         Self {
             member: slot,
-            offset,
+            offset: MemberOffset(offset),
             len,
         }
     }

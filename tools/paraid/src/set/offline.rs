@@ -5,6 +5,7 @@
 use crate::block::{buffer::Buffer, storage::Storage};
 use crate::md::Span;
 use anyhow::{ensure, Context};
+use paraid_engine::address::MemberOffset;
 use paraid_engine::common::io::{self, Action, Command};
 use paraid_engine::common::task::Lock;
 use paraid_engine::gate::{Gate, Ticket};
@@ -46,7 +47,7 @@ pub fn replay<S: Storage>(
     let lost = members.flat_map(|slot| {
         engine.lost_ranges(slot).iter().map(move |range| Span {
             slot,
-            offset: range.start,
+            offset: range.start.0,
             len: range.end - range.start,
         })
     });
@@ -92,7 +93,7 @@ pub fn remove_volume<S: Storage>(
             log::warn!(
                 "the array has old data in {} bytes at byte {}.",
                 range.end - range.start,
-                range.start
+                range.start.0
             );
         }
         outcome = control(
@@ -175,7 +176,7 @@ impl Request for NoRequest {
         match *self {}
     }
 
-    fn range(&self) -> (u64, u64) {
+    fn range(&self) -> (MemberOffset, u64) {
         match *self {}
     }
 

@@ -8,7 +8,7 @@ use crate::md::Bio;
 use crate::raid::PAGE;
 use crate::trace::{self, Op};
 use crate::world::{Event, World};
-use paraid_engine::address::DiskOffset;
+use paraid_engine::address::{DiskOffset, MemberOffset};
 use paraid_engine::common::io::{Action, Command, Progress};
 use paraid_engine::gate::{Gate, Ticket};
 use paraid_engine::layout::{Place, MAX_DISKS};
@@ -63,8 +63,8 @@ impl Request for Bio {
         }
     }
 
-    fn range(&self) -> (u64, u64) {
-        (self.piece.offset, self.piece.len)
+    fn range(&self) -> (MemberOffset, u64) {
+        (MemberOffset(self.piece.offset), self.piece.len)
     }
 
     fn is_durable(&self) -> bool {
@@ -212,7 +212,7 @@ impl<'a> Machine<'a> {
     fn take_outbox(&mut self) {
         loop {
             if let Some(bio) = self.world.md.outbox.pop_front() {
-                self.admit(bio, Place::native(bio.piece.member, bio.piece.offset));
+                self.admit(bio, Place::native(bio.piece.member, bio.range().0));
             } else if let Some((client, waited_for_spin_up)) = self.world.md.ended.pop_front() {
                 let owner = self.volume.ended_on_array(client);
                 self.ended(

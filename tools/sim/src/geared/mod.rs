@@ -13,6 +13,7 @@ use crate::{disk::Disk, raid::Piece, setup::Setup, trace::Trace};
 use anyhow::{anyhow, ensure, Result};
 use contents::Contents;
 use machine::{Gates, Machine};
+use paraid_engine::address::MemberOffset;
 use paraid_engine::common::task::Lock;
 use paraid_engine::gate::Gate;
 use paraid_engine::layout::Geometry;
@@ -81,7 +82,7 @@ async fn pin(set: &mut Task<'_, &Simulated<'_>>, setup: &Setup) -> Result<()> {
              len,
          }| MemberRange {
             member,
-            offset,
+            offset: MemberOffset(offset),
             len,
         },
     ))

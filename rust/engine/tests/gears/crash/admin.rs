@@ -8,6 +8,7 @@ use crate::life::superblock;
 use crate::oracle::Oracle;
 use crate::running::Running;
 use crate::world::Shelved;
+use paraid_engine::address::MemberOffset;
 use paraid_engine::hint::Hint;
 use paraid_engine::md::Report;
 use paraid_engine::request::{Consent, MemberRange};
@@ -64,7 +65,7 @@ pub fn administer(set: &mut Running) {
         39..42 => {
             let range = MemberRange {
                 member,
-                offset: fastrand::u64(14..34) << 16,
+                offset: MemberOffset(fastrand::u64(14..34) << 16),
                 len: 1 << 16,
             };
             set.control(async |task| task.pin([range].into_iter()).await)

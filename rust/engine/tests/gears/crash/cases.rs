@@ -5,6 +5,7 @@
 use crate::disk::Disk;
 use crate::life::{superblock, Shape};
 use crate::rig::{bytes_of, full, hot, Boot, Rig};
+use paraid_engine::address::MemberOffset;
 use paraid_engine::layout::{superblock_offsets, BLOCK, NATIVE_OFFSET};
 use paraid_engine::platform::Platform;
 use paraid_engine::queue::Op;
@@ -27,7 +28,7 @@ fn in_gear_two(shape: Shape, run: impl FnOnce(&mut Boot)) -> Rig {
 fn pin(boot: &mut Boot, member: usize, offset: u64, len: u64) -> Result<(), Error> {
     let range = MemberRange {
         member,
-        offset,
+        offset: MemberOffset(offset),
         len,
     };
     boot.set
@@ -156,7 +157,7 @@ fn a_scan_leaves_the_hot_extents_in_the_zone() {
         for extent in hot {
             let range = MemberRange {
                 member: 3,
-                offset: extent * EXTENT,
+                offset: MemberOffset(extent * EXTENT),
                 len: EXTENT,
             };
             assert_eq!(boot.set.engine().is_resident(range), Ok(true));

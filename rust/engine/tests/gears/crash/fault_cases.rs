@@ -8,6 +8,7 @@ use crate::life::Shape;
 use crate::oracle::Oracle;
 use crate::rig::{bytes_of, full, native_page, Boot, Rig};
 use crate::world::Shelved;
+use paraid_engine::address::MemberOffset;
 use paraid_engine::layout::{superblock_offsets, NATIVE_OFFSET};
 use paraid_engine::md::Report;
 use paraid_engine::platform::Platform;
@@ -210,7 +211,7 @@ fn a_sector_that_refuses_the_drain_is_lost_alone() {
 fn a_sector_of_our_own_that_refuses_writes_fails_no_member() {
     let geometry = full().geometry;
     let [first, backup] = superblock_offsets(32 << 20);
-    let replica = geometry.replicas(4, 0).next().unwrap();
+    let replica = geometry.replicas(4, MemberOffset::START).next().unwrap();
     let on_sleeper = [first, backup, 4 << 10, 8 << 10, 64 << 10].map(|offset| (4, offset));
     let on_host = [
         (0, geometry.journal_offset()),

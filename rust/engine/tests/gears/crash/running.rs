@@ -68,7 +68,9 @@ impl<'a, 'b> Running<'a, 'b> {
     }
 
     pub fn lost_ranges(&self, member: usize) -> Vec<Range<u64>> {
-        self.engine().lost_ranges(member).to_vec()
+        let engine = self.engine();
+        let ranges = engine.lost_ranges(member).iter();
+        ranges.map(|range| range.start.0..range.end.0).collect()
     }
 
     /// Lets the set take a turn, and checks that each read that it refused in top gear has a reason.

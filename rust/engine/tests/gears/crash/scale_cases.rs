@@ -6,6 +6,7 @@ use crate::disk::PAGE;
 use crate::life::Shape;
 use crate::oracle::Oracle;
 use crate::rig::{bytes_of, full, hot, Boot, Rig};
+use paraid_engine::address::MemberOffset;
 use paraid_engine::layout::{JournalSize, NATIVE_OFFSET};
 use paraid_engine::queue::Op;
 use paraid_engine::set::Power;
@@ -311,7 +312,7 @@ fn a_hung_disk_delays_only_the_requests_that_need_it() {
             (0..8).find(|&mib| {
                 boot.set
                     .geometry()
-                    .replicas(4, mib * MIB)
+                    .replicas(4, MemberOffset(mib * MIB))
                     .next()
                     .unwrap()
                     .disk

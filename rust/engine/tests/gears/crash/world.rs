@@ -6,7 +6,7 @@ use crate::array::{Array, Part};
 use crate::disk::{Disk, SECTOR};
 use crate::oracle::Oracle;
 use crate::transfer::InFlight;
-use paraid_engine::address::DiskOffset;
+use paraid_engine::address::{DiskOffset, MemberOffset};
 use paraid_engine::common::io::{Action, Command};
 use paraid_engine::gate::{Gate, Ticket};
 use paraid_engine::layout::{Place, MAX_DISKS};
@@ -58,8 +58,11 @@ impl Request for Io {
         self.op
     }
 
-    fn range(&self) -> (u64, u64) {
-        (self.sectors.start * SECTOR as u64, self.data.len() as u64)
+    fn range(&self) -> (MemberOffset, u64) {
+        (
+            MemberOffset(self.sectors.start * SECTOR as u64),
+            self.data.len() as u64,
+        )
     }
 
     fn is_durable(&self) -> bool {
@@ -603,7 +606,8 @@ impl World {
             );
             if !is_faulty && io.op == Op::Read && is_direct {
                 let (offset, len) = io.range();
-                self.refused_reads.push((io.member, offset..offset + len));
+                self.refused_reads
+                    .push((io.member, offset.0..offset.0 + len));
             }
             return;
         }

@@ -5,6 +5,7 @@
 use crate::disk::PAGE;
 use crate::life::superblock;
 use crate::rig::{bytes_of, hot, Boot, Rig};
+use paraid_engine::address::MemberOffset;
 use paraid_engine::request::MemberRange;
 use paraid_engine::settings::Settings;
 
@@ -17,7 +18,7 @@ impl Boot<'_, '_, '_> {
     fn is_resident(&mut self, block: u64) -> bool {
         let range = MemberRange {
             member: SLEEPER,
-            offset: bytes_of(block).start,
+            offset: MemberOffset(bytes_of(block).start),
             len: 4096,
         };
         self.set.engine().is_resident(range).unwrap()
@@ -108,7 +109,7 @@ fn a_sync_copies_what_is_wanted_and_a_later_write_outdates_it() {
         boot.shift(4);
         let wanted = [DATA, 10 * DATA].map(|block| MemberRange {
             member: SLEEPER,
-            offset: bytes_of(block).start,
+            offset: MemberOffset(bytes_of(block).start),
             len: 1,
         });
         boot.set.engine().want(wanted.into_iter()).unwrap();
