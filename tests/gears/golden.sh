@@ -33,9 +33,14 @@ for archive in /repo/tests/golden/*.tar.xz; do
 	unpack "$name"
 	pdadm assemble nas "${disks[@]}"
 	[ "$(field .settings.wake_timeout_s)" = 77 ]
+	if [[ $name == volume* ]]; then start_volume; fi
 	for gear in $(field '.gears[]'); do
 		pdadm shift nas "$gear" --wait
-		compare "${name##*-}" 0 1 2 3
+		if [[ $name == volume* ]]; then
+			dd if=/dev/paraid/nas.volume bs=1M count=3 iflag=direct status=none | cmp - "${name##*-}0"
+		else
+			compare "${name##*-}" 0 1 2 3
+		fi
 	done
 	detach
 done

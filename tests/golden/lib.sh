@@ -38,6 +38,12 @@ attach() {
 	for image in /tmp/images/*; do disks+=("$(losetup --find --show "$image")"); done
 }
 
+start_volume() {
+	udevadm settle
+	[ -n "$(ls /sys/block/paraid0d0/holders)" ] || mdadm --assemble --quiet /dev/md0 /dev/paraid/nas/*
+	pdadm volume start nas
+}
+
 detach() {
 	udevadm settle
 	pdadm stop nas
