@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 # vm: --bus virtio --disks 1 --size 1M --memory 3G
 # timeout: 900
-# Twelve sparse disks of 20 TB: the time to assemble, and the kernel memory that the set takes.
+# Twelve sparse disks of 20 TB: the times to assemble, adopt and release, and the kernel memory that the set takes.
 # shellcheck source=tests/lib.sh
 . /repo/tests/lib.sh
 hush_udev
@@ -54,3 +54,21 @@ pdadm shift nas 0 --wait
 fio --name fill --filename /dev/paraid/nas/11 --rw write:512 --bs 512 --zero_buffers --direct 1 --ioengine libaio \
 	--iodepth 256 --number_ios $(($(field .journal_ranges_max) * 7 / 10)) --thread --eta never --output /dev/null
 echo "with two SSDs of 2 TB and $(field .journal_ranges) ranges: $((($(kernel_kib) - idle_kib) / 1024)) MiB"
+
+pdadm stop nas
+pdadm wipe "${disks[@]}" "${ssds[@]}" >/dev/null
+for disk in "${disks[@]}"; do losetup --sector-size 4096 "$disk"; done
+udevadm control --start-exec-queue
+mdadm --create /dev/md0 --quiet --run --level 5 --raid-devices 12 --assume-clean --bitmap internal "${disks[@]}"
+head -c 1M /dev/urandom >piece
+last_mib=$(($(blockdev --getsize64 /dev/md0) / 1048576 - 1))
+began=$SECONDS
+pdadm adopt nas /dev/md0 --yes --replica-device "${ssds[0]}" --replica-device "${ssds[1]}" >/dev/null
+echo "adopted, with sectors of 4 KiB, in $((SECONDS - began)) s, with $((($(kernel_kib) - idle_kib) / 1024)) MiB"
+pdadm shift nas 0 --wait
+dd if=piece of=/dev/paraid/nas.volume bs=1M seek=$last_mib oflag=direct conv=fsync status=none
+began=$SECONDS
+next=$(pdadm release nas --yes)
+echo "released in $((SECONDS - began)) s"
+${next##*Next: } 2>/dev/null
+dd if=/dev/md0 bs=1M skip=$last_mib count=1 iflag=direct status=none | cmp - piece
