@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The kernel's LZO decompressor, LZ4, zstd, zlib and xxHash.
+//! The kernel's LZO, LZ4, zstd, zlib and xxHash.
 
 use super::bindings::{self, z_stream};
 use kernel::ffi::{c_int, c_void};
@@ -18,7 +18,7 @@ const STREAM_END: c_int = bindings::Z_STREAM_END as c_int;
 ///
 /// # Invariants
 ///
-/// The workspace is as large as LZ4 and zlib ask for. zstd checks its size for itself.
+/// The workspace is as large as LZO, LZ4 and zlib ask for. zstd checks its size for itself.
 pub(crate) struct Codecs {
     workspace: KVVec<u64>,
     zstd_level: c_int,
@@ -43,6 +43,15 @@ impl Codecs {
             workspace: KVVec::from_elem(0, bytes.div_ceil(8), GFP_KERNEL)?,
             zstd_level,
         })
+    }
+
+    pub(crate) fn lzo_compress(&mut self, from: &[u8], into: &mut [u8]) -> Option<usize> {
+        let (source, target, mut room) = (from.as_ptr(), into.as_mut_ptr(), into.len());
+        // SAFETY: It keeps within the two slices, and the workspace suits by the invariant.
+        let status = unsafe {
+            bindings::lzo1x_1_compress_safe(source, from.len(), target, &mut room, self.start())
+        };
+        (status == 0).then_some(room)
     }
 
     pub(crate) fn lzo_decompress(from: &[u8], into: &mut [u8]) -> Option<usize> {

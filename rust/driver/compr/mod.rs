@@ -5,7 +5,6 @@
 //! Locks, in order: the list of open devices, then one device's state. `submit_bio` takes only the
 //! second, whose holder never waits for I/O or for memory.
 
-mod codecs;
 mod commands;
 mod open;
 mod platform;

@@ -2,17 +2,21 @@
 
 //! A device's disk and its surroundings, as the engine sees them.
 
-use super::codecs::Codecs;
 use crate::engine::common::io::{Action, Command, Disks};
+use crate::engine::compr::cblock::{Algorithm, DEFLATE_LEVEL, ZSTD_LEVEL};
 use crate::engine::compr::platform::{self, Thread, MAX_WORKERS};
-use crate::engine::compr::{budget::Budget, fill::Fill, superblock::Name};
-use crate::sys::{self, Bdev, BioPool, Event, Limits, Transfer};
+use crate::engine::compr::{
+    budget::Budget, fill::Fill, geometry::MAX_UBLOCK_BYTES, superblock::Name,
+};
+use crate::sys::{self, Bdev, BioPool, Codecs, Event, Limits, Transfer};
 use core::fmt;
 use core::sync::atomic::{AtomicU64, AtomicU8, Ordering::Relaxed};
 use kernel::{prelude::*, sync::Arc};
 
 /// The engine goes on to allocate about this much after its caches.
 const HEADROOM_BYTES: u64 = 16 << 20;
+/// Few copies of LZO are longer than this.
+const LZO_SLACK_BYTES: usize = 256;
 /// With nothing due, a thread sleeps this long at a time.
 const IDLE_MS: u32 = 3_600_000;
 
@@ -123,7 +127,7 @@ impl platform::Platform for Platform {
     }
 
     fn xxh64(bytes: &[u8]) -> u64 {
-        sys::Codecs::xxh64(bytes)
+        Codecs::xxh64(bytes)
     }
 
     fn spare_bytes(&self) -> u64 {
@@ -143,7 +147,7 @@ impl platform::Platform for Platform {
     }
 
     fn codecs(&self) -> Option<Codecs> {
-        Codecs::new(Self::BUDGET)
+        Codecs::new(ZSTD_LEVEL, MAX_UBLOCK_BYTES as usize).ok()
     }
 
     fn transfer_for(&self, thread: Thread, len: usize) -> Option<Transfer> {
@@ -186,5 +190,43 @@ impl platform::Platform for Platform {
         let bit = 1 << fill as u8;
         let _ = (self.fills).fetch_update(Relaxed, Relaxed, |fills| Some(fills & (bit - 1) | bit));
         self.announced.signal();
+    }
+}
+
+impl platform::Codecs for Codecs {
+    fn compress(&mut self, algorithm: Algorithm, from: &[u8], into: &mut [u8]) -> Option<usize> {
+        match algorithm {
+            Algorithm::None => None,
+            Algorithm::Lzo => self.lzo_compress(from, into),
+            Algorithm::Lz4 => self.lz4_compress(from, into),
+            Algorithm::Zstd => self.zstd_compress(from, into),
+            Algorithm::Deflate => self.deflate(DEFLATE_LEVEL, from, into),
+        }
+    }
+
+    fn decompress(&mut self, algorithm: Algorithm, from: &[u8], into: &mut [u8]) -> Option<usize> {
+        match algorithm {
+            Algorithm::None => None,
+            Algorithm::Lzo => Self::lzo_decompress(from, into),
+            Algorithm::Lz4 => Self::lz4_decompress(from, into),
+            Algorithm::Zstd => self.zstd_decompress(from, into),
+            Algorithm::Deflate => self.inflate(from, into),
+        }
+    }
+
+    fn decompress_start(
+        &mut self,
+        algorithm: Algorithm,
+        from: &[u8],
+        into: &mut [u8],
+        wanted: usize,
+    ) -> Option<usize> {
+        let room = into
+            .get_mut(..wanted + LZO_SLACK_BYTES)
+            .filter(|_| algorithm == Algorithm::Lzo);
+        let start = room.and_then(|room| Self::lzo_decompress_start(from, room));
+        start
+            .filter(|&len| len >= wanted)
+            .or_else(|| self.decompress(algorithm, from, into))
     }
 }

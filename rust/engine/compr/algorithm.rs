@@ -9,7 +9,7 @@ use super::{Error, Result};
 pub enum Algorithm {
     /// The ublock itself.
     None = 1,
-    /// LZO1X.
+    /// LZO1X-1.
     #[default]
     Lzo = 2,
     /// An LZ4 block.

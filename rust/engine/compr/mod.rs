@@ -13,7 +13,6 @@ pub mod geometry;
 pub mod io;
 mod layout;
 mod lru;
-pub mod lzo;
 pub mod platform;
 pub mod settings;
 mod slices;
