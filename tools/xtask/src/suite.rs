@@ -16,7 +16,7 @@ use crate::scenario::{Kind, Scenario};
 use crate::{host, kernel_log, Result};
 
 const GUESTS_AT_ONCE: usize = 2;
-const ON_ARM64: [&str; 4] = ["gears", "disks", "golden", "compr-golden"];
+const ON_ARM64: [&str; 5] = ["gears", "disks", "golden", "volume-reset", "compr-golden"];
 
 /// Runs the named scenarios. With no name it runs them all, after the host's tests on the stock
 /// kernel, and with those of tests/debug on the debug kernel.

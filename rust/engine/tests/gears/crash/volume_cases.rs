@@ -31,10 +31,24 @@ fn with_volume() -> Rig {
     rig
 }
 
+/// With one write in its journal.
+fn crashed_asleep() -> Rig {
+    let mut rig = with_volume();
+    rig.boot(|boot| {
+        boot.write_asleep();
+    });
+    rig
+}
+
 impl Boot<'_, '_, '_> {
     fn start_asleep(&mut self) {
         self.set.start_array().unwrap();
         self.shift(0);
+    }
+
+    fn write_asleep(&mut self) {
+        self.start_asleep();
+        assert!(self.write_durably(VOLUME, FAR));
     }
 
     /// As before a suspend, the drain rests unless a request waits for it.
@@ -205,8 +219,7 @@ fn a_frame_that_a_crash_tore_on_one_mirror_is_mended_before_it_is_read() {
 fn after_a_failure_the_journal_takes_writes_only_if_it_is_as_redundant_as_md() {
     for (dead, condition) in [(0, Condition::Draining), (SSDS[0], Condition::Direct)] {
         with_volume().boot(|boot| {
-            boot.start_asleep();
-            assert!(boot.write_durably(VOLUME, FAR));
+            boot.write_asleep();
             boot.rest_drain();
             boot.disk(dead).dead = true;
             boot.machine.world.borrow_mut().faulty.set(dead, true);
@@ -224,8 +237,7 @@ fn after_a_failure_the_journal_takes_writes_only_if_it_is_as_redundant_as_md() {
 fn an_array_that_refuses_the_drain_costs_no_write() {
     let mut rig = with_volume();
     rig.boot(|boot| {
-        boot.start_asleep();
-        assert!(boot.write_durably(VOLUME, FAR));
+        boot.write_asleep();
         boot.machine.world.borrow_mut().array().is_broken = true;
         assert_eq!(boot.set.remove_volume(), Err(Error::VolumeBehind));
         assert!(boot.read(VOLUME, FAR) && boot.set.status().stalled);
@@ -275,8 +287,7 @@ fn a_record_with_no_good_copy_gives_errors_until_its_range_is_written() {
 fn without_its_journal_a_volume_starts_only_by_force_and_names_what_it_lost() {
     let mut rig = with_volume();
     rig.boot(|boot| {
-        boot.start_asleep();
-        assert!(boot.write_durably(VOLUME, FAR));
+        boot.write_asleep();
         SSDS.into_iter()
             .for_each(|slot| boot.disk(slot).dead = true);
         boot.run_until(|set| {
@@ -301,8 +312,7 @@ fn a_flush_error_that_md_hides_costs_no_drained_write() {
     for is_lasting in [false, true] {
         let mut rig = with_volume();
         rig.boot(|boot| {
-            boot.start_asleep();
-            assert!(boot.write_durably(VOLUME, FAR));
+            boot.write_asleep();
             boot.machine.world.borrow_mut().array().hides_flush_errors = true;
             boot.machine.world.borrow_mut().faulty |= first(3);
             boot.set.hold(Some(3)).unwrap();
@@ -323,8 +333,7 @@ fn a_flush_error_that_md_hides_costs_no_drained_write() {
 #[test]
 fn writes_beyond_an_array_that_has_shrunk_wait_for_it_to_grow_back() {
     with_volume().boot(|boot| {
-        boot.start_asleep();
-        assert!(boot.write_durably(VOLUME, FAR));
+        boot.write_asleep();
         let sectors = std::mem::replace(&mut boot.machine.world.borrow_mut().array().sectors, 4096);
         boot.set.hold(Some(3)).unwrap();
         boot.run_until(|set| matches!(set.status().volume, Condition::Stalled | Condition::Direct));
@@ -336,11 +345,7 @@ fn writes_beyond_an_array_that_has_shrunk_wait_for_it_to_grow_back() {
 
 #[test]
 fn a_mirror_that_missed_a_recovery_still_counts_if_no_frame_followed() {
-    let mut rig = with_volume();
-    rig.boot(|boot| {
-        boot.start_asleep();
-        assert!(boot.write_durably(VOLUME, FAR));
-    });
+    let mut rig = crashed_asleep();
     rig.disk(SSDS[0]).dead = true;
     rig.boot(|boot| {
         boot.rest_drain();
@@ -355,11 +360,7 @@ fn a_mirror_that_missed_a_recovery_still_counts_if_no_frame_followed() {
 
 #[test]
 fn no_mirror_is_retired_while_it_has_writes_of_a_stopped_volume() {
-    let mut rig = with_volume();
-    rig.boot(|boot| {
-        boot.start_asleep();
-        assert!(boot.write_durably(VOLUME, FAR));
-    });
+    let mut rig = crashed_asleep();
     rig.boot(|boot| {
         let retired = boot
             .set
@@ -373,8 +374,7 @@ fn what_a_stalled_drain_then_loses_is_named_through_any_cut_in_a_forced_start() 
     for ios in 1..30 {
         let mut rig = with_volume();
         rig.boot(|boot| {
-            boot.start_asleep();
-            assert!(boot.write_durably(VOLUME, FAR));
+            boot.write_asleep();
             boot.machine.world.borrow_mut().array().is_broken = true;
             assert_eq!(boot.set.remove_volume(), Err(Error::VolumeBehind));
             SSDS.into_iter()
