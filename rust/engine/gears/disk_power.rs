@@ -140,6 +140,11 @@ impl DiskPower {
         self.spin_up_ms
     }
 
+    /// How long a sleep must last to pay for itself.
+    pub(crate) fn worthwhile_ms(&self) -> u64 {
+        WORTHWHILE_SPIN_UPS * self.spin_up_ms
+    }
+
     /// A disk's state, and why it last woke.
     pub(crate) fn state(&self, disk: usize) -> Option<(Power, Reason)> {
         let power = if has(self.spinning, disk) {
@@ -169,9 +174,10 @@ impl DiskPower {
         if has(self.up(), disk) {
             return;
         }
+        let worthwhile_ms = self.worthwhile_ms();
         if let Some(spindle) = self.disks.get_mut(disk) {
             let slept_ms = now_ms.saturating_sub(spindle.stopped_ms);
-            let was_too_short = slept_ms < WORTHWHILE_SPIN_UPS * self.spin_up_ms;
+            let was_too_short = slept_ms < worthwhile_ms;
             spindle.backoff = match reason == Reason::Read && was_too_short {
                 true => (spindle.backoff + 1).min(MAX_BACKOFF),
                 false => spindle.backoff.saturating_sub(1),

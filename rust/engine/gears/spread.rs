@@ -32,6 +32,12 @@ impl Spread {
         self.last = Some((member, now_ms + wait_ms));
     }
 
+    /// Whether the last miss was of another member, and was served since then.
+    pub(crate) fn has_missed_since(&self, since_ms: u64, member: usize) -> bool {
+        self.last
+            .is_some_and(|last| last.0 != member && last.1 > since_ms)
+    }
+
     pub(crate) fn is_expected(&self) -> bool {
         self.lone <= LONE_MISSES
     }

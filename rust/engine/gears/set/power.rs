@@ -59,8 +59,17 @@ impl<P: Platform> Set<P> {
     /// A member's own disk has served a read that no replica could have.
     pub(super) fn linger_after_miss(&mut self, member: usize, len: u64) {
         let now_ms = self.now_ms();
+        // At this rate each disk would be missed before its sleep had paid.
+        let gap_ms = self.power.worthwhile_ms() / self.top().max(1) as u64;
+        let is_frequent = self
+            .power
+            .spread
+            .has_missed_since(now_ms.saturating_sub(gap_ms), member);
         self.power.spread.note_miss(member, len, now_ms, 0);
         self.linger(self.woken_together(member));
+        if is_frequent && self.volume.is_held() && self.state.level != 1 {
+            self.linger(self.woken_sleepers());
+        }
     }
 
     /// Keeps these disks spinning for a while.

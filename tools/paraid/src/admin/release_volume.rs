@@ -94,6 +94,8 @@ pub(super) fn remove_volume(
     state: &Superblock,
     consent: Consent,
 ) -> Result<()> {
+    // It may be built in. If it is missing, losetup says so.
+    let _ = program::run("modprobe", &["loop"]);
     let (mut loops, mut writer) = (Loops(Vec::new()), None);
     let start_array = |members: Slots| {
         for disk in each(members).filter_map(|slot| disks[slot]) {
