@@ -164,7 +164,7 @@ put /dev/md0 4K 0
 swap gone 3 4
 pdadm shift nas top
 await 'all(.disks[]; .failed)'
-forced=$(follow "A disk is gone for good") && ((++followed))
+forced=$(follow "A disk is gone for good") && ((++followed[$page]))
 echo "$forced"
 [[ $forced == *"Slot 0 has lost 4096 bytes at byte 1048576"* ]]
 get /dev/md0 2044K 4K | cmp - <(tail -c +4097 expected)
