@@ -22,7 +22,7 @@ pdadm mkraid -c raidtab /dev/md/nas
 echo idle >$md/sync_action
 await_prefix $md/degraded 0
 refused "holds a signature (swap)" pdadm replace nas 1 "${disks[1]}"
-refused "is in nas already" pdadm replace nas 0 "${disks[1]}"
+refused "a slot has failed" pdadm replace nas 0 "${disks[1]}"
 next=$(pdadm replace nas 1 "${disks[1]}" --force)
 [[ $next == *"Next: mdadm /dev/md127 --add /dev/paraid/nas/1" ]]
 ${next##*Next: }
