@@ -71,7 +71,8 @@ echo "== it grows while it is mounted"
 mkfs.ext4 -qF $z
 mount $z /mnt
 cp noise /mnt/first
-(until [ -e grown ]; do dd if=noise of=/mnt/churn bs=64K oflag=direct status=none; done) &
+# In place: ext4 would put a new file elsewhere each time, and so fill the small disk.
+(until [ -e grown ]; do dd if=noise of=/mnt/churn bs=64K oflag=direct conv=notrunc status=none; done) &
 writer=$!
 capacity=$(pdadm compr status z --json | jq .capacity_bytes)
 refused "cannot shrink" pdadm compr grow z --size 32M
