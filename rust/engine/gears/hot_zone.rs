@@ -321,10 +321,13 @@ impl HotZone {
 
     /// Admits some of what a member's slow readers will need.
     pub(crate) fn prefetch(&mut self, member: usize, allowance: Allowance, now_ms: u64) {
-        let known = self.members.get_mut(member);
-        if let Some(range) = known.and_then(|known| known.streams.next_fetch(allowance, now_ms)) {
+        let reserve = |range: Range<MemberOffset>| {
             extents(range.start, range.end - range.start)
-                .for_each(|extent| self.map.reserve((member, extent)));
+                .find(|&extent| !self.map.reserve((member, extent)))
+                .map_or(range.end, extent_start)
+        };
+        let known = self.members.get_mut(member);
+        if known.is_some_and(|known| known.streams.fetch(allowance, now_ms, reserve)) {
             self.prefetched |= only(member);
         } else if self.map.unfilled(member) == 0 {
             self.prefetched &= !only(member);

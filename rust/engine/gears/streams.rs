@@ -4,18 +4,21 @@
 //! the hot zone is to be filled. It does no I/O.
 
 use super::address::MemberOffset;
-use core::ops::Range;
+use core::ops::{Range, RangeInclusive};
 
 const STREAMS: usize = 8;
 /// md steps over a chunk of parity now and then, and the stream goes on.
 const GAP_BYTES: u64 = 1 << 20;
+/// md reads and writes the stripes that it has in hand in any order, so a request may come this late.
+const LATE_BYTES: u64 = 2 << 20;
 /// A stream this long is a scan, and is not worth keeping.
 const SCAN_BYTES: u64 = 8 << 20;
 /// From this length on a reader's rate is measured, for at least this long.
 const TRIAL_BYTES: u64 = 1 << 20;
 const TRIAL_MS: u64 = 3000;
-/// A reader that has been silent this long keeps no disk spinning, and after the longer time has gone.
-const SILENT_MS: u64 = 10_000;
+/// A reader is silent, and keeps no disk spinning, after twice its longest pause, within these limits.
+/// The kernel reads whole stripes ahead, so a film on a wide array makes long pauses.
+const SILENT_MS: RangeInclusive<u64> = 10_000..=240_000;
 const GONE_MS: u64 = 3_600_000;
 /// A reader gets this many times as much as it has read, so little is wasted on one that soon stops.
 const DEPTH_FACTOR: u64 = 64;
@@ -27,6 +30,7 @@ struct Stream {
     bytes: u64,
     has_written: bool,
     used_ms: u64,
+    longest_pause_ms: u64,
     /// When it passed `TRIAL_BYTES`, and its length then.
     trial: Option<(u64, u64)>,
     /// What lies from `end` up to here has been taken into the zone for it, and up to `wanted` is to be.
@@ -47,7 +51,38 @@ impl Stream {
     }
 
     fn is_silent(&self, now_ms: u64) -> bool {
-        now_ms > self.used_ms + SILENT_MS
+        let patience_ms = (2 * self.longest_pause_ms).clamp(*SILENT_MS.start(), *SILENT_MS.end());
+        now_ms > self.used_ms + patience_ms
+    }
+
+    fn goes_on_at(&self, offset: MemberOffset) -> bool {
+        self.bytes > 0 && (self.end..=self.end + GAP_BYTES).contains(&offset)
+    }
+
+    /// Whether a request is a late part of this stream, once that is a scan.
+    fn has_just_passed(&self, offset: MemberOffset, now_ms: u64) -> bool {
+        self.is_scan()
+            && (1..=LATE_BYTES).contains(&offset.bytes_to(self.end))
+            && !self.is_silent(now_ms)
+    }
+
+    fn is_scan(&self) -> bool {
+        self.bytes > SCAN_BYTES || self.fetched > MemberOffset::START
+    }
+
+    /// Whatever lies between its end and `range` is skipped.
+    fn advance(&mut self, range: Range<MemberOffset>, reads: bool, now_ms: u64) {
+        let pause_ms = now_ms.saturating_sub(self.used_ms);
+        // One that is too long to wait for was a break, and says nothing of the reader's pace.
+        if self.bytes > 0 && pause_ms <= *SILENT_MS.end() / 2 {
+            self.longest_pause_ms = self.longest_pause_ms.max(pause_ms);
+        }
+        (self.end, self.used_ms) = (range.end, now_ms);
+        self.bytes += range.end - range.start;
+        self.has_written |= !reads;
+        if self.bytes >= TRIAL_BYTES {
+            self.trial.get_or_insert((now_ms, self.bytes));
+        }
     }
 }
 
@@ -81,15 +116,15 @@ impl Streams {
         extent_bytes: u64,
         now_ms: u64,
     ) -> Use {
-        let goes_on = |stream: &Stream| {
-            stream.bytes > 0 && (stream.end..=stream.end + GAP_BYTES).contains(&range.start)
-        };
+        let goes_on = |stream: &Stream| stream.goes_on_at(range.start);
+        let is_late = |stream: &Stream| stream.has_just_passed(range.start, now_ms);
         // Scattered requests take each other's places, and leave the long streams theirs.
         let worth = |stream: &Stream| match goes_on(stream) {
             true => (0, u64::MAX - stream.end.0),
-            false if stream.ahead_bytes() > 0 => (3, stream.bytes),
-            false if stream.is_silent(now_ms) => (1, stream.used_ms),
-            false => (2, stream.bytes),
+            false if is_late(stream) => (1, 0),
+            false if stream.ahead_bytes() > 0 => (4, stream.bytes),
+            false if stream.is_silent(now_ms) => (2, stream.used_ms),
+            false => (3, stream.bytes),
         };
         let [first, others @ ..] = &mut self.0;
         let stream =
@@ -99,21 +134,19 @@ impl Streams {
                     true => other,
                     false => best,
                 });
-        if !goes_on(stream) {
+        if !goes_on(stream) && !is_late(stream) {
             *stream = Stream::default();
         }
-        let before = core::mem::replace(&mut stream.end, range.end);
-        stream.bytes += range.end - range.start;
-        (stream.used_ms, stream.has_written) = (now_ms, stream.has_written || !reads);
-        if stream.bytes >= TRIAL_BYTES {
-            stream.trial.get_or_insert((now_ms, stream.bytes));
+        let before = stream.end;
+        if range.end > before {
+            stream.advance(range.start.max(before)..range.end, reads, now_ms);
         }
         Use {
             repeats_extent: before
                 .0
                 .checked_sub(1)
                 .is_some_and(|last| last / extent_bytes == range.start / extent_bytes),
-            is_scan: stream.bytes > SCAN_BYTES || stream.fetched > MemberOffset::START,
+            is_scan: stream.is_scan(),
             passed: before..range.end.min(stream.fetched),
         }
     }
@@ -135,16 +168,19 @@ impl Streams {
         })
     }
 
-    /// Gives the next range to take into the zone, for a member whose disk spins.
-    pub(crate) fn next_fetch(
+    /// Takes more into the zone, for a member whose disk spins, and tells whether it did. `reserve` is
+    /// offered a range, and gives the offset up to which the zone had room.
+    pub(crate) fn fetch(
         &mut self,
         allowance: Allowance,
         now_ms: u64,
-    ) -> Option<Range<MemberOffset>> {
-        self.0.iter_mut().find_map(|stream| {
-            let rate = stream
-                .rate()
-                .filter(|&rate| rate <= allowance.bytes_per_s && !stream.is_silent(now_ms))?;
+        mut reserve: impl FnMut(Range<MemberOffset>) -> MemberOffset,
+    ) -> bool {
+        self.0.iter_mut().any(|stream| {
+            let is_slow = |&rate: &u64| rate <= allowance.bytes_per_s && !stream.is_silent(now_ms);
+            let Some(rate) = stream.rate().filter(is_slow) else {
+                return false;
+            };
             let depth_bytes = (stream.bytes.saturating_mul(DEPTH_FACTOR))
                 .min(rate.saturating_mul(MAX_DEPTH_S))
                 .min(allowance.depth_bytes);
@@ -153,18 +189,26 @@ impl Streams {
                 stream.wanted = stream.end + depth_bytes;
             }
             let start = stream.fetched.max(stream.end);
-            (start < stream.wanted).then(|| {
-                stream.fetched = stream.wanted.min(start + allowance.step_bytes);
-                start..stream.fetched
-            })
+            let end = stream.wanted.min(start + allowance.step_bytes);
+            // It stops at a gap, so that the disks are woken in time for that.
+            let reached = if start < end {
+                reserve(start..end)
+            } else {
+                start
+            };
+            if reached > start {
+                stream.fetched = reached;
+            }
+            reached > start
         })
     }
 
-    /// Whether a reader will have used up what was fetched for it in `lead_ms`.
+    /// Whether a reader will have asked for more than was fetched for it in `lead_ms`.
     pub(crate) fn runs_out_in(&self, lead_ms: u64, now_ms: u64) -> bool {
         self.0.iter().any(|stream| {
+            let rate = stream.rate().unwrap_or(0);
             let needed_bytes =
-                stream.rate().unwrap_or(0).saturating_mul(lead_ms) / 1000 + GAP_BYTES;
+                rate.saturating_mul(lead_ms + stream.longest_pause_ms) / 1000 + GAP_BYTES;
             (1..=needed_bytes).contains(&stream.ahead_bytes()) && !stream.is_silent(now_ms)
         })
     }

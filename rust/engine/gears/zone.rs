@@ -27,8 +27,9 @@ const HEAT_SHIFT: u32 = TAG_BITS + 2;
 /// The top bit of a tag: the extent lies in its second set. Only pins need one.
 const AWAY: u32 = FRESH >> 1;
 const MAX_HEAT: u32 = 7;
-/// What is fetched for a stream outlasts what was used only once. What is wanted outlasts that too.
-const RESERVED_HEAT: u32 = 1;
+/// What is fetched for a stream outlasts what has cooled down, as an old zone holds little else. What is
+/// wanted outlasts that too.
+const RESERVED_HEAT: u32 = 2;
 const WANTED_HEAT: u32 = 3;
 // A page holds the set's UUID, the layout's stamp, its own number, entries and a checksum.
 const _: () = assert!(PAGE_ENTRIES == (BLOCK - 16 - 8 - 8 - 4) / ENTRY_BYTES);
@@ -281,9 +282,9 @@ impl Zone {
         self.replace_coldest(home, tag, MAX_HEAT)
     }
 
-    /// Admits an extent that a stream will read, but not in the place of one that has been used twice.
-    pub(crate) fn reserve(&mut self, extent: Extent) {
-        self.admit_with_heat(extent, RESERVED_HEAT);
+    /// Admits an extent that a stream will read, unless every place for it holds a hot one.
+    pub(crate) fn reserve(&mut self, extent: Extent) -> bool {
+        self.admit_with_heat(extent, RESERVED_HEAT).is_some()
     }
 
     /// The stream has read it.
@@ -302,17 +303,14 @@ impl Zone {
     }
 
     /// It takes only the place of a colder extent.
-    fn admit_with_heat(&mut self, extent: Extent, heat: u32) {
+    fn admit_with_heat(&mut self, extent: Extent, heat: u32) -> Option<usize> {
         let at = self.find(extent).or_else(|| {
             let (home, tag) = self.home(extent)?;
             self.replace_coldest(home, tag, heat - 1)
-        });
-        if let Some(at) = at {
-            self.store(
-                at,
-                self.entry(at).with_heat(self.entry(at).heat().max(heat)),
-            );
-        }
+        })?;
+        let entry = self.entry(at);
+        self.store(at, entry.with_heat(entry.heat().max(heat)));
+        Some(at)
     }
 
     /// Whether no extent is likely to find an empty entry.

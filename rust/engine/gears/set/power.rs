@@ -25,9 +25,20 @@ impl<P: Platform> Set<P> {
         self.platform.notify(Notice::Wake { number });
     }
 
+    /// Whether a file lies across the members. On a mirror it is read from one.
+    pub(super) fn is_striped(&self) -> bool {
+        self.state.level != 1
+    }
+
+    /// Whether a miss may be part of a file whose other parts will miss other members. Without a volume
+    /// it may as well be md's read for a small write.
+    fn may_misses_spread(&self) -> bool {
+        self.volume.is_held() && self.is_striped()
+    }
+
     /// The disks that wake, and keep spinning, when a read needs this member's.
     pub(super) fn woken_together(&self, member: usize) -> Slots {
-        match self.volume.is_held() && self.state.level != 1 && self.power.spread.is_expected() {
+        match self.may_misses_spread() && self.power.spread.is_expected() {
             true => self.sleepers(),
             false => only(member),
         }
@@ -67,7 +78,7 @@ impl<P: Platform> Set<P> {
             .has_missed_since(now_ms.saturating_sub(gap_ms), member);
         self.power.spread.note_miss(member, len, now_ms, 0);
         self.linger(self.woken_together(member));
-        if is_frequent && self.volume.is_held() && self.state.level != 1 {
+        if is_frequent && self.may_misses_spread() {
             self.linger(self.woken_sleepers());
         }
     }

@@ -3,7 +3,7 @@
 //! Fetches far ahead of a slow stream, such as a film, so that the disks can sleep while it plays.
 
 use super::super::slots::{each, those, Slots};
-use super::super::streams::Allowance;
+use super::super::streams::{Allowance, Streams};
 use super::{Platform, Reason, Set};
 
 /// How much of one member enters the zone at a time, as requests wait meanwhile.
@@ -21,44 +21,44 @@ impl<P: Platform> Set<P> {
         {
             return;
         }
-        // A mirror's stream is on one member.
-        let width = if self.state.level == 1 {
-            1
-        } else {
-            self.top() as u64
+        let width = match self.is_striped() {
+            true => self.top() as u64,
+            false => 1,
         };
         let allowance = Allowance {
             bytes_per_s: u64::from(self.settings().sync_kib_per_s) * 1024 / 2 / width,
             depth_bytes: self.geometry().hot_bytes() / 2 / width,
             step_bytes: STEP_BYTES,
         };
-        let (now_ms, lead_ms) = (self.now_ms(), self.power.spin_up_ms() + LEAD_MARGIN_MS);
+        let now_ms = self.now_ms();
         for member in each(self.woken_sleepers()) {
             self.hot.prefetch(member, allowance, now_ms);
         }
         for member in each(self.sleepers()) {
             self.hot.release_abandoned(member, STEP_BYTES, now_ms);
         }
-        for member in each(self.sleepers() & !self.power.up()) {
-            if self
-                .hot
-                .streams(member)
-                .is_some_and(|streams| streams.runs_out_in(lead_ms, now_ms))
-            {
-                self.request_wake(self.woken_together(member), Reason::Stream);
-            }
+        for member in each(self.running_out(self.sleepers() & !self.power.up())) {
+            self.request_wake(self.woken_together(member), Reason::Stream);
         }
     }
 
     /// The disks that keep spinning for streams, whatever `fill_s` says.
     pub(super) fn prefetching(&self) -> Slots {
         let (woken, now_ms) = (self.woken_sleepers(), self.now_ms());
-        let timed = those(woken, |member| {
-            self.hot
-                .streams(member)
-                .is_some_and(|streams| streams.has_trial(now_ms))
-        });
-        let members = (woken & self.hot.prefetching()) | timed;
+        let timed = self.with_streams(woken, |streams| streams.has_trial(now_ms));
+        let members = (woken & self.hot.prefetching()) | timed | self.running_out(woken);
         each(members).fold(Slots::NONE, |all, member| all | self.woken_together(member)) & woken
+    }
+
+    /// Those of these members whose disks a stream will need within a spin-up.
+    fn running_out(&self, members: Slots) -> Slots {
+        let (now_ms, lead_ms) = (self.now_ms(), self.power.spin_up_ms() + LEAD_MARGIN_MS);
+        self.with_streams(members, |streams| streams.runs_out_in(lead_ms, now_ms))
+    }
+
+    fn with_streams(&self, members: Slots, test: impl Fn(&Streams) -> bool) -> Slots {
+        those(members, |member| {
+            self.hot.streams(member).is_some_and(&test)
+        })
     }
 }

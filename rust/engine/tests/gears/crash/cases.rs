@@ -137,13 +137,7 @@ fn pins_that_do_not_fit_leave_none_behind() {
 #[test]
 fn a_scan_leaves_the_hot_extents_in_the_zone() {
     in_gear_two(hot(), |boot| {
-        // Not zeroes, which would be known without a replica.
-        let data = vec![1; boot.set.geometry().member_bytes() as usize];
-        {
-            let mut world = boot.machine.world.borrow_mut();
-            world.disks[3].write(NATIVE_OFFSET, &data);
-            world.oracles[3] = crate::oracle::Oracle::unknown();
-        }
+        boot.fill_with_unknown_data(3);
         let hot = [300, 20, 340, 60];
         // Backwards, so that it is not even seen as a stream.
         for extent in hot.repeat(2).into_iter().chain((100..290).rev()) {
@@ -155,12 +149,7 @@ fn a_scan_leaves_the_hot_extents_in_the_zone() {
         );
         boot.run_until(|set| set.status().stale_bytes == 0);
         for extent in hot {
-            let range = MemberRange {
-                member: 3,
-                offset: MemberOffset(extent * EXTENT),
-                len: EXTENT,
-            };
-            assert_eq!(boot.set.engine().is_resident(range), Ok(true));
+            assert!(boot.is_resident(3, extent * EXTENT));
         }
     });
 }

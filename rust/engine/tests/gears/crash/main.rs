@@ -19,6 +19,7 @@ mod rig;
 mod running;
 mod scale_cases;
 mod stack;
+mod stream_cases;
 mod transfer;
 mod upgrade;
 mod volume_cases;

@@ -5,11 +5,14 @@
 use crate::disk::{Disk, PAGE, SECTOR};
 use crate::life::{Shape, Simulator};
 use crate::machine::Machine;
+use crate::oracle::Oracle;
 use crate::running::Running;
 use crate::world::World;
+use paraid_engine::address::MemberOffset;
 use paraid_engine::layout::NATIVE_OFFSET;
 use paraid_engine::md::Report;
 use paraid_engine::queue::Op;
+use paraid_engine::request::MemberRange;
 use paraid_engine::set::Power;
 use paraid_engine::settings::Settings;
 use paraid_engine::slots::{only, Slots};
@@ -195,6 +198,23 @@ pub fn native_page(block: u64) -> usize {
 impl Boot<'_, '_, '_> {
     pub fn power(&self, disk: usize) -> Power {
         self.set.engine().disk_status(disk).unwrap().power
+    }
+
+    pub fn is_resident(&mut self, member: usize, offset: u64) -> bool {
+        let range = MemberRange {
+            member,
+            offset: MemberOffset(offset),
+            len: 4096,
+        };
+        self.set.engine().is_resident(range).unwrap()
+    }
+
+    /// Zeroes would be known without a replica.
+    pub fn fill_with_unknown_data(&mut self, member: usize) {
+        let data = vec![1; self.set.geometry().member_bytes() as usize];
+        let mut world = self.machine.world.borrow_mut();
+        world.disks[member].write(NATIVE_OFFSET, &data);
+        world.oracles[member] = Oracle::unknown();
     }
 
     pub fn asleep(&self) -> Slots {

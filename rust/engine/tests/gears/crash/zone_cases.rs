@@ -15,13 +15,8 @@ const DATA: u64 = 100;
 const ZEROES: u64 = 3000;
 
 impl Boot<'_, '_, '_> {
-    fn is_resident(&mut self, block: u64) -> bool {
-        let range = MemberRange {
-            member: SLEEPER,
-            offset: MemberOffset(bytes_of(block).start),
-            len: 4096,
-        };
-        self.set.engine().is_resident(range).unwrap()
+    fn has_block(&mut self, block: u64) -> bool {
+        self.is_resident(SLEEPER, bytes_of(block).start)
     }
 
     /// Goes to sleep with nothing copied on the way.
@@ -41,9 +36,7 @@ fn the_zone_and_the_known_zeroes_outlast_a_stop_and_a_crash_while_the_disks_slee
             boot.shift(2);
             assert!(boot.read(SLEEPER, ZEROES - 200));
             boot.set.run_for_ms(60_000);
-            assert!(
-                boot.asleep().count() == 2 && boot.is_resident(DATA) && boot.is_resident(ZEROES)
-            );
+            assert!(boot.asleep().count() == 2 && boot.has_block(DATA) && boot.has_block(ZEROES));
             assert!(boot.write_durably(SLEEPER, DATA) && boot.write_durably(SLEEPER, ZEROES + 200));
             boot.fill_for(0);
             if is_clean {
@@ -52,7 +45,7 @@ fn the_zone_and_the_known_zeroes_outlast_a_stop_and_a_crash_while_the_disks_slee
         });
         rig.boot(|boot| {
             boot.sleep_without_filling();
-            assert!(boot.is_resident(DATA) && boot.is_resident(ZEROES));
+            assert!(boot.has_block(DATA) && boot.has_block(ZEROES));
             assert!(boot.read(SLEEPER, DATA) && boot.read(SLEEPER, ZEROES + 200));
         });
     }
@@ -66,7 +59,7 @@ fn the_zeroes_are_not_trusted_after_a_module_that_knows_no_list_of_them() {
         boot.shift(2);
         assert!(boot.read(SLEEPER, ZEROES - 200));
         boot.set.run_for_ms(60_000);
-        assert!(boot.is_resident(ZEROES));
+        assert!(boot.has_block(ZEROES));
         boot.fill_for(0);
         boot.set.stop();
     });
@@ -78,7 +71,7 @@ fn the_zeroes_are_not_trusted_after_a_module_that_knows_no_list_of_them() {
     }
     rig.boot(|boot| {
         boot.sleep_without_filling();
-        assert!(!boot.is_resident(ZEROES));
+        assert!(!boot.has_block(ZEROES));
     });
 }
 
@@ -95,7 +88,7 @@ fn a_crash_after_the_disks_woke_trusts_neither() {
     });
     rig.boot(|boot| {
         boot.sleep_without_filling();
-        assert!(!boot.is_resident(DATA) && boot.read(SLEEPER, DATA));
+        assert!(!boot.has_block(DATA) && boot.read(SLEEPER, DATA));
     });
 }
 
@@ -118,7 +111,7 @@ fn a_sync_copies_what_is_wanted_and_a_later_write_outdates_it() {
         assert!(boot.write(SLEEPER, 10 * DATA));
         boot.sleep_without_filling();
         assert!(
-            boot.is_resident(DATA) && !boot.is_resident(10 * DATA) && boot.read(SLEEPER, 10 * DATA)
+            boot.has_block(DATA) && !boot.has_block(10 * DATA) && boot.read(SLEEPER, 10 * DATA)
         );
     });
 }
