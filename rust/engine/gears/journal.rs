@@ -140,6 +140,15 @@ impl<M: SpanMap> Journal<M> {
         self.full || self.is_past_quarters(3, set)
     }
 
+    /// Whether writers are running out of room, and would gain enough by these frames' to pay for a commit.
+    pub(crate) fn is_worth_releasing(
+        &self,
+        drained: Range<JournalPosition>,
+        state: &Superblock,
+    ) -> bool {
+        drained.start.bytes_to(drained.end) > self.used_bytes(state) / 4 && self.is_filling(state)
+    }
+
     pub(crate) fn is_past_quarters(&self, quarters: u32, set: &Superblock) -> bool {
         self.used_bytes(set) > set.geometry.journal_bytes() / 4 * u64::from(quarters)
             || self.index.len > set.settings.journal_ranges / 4 * quarters

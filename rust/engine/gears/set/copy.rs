@@ -8,6 +8,7 @@
 
 use super::super::address::{DiskOffset, MemberOffset};
 use super::super::layout::{piece_len, Place, BLOCK, INCOMING_SLOT};
+use super::super::lost::LostRanges;
 use super::super::meter::SAMPLE_MS;
 use super::super::schedule::command;
 use super::super::slots::{has, only, Slots};
@@ -20,6 +21,13 @@ use core::iter::once;
 const LAST_BYTES: u64 = 64 << 20;
 /// What one step takes on while users need the disks. The copy then rests for as long as it works.
 const BUSY_BYTES: usize = 2 << 20;
+
+#[derive(Default)]
+pub(super) struct Replacement {
+    pub(super) copy: Option<DiskCopy>,
+    /// What the copy could not read.
+    losses: LostRanges,
+}
 
 #[derive(Clone, Copy)]
 pub(super) struct DiskCopy {
@@ -34,7 +42,7 @@ pub(super) struct DiskCopy {
 
 impl<P: Platform> Set<P> {
     pub(super) fn copy_status(&self) -> Option<CopyStatus> {
-        self.copy.map(|copy| CopyStatus {
+        self.replacement.copy.map(|copy| CopyStatus {
             slot: copy.slot,
             left_bytes: self.stale(copy.slot).bytes() + (copy.end - copy.next),
             is_ready: copy.is_ready,
@@ -47,7 +55,7 @@ impl<P: Platform> Set<P> {
 
     /// The slot that is being copied.
     pub fn copied_slot(&self) -> Option<usize> {
-        self.copy.map(|copy| copy.slot)
+        self.replacement.copy.map(|copy| copy.slot)
     }
 
     pub(super) fn check_no_copy(&self) -> Result<(), Error> {
@@ -69,7 +77,7 @@ impl<P: Platform> Task<'_, P> {
         self.stop_tracking().await;
         self.stale(slot)
             .mark(MemberOffset::START, self.geometry().member_bytes());
-        self.copy = Some(DiskCopy {
+        self.replacement.copy = Some(DiskCopy {
             slot,
             next: MemberOffset::START,
             end: MemberOffset::START,
@@ -84,20 +92,24 @@ impl<P: Platform> Task<'_, P> {
 
     /// Leaves the old disk in its slot.
     pub fn cancel_copy(&mut self) {
-        if let Some(DiskCopy { slot, .. }) = self.copy.take() {
+        if let Some(DiskCopy { slot, .. }) = self.replacement.copy.take() {
             self.platform
                 .log(format_args!("the copy of disk {slot} is given up"));
             self.stale(slot)
                 .mark(MemberOffset::START, self.geometry().member_bytes());
             // Those that the copy found unreadable are still the old disk's own to report.
-            self.copy_losses = Default::default();
+            self.replacement.losses = Default::default();
         }
     }
 
     /// Does a step, and says how long to wait before the next.
     pub(super) async fn advance_copy(&mut self) -> u32 {
         let began_ms = self.now_ms();
-        let Some(copy) = self.copy.filter(|copy| !self.is_nearly_copied(copy)) else {
+        let Some(copy) = self
+            .replacement
+            .copy
+            .filter(|copy| !self.is_nearly_copied(copy))
+        else {
             return SAMPLE_MS;
         };
         if began_ms < copy.due_ms {
@@ -119,7 +131,8 @@ impl<P: Platform> Task<'_, P> {
                 } else {
                     0
                 };
-                self.copy
+                self.replacement
+                    .copy
                     .iter_mut()
                     .for_each(|copy| (copy.is_ready, copy.due_ms) = (is_ready, due_ms));
             }
@@ -130,7 +143,10 @@ impl<P: Platform> Task<'_, P> {
 
     /// Copies the rest, and lets `swap` exchange the two disks. Gives false if the copy is not ready.
     pub async fn finish_copy(&mut self, swap: impl FnOnce(&mut P)) -> Result<bool, Error> {
-        let Some(DiskCopy { slot, .. }) = self.copy.filter(|copy| self.is_nearly_copied(copy))
+        let Some(DiskCopy { slot, .. }) = self
+            .replacement
+            .copy
+            .filter(|copy| self.is_nearly_copied(copy))
         else {
             return Ok(false);
         };
@@ -141,7 +157,7 @@ impl<P: Platform> Task<'_, P> {
             self.resume_members(Slots::ALL);
             return Err(error);
         }
-        self.copy = None;
+        self.replacement.copy = None;
         swap(&mut self.platform);
         // All that md wrote is durable on the successor.
         self.trust_cache(slot);
@@ -149,7 +165,7 @@ impl<P: Platform> Task<'_, P> {
         self.state.note_new_devices();
         self.take_layout(self.state.geometry, zone);
         self.take_load(slot);
-        let losses = core::mem::take(&mut self.copy_losses);
+        let losses = core::mem::take(&mut self.replacement.losses);
         losses
             .ranges()
             .iter()
@@ -198,7 +214,7 @@ impl<P: Platform> Task<'_, P> {
     /// Copies up to `bytes` that lie together, and tells whether the pass has ended instead.
     async fn copy_run(&mut self, bytes: usize) -> Result<bool, Error> {
         let (mut copy, member_end) = (
-            self.copy.ok_or(Error::NotFailed)?,
+            self.replacement.copy.ok_or(Error::NotFailed)?,
             self.geometry().member_end(),
         );
         let stale = self.stale(copy.slot);
@@ -206,7 +222,7 @@ impl<P: Platform> Task<'_, P> {
             let start = stale.first_from(copy.end);
             (copy.next, copy.end) = (start.unwrap_or_default(), start.unwrap_or_default());
             if start.is_none() {
-                self.copy = Some(copy);
+                self.replacement.copy = Some(copy);
                 return Ok(true);
             }
         }
@@ -218,7 +234,7 @@ impl<P: Platform> Task<'_, P> {
         }
         let (offset, len) = (copy.next, (copy.end - copy.next).min(bytes as u64) as usize);
         copy.next += len as u64;
-        self.copy = Some(copy);
+        self.replacement.copy = Some(copy);
         self.read_for_copy(copy.slot, offset, len).await?;
         let write = command(
             Action::Write,
@@ -236,7 +252,9 @@ impl<P: Platform> Task<'_, P> {
         offset: MemberOffset,
         len: usize,
     ) -> Result<(), Error> {
-        self.copy_losses.remove(offset..offset + len as u64)?;
+        self.replacement
+            .losses
+            .remove(offset..offset + len as u64)?;
         if self
             .read_into(Place::native(slot, offset), WINDOW, len)
             .await
@@ -263,7 +281,7 @@ impl<P: Platform> Task<'_, P> {
                     continue;
                 }
                 part(&mut self.buffer, WINDOW + done, step)?.fill(0);
-                self.copy_losses.insert(at..at + step as u64)?;
+                self.replacement.losses.insert(at..at + step as u64)?;
             }
             done += step;
         }

@@ -130,12 +130,14 @@ impl<P: Platform> Task<'_, P> {
     pub(super) async fn release_drained(&mut self, upshift: Upshift) {
         let woken = self.upshifting();
         let released = self.state.first_needed(woken).unwrap_or(upshift.position);
-        let is_worthwhile =
-            released.bytes_to(upshift.position) > self.journal.used_bytes(&self.state) / 4;
         let is_whole = |set: &Set<P>| {
             !set.is_blocked() && each(woken).all(|member| set.lost_ranges(member).is_empty())
         };
-        if !is_worthwhile || !self.journal.is_filling(&self.state) || !is_whole(self) {
+        if !self
+            .journal
+            .is_worth_releasing(released..upshift.position, &self.state)
+            || !is_whole(self)
+        {
             return;
         }
         // The drain has skipped records for newer ones, which must now outlast a crash.

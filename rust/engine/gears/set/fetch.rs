@@ -194,7 +194,12 @@ impl<P: Platform> Task<'_, P> {
         };
         let (mut bad, mut is_whole, mut start) = (header.bad, true, WINDOW);
         for at in 0..listing.records {
-            let record = self.listed.get(at).copied().ok_or(Error::NoMemory)?;
+            let record = self
+                .buffers
+                .listed
+                .get(at)
+                .copied()
+                .ok_or(Error::NoMemory)?;
             if listing.frame_len.is_some() {
                 start = WINDOW + position.bytes_to(record.position) as usize;
             }
@@ -254,7 +259,7 @@ impl<P: Platform> Task<'_, P> {
     fn recall(&mut self, position: JournalPosition) -> Option<Listing> {
         let set = &mut *self.set;
         let stretch = set.journal.recall(&set.state, position)?;
-        let records = list(&mut set.listed, stretch.records());
+        let records = list(&mut set.buffers.listed, stretch.records());
         Some(Listing {
             records,
             next: stretch.next,
@@ -276,7 +281,7 @@ impl<P: Platform> Task<'_, P> {
             match Header::decode(bytes, &self.set.state, position, P::crc32c) {
                 Some(header) if listing.is_none() => {
                     let (records, next) = (
-                        list(&mut self.set.listed, header.own.records()),
+                        list(&mut self.set.buffers.listed, header.own.records()),
                         header.own.next,
                     );
                     listing = Some(Listing {
@@ -415,7 +420,7 @@ impl<P: Platform> Task<'_, P> {
             .recall(set.geometry(), position)
             .filter(|_| needs_list)
         {
-            let records = list(&mut set.listed, stretch.records());
+            let records = list(&mut set.buffers.listed, stretch.records());
             evidence.listing = Some(Listing {
                 records,
                 next: stretch.next,

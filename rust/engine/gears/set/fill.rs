@@ -245,11 +245,11 @@ impl<P: Platform> Task<'_, P> {
         let mut regions = [Spot::default(); MAX_REGIONS];
         let count = self.take_regions(members, regions.get_mut(..most).unwrap_or(&mut []));
         let (regions, losses) = (regions.get(..count).unwrap_or(&[]), self.caches.losses);
-        let mut schedule = take(&mut self.schedule);
+        let mut schedule = take(&mut self.buffers.schedule);
         let outcome = self
             .copy_regions(&mut schedule, regions, region_bytes)
             .await;
-        self.schedule = schedule;
+        self.buffers.schedule = schedule;
         if outcome.is_err() || self.caches.losses != losses {
             regions
                 .iter()

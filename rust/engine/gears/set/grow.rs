@@ -42,7 +42,7 @@ impl<P: Platform> Task<'_, P> {
         let (slot, new) = (self.top(), self.geometry().with_another_disk()?);
         new.check_size(slot, self.smallest_bytes(only(INCOMING_SLOT)))?;
         let buffer = self.platform.transfer(SCRATCH).ok_or(Error::NoMemory)?;
-        *self.pieces.get_mut(slot).ok_or(Error::NoFreeSlot)? = Some(buffer);
+        *self.buffers.pieces.get_mut(slot).ok_or(Error::NoFreeSlot)? = Some(buffer);
         self.wipe_member(INCOMING_SLOT).await?;
         self.change_devices(new, only(slot), Slots::NONE, renumber)
             .await

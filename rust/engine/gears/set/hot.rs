@@ -189,9 +189,9 @@ impl<P: Platform> Task<'_, P> {
             count += self.hot.map_mut().take_unfilled(member, room);
         }
         let (fills, losses) = (fills.get(..count).unwrap_or(&[]), self.caches.losses);
-        let mut schedule = core::mem::take(&mut self.schedule);
+        let mut schedule = core::mem::take(&mut self.buffers.schedule);
         let outcome = self.copy_extents(&mut schedule, fills).await;
-        self.schedule = schedule;
+        self.buffers.schedule = schedule;
         for &(at, extent) in fills {
             // A request may have given the entry to another extent meanwhile.
             let is_current =

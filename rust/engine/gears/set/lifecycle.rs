@@ -7,39 +7,28 @@ use super::super::layout::{MAX_DISKS, MAX_FRAME_BYTES};
 use super::super::slots::{each, Slots};
 use super::super::superblock::VERSION;
 use super::super::zone::Zone;
-use super::{append::Appends, cache::Caches, fetch::record_list};
+use super::{append::Appends, buffers::Buffers, cache::Caches};
 use super::{
-    Batch, DiskPower, HotZone, Journal, Leases, Membership, Meter, ReadCache, Replicas, Schedule,
-    ShiftState, TailCache, Volume, WakeLog,
+    DiskPower, HotZone, Journal, Leases, Membership, Meter, ReadCache, Replicas, ShiftState,
+    TailCache, Volume, WakeLog,
 };
-use super::{Error, Platform, Reason, Set, Superblock, Task, SCRATCH, WINDOW};
-use crate::engine::common::memory::{pinned, table, table_with};
-
-/// The bounds of the window. The least holds a whole stale map, and all the frames of one look ahead.
-const WINDOW_BYTES: (u64, u64) = (3 << 20, 8 << 20);
-/// A batch has room for a record, and a schedule for two commands, for each this much of the window.
-const BYTES_PER_RECORD: usize = 1024;
+use super::{Error, Platform, Reason, Set, Superblock, Task};
+use crate::engine::common::memory::{pinned, table};
 
 impl<P: Platform> Set<P> {
     /// Prepares a set from the result of `select`, without I/O. Its [`Set::tasks`] and [`Task::start`]
     /// come next.
     pub fn new(platform: P, state: &Superblock) -> Result<Self, Error> {
         let geometry = &state.geometry;
-        let (slots, buffer) = (geometry.slots(), |len| {
-            platform.transfer(len).ok_or(Error::NoMemory)
-        });
-        let window_bytes =
-            (geometry.journal_bytes() / 2).clamp(WINDOW_BYTES.0, WINDOW_BYTES.1) as usize;
-        let window_bytes = window_bytes.next_multiple_of(1 << 20);
-        let mut members = each(geometry.members());
+        let frame = platform.transfer(MAX_FRAME_BYTES as usize);
         Ok(Self {
             journal: Journal::new()?,
             recent: TailCache::new(geometry)?,
             reads: ReadCache::new(&platform, geometry)?,
-            appends: Appends::new(buffer(MAX_FRAME_BYTES as usize)?),
+            appends: Appends::new(frame.ok_or(Error::NoMemory)?),
             replicas: Replicas::new()?,
             hot: HotZone::new()?,
-            power: DiskPower::new(slots)?,
+            power: DiskPower::new(geometry.slots())?,
             shift: ShiftState::new(geometry.disks()),
             volume: Volume::default(),
             wakes: WakeLog::new()?,
@@ -52,18 +41,9 @@ impl<P: Platform> Set<P> {
             lost: table(MAX_DISKS, Default::default).ok_or(Error::NoMemory)?,
             scrub: Default::default(),
             agenda: Default::default(),
-            window: Some(buffer(WINDOW + window_bytes)?),
-            pieces: table_with(MAX_DISKS, || match members.next() {
-                Some(_) => platform.transfer(SCRATCH).map(Some),
-                None => Some(None),
-            })
-            .ok_or(Error::NoMemory)?,
-            copy: None,
-            copy_losses: Default::default(),
             commits: Default::default(),
-            batch: Batch::new(window_bytes / BYTES_PER_RECORD)?,
-            schedule: Schedule::new(2 * window_bytes / BYTES_PER_RECORD)?,
-            listed: record_list()?,
+            buffers: Buffers::new(&platform, geometry)?,
+            replacement: Default::default(),
             state: Membership::new(state)?,
             platform,
         })

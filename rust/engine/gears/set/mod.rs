@@ -7,13 +7,14 @@
 //!
 //! Any state may change across an `await`. What must not is guarded by these, taken in this order:
 //!
-//! 1. `window`, for maintenance: shifts, drains, copies and the administrator's commands.
+//! 1. `buffers.window`, for maintenance: shifts, drains, copies and the administrator's commands.
 //! 2. A pause of a member, which only maintenance takes. It waits for that member's task.
 //! 3. The task that commits, which others wait for.
 //! 4. A disk's flush.
 //! 5. A disk's restart.
 
 mod append;
+mod buffers;
 mod cache;
 mod checkpoint;
 mod commit;
@@ -60,13 +61,14 @@ pub use route::Route;
 pub use status::{DiskStatus, Status};
 pub use task::{control, Task, Tasks};
 
+use buffers::{SCRATCH, SPARE, WINDOW};
+
 use super::address::DiskOffset;
-use super::batch::Batch;
 use super::disk_power::DiskPower;
 use super::gate::Gate;
 use super::hot_zone::HotZone;
 use super::journal::Journal;
-use super::layout::{Geometry, Place, BLOCK, PIECE};
+use super::layout::{Geometry, Place};
 use super::leases::Leases;
 use super::membership::Membership;
 use super::meter::Meter;
@@ -75,7 +77,6 @@ use super::policy::Policy;
 use super::read_cache::ReadCache;
 use super::reason::Reason;
 use super::replicas::{Coarse, Replicas};
-use super::schedule::Schedule;
 use super::settings::Settings;
 use super::shift::ShiftState;
 use super::slots::{each, first, has, Slots};
@@ -86,13 +87,6 @@ use super::volume::Volume;
 use super::wakes::WakeLog;
 use super::Error;
 use crate::engine::common::memory::{Pinned, Table};
-
-/// The buffers of the members' tasks and of maintenance start with room for a piece.
-const SPARE: usize = 0;
-/// Maintenance has a block after it, for when that and the window are both in use.
-const SCRATCH: usize = SPARE + PIECE;
-/// The rest is its window, through which it drains and copies.
-const WINDOW: usize = SCRATCH + BLOCK;
 
 /// A set's state. Its parts each own theirs and do no I/O, and nor do its own methods.
 pub struct Set<P: Platform> {
@@ -118,17 +112,8 @@ pub struct Set<P: Platform> {
     scrub: scrub::Scrub,
     agenda: task::Agenda,
     commits: commit::Commits,
-    /// Maintenance's buffer. Whoever has taken it has the lock.
-    window: Option<P::Transfer>,
-    /// The buffers of the members' tasks, until those first run.
-    pieces: Table<Option<P::Transfer>>,
-    copy: Option<copy::DiskCopy>,
-    /// What that copy could not read.
-    copy_losses: super::lost::LostRanges,
-    /// Maintenance takes these while it uses them.
-    batch: Batch,
-    schedule: Schedule,
-    listed: Table<super::record::Record>,
+    buffers: buffers::Buffers<P>,
+    replacement: copy::Replacement,
 }
 
 impl<P: Platform> Set<P> {

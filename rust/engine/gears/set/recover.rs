@@ -19,11 +19,8 @@ impl<P: Platform> Task<'_, P> {
             }
         }
         if behind != Slots::NONE && self.replay_durably(behind, forced).await.is_err() {
-            let epoch = self.state.epoch;
             for member in each(behind) {
-                let is_whole =
-                    |list: &super::super::lost::Header| list.whole_journal && list.epoch == epoch;
-                if forced && self.load_lost(member, is_whole).await.is_ok() {
+                if forced && self.load_journal_losses(member).await.is_ok() {
                     // Until the commit, the next forced assembly needs it as it is.
                     changed &= !only(member);
                 } else {
@@ -42,6 +39,13 @@ impl<P: Platform> Task<'_, P> {
             (_, Slots::NONE) => Err(Error::JournalMissing),
             _ => Err(Error::JournalDamaged),
         }
+    }
+
+    /// Loads a list of lost ranges only if it names all that this epoch's journal held.
+    pub(super) async fn load_journal_losses(&mut self, slot: usize) -> Result<(), Error> {
+        let epoch = self.state.epoch;
+        self.load_lost(slot, |list| list.whole_journal && list.epoch == epoch)
+            .await
     }
 
     async fn replay_durably(&mut self, members: Slots, forced: bool) -> Result<(), Error> {

@@ -59,12 +59,12 @@ impl<P: Platform> Task<'_, P> {
         position: JournalPosition,
         fetch: Fetch,
     ) -> Result<Option<JournalPosition>, Error> {
-        let mut batch = take(&mut self.batch);
+        let mut batch = take(&mut self.buffers.batch);
         batch.clear();
         let next = self.fetch(&mut batch, position, fetch).await;
         batch.sort();
         self.apply(&batch).await;
-        self.batch = batch;
+        self.buffers.batch = batch;
         next
     }
 
@@ -81,7 +81,7 @@ impl<P: Platform> Task<'_, P> {
         // A write that went straight to the disk must land before a record does.
         self.barrier(members & self.opened()).await;
         self.prepare_zeroes(batch);
-        let (mut schedule, mut refused) = (take(&mut self.schedule), Slots::NONE);
+        let (mut schedule, mut refused) = (take(&mut self.buffers.schedule), Slots::NONE);
         for change in batch.newest() {
             if schedule.room() <= MAX_DISKS {
                 refused |= self.run_schedule(&mut schedule).await;
@@ -91,7 +91,7 @@ impl<P: Platform> Task<'_, P> {
             }
         }
         refused |= self.run_schedule(&mut schedule).await;
-        self.schedule = schedule;
+        self.buffers.schedule = schedule;
         self.probe(self.working(refused)).await;
         for change in batch.newest() {
             self.settle_change(&change, refused).await;

@@ -30,9 +30,9 @@ impl<P: Platform> Task<'_, P> {
     /// The members must take no request meanwhile.
     pub(super) async fn salvage_lost(&mut self) {
         for member in each(self.working(self.state.damaged) & self.geometry().members()) {
-            let mut batch = core::mem::take(&mut self.batch);
+            let mut batch = core::mem::take(&mut self.buffers.batch);
             let found = self.rewrite_lost(&mut batch, member).await;
-            self.batch = batch;
+            self.buffers.batch = batch;
             // Until this succeeds the list hides whatever was written.
             let Ok(found) = found else {
                 continue;

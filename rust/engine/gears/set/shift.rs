@@ -35,7 +35,7 @@ impl<P: Platform> Set<P> {
                 Reason::Md,
             ),
             (self.shift.is_top_requested(now_ms), Reason::Request),
-            (self.copy.is_some(), Reason::Replace),
+            (self.replacement.copy.is_some(), Reason::Replace),
             (self.scrub.is_running(), Reason::Scrub),
             (self.replicas.is_syncing(), Reason::Sync),
             (self.journal.is_filling(&self.state), Reason::Journal),
@@ -134,7 +134,7 @@ impl<P: Platform> Task<'_, P> {
             return SAMPLE_MS;
         } else if self.shift.is_paused() {
             return SAMPLE_MS;
-        } else if self.copy.is_some() {
+        } else if self.replacement.copy.is_some() {
             return self.advance_copy().await;
         } else if self.scrub.is_running() {
             return self.paced(Paced::Scrub).await;

@@ -78,7 +78,7 @@ impl<P: Platform> Set<P> {
             Some(held)
                 if self.state.failed | self.state.damaged == Slots::NONE
                     && !self.hints.holds_top_for_md()
-                    && self.copy.is_none()
+                    && self.replacement.copy.is_none()
                     && !self.awaits_volume() =>
             {
                 held.max(self.least_gear())

@@ -4,9 +4,10 @@
 
 use super::super::layout::{BLOCK, MAX_DISKS};
 use super::super::meter::SAMPLE_MS;
+use super::super::schedule::Schedule;
 use super::super::slots::{each, only, Slots};
 use super::power::WAKE_POLL_MS;
-use super::{Error, Platform, Schedule, Set, SCRATCH, WINDOW};
+use super::{Error, Platform, Set, SCRATCH, WINDOW};
 use crate::engine::common::memory::{table_with, Table};
 use crate::engine::common::task::{poll, Lock, Shared, Spawned};
 use core::future::Future;
@@ -159,28 +160,33 @@ async fn with_window<'a, P: Platform, T>(
 ) -> T {
     let mut set = Shared::new(set);
     set.agenda.commands_waiting += 1;
-    let window = depend(&mut set, |set| set.window.take()).await;
+    let window = depend(&mut set, |set| set.buffers.window.take()).await;
     set.agenda.commands_waiting -= 1;
     let mut task = Task::new(set, window);
     let outcome = command(&mut task).await;
     let Task {
         mut set, buffer, ..
     } = task;
-    set.window = Some(buffer);
+    set.buffers.window = Some(buffer);
     set.agenda.call_maintenance();
     outcome
 }
 
 async fn serve_member<P: Platform>(set: &Lock<Set<P>>, member: usize) {
     let mut set = Shared::new(set);
-    let buffer = set.until(|set| set.pieces.get_mut(member)?.take()).await;
+    let buffer = set
+        .until(|set| set.buffers.pieces.get_mut(member)?.take())
+        .await;
     Task::new(set, buffer).serve_member(member).await
 }
 
 async fn maintain<P: Platform>(set: &Lock<Set<P>>) {
     let mut set = Shared::new(set);
     loop {
-        let ready = |set: &mut Set<P>| set.is_maintenance_due().then(|| set.window.take())?;
+        let ready = |set: &mut Set<P>| {
+            set.is_maintenance_due()
+                .then(|| set.buffers.window.take())?
+        };
         let window = set.until(ready).await;
         (set.agenda.is_maintaining, set.agenda.maintenance_due_ms) = (true, u64::MAX);
         let mut task = Task::new(set, window);
@@ -188,7 +194,7 @@ async fn maintain<P: Platform>(set: &Lock<Set<P>>) {
         let wait_ms = task.step().await;
         let due_ms = task.now_ms() + u64::from(wait_ms);
         set = task.set;
-        set.window = Some(task.buffer);
+        set.buffers.window = Some(task.buffer);
         set.agenda.is_maintaining = false;
         set.agenda.maintenance_due_ms = set.agenda.maintenance_due_ms.min(due_ms);
         // One step to a turn, even if it had nothing to wait for.
@@ -306,7 +312,7 @@ impl<P: Platform> Set<P> {
 
     fn is_maintenance_due(&self) -> bool {
         let agenda = &self.agenda;
-        let is_free = self.window.is_some() && agenda.commands_waiting == 0;
+        let is_free = self.buffers.window.is_some() && agenda.commands_waiting == 0;
         agenda.is_running && is_free && agenda.maintenance_due_ms <= self.now_ms()
     }
 
@@ -337,7 +343,7 @@ impl<P: Platform> Set<P> {
         let mut due_ms = self.agenda.due_ms.min(now_ms + u64::from(SAMPLE_MS));
         if self.agenda.is_running {
             due_ms = due_ms.min(self.meter.next_sample_ms());
-            if self.window.is_some() && self.agenda.commands_waiting == 0 {
+            if self.buffers.window.is_some() && self.agenda.commands_waiting == 0 {
                 due_ms = due_ms.min(self.agenda.maintenance_due_ms);
             }
         }

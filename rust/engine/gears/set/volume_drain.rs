@@ -262,11 +262,9 @@ impl<P: Platform> Task<'_, P> {
     /// spares a recovery that much.
     async fn release_from_volume(&mut self, position: JournalPosition) -> Result<(), Error> {
         let (slot, volume) = (self.volume_slot(), self.geometry().volume());
-        let drained_bytes = self.state.released(slot).bytes_to(position);
-        let is_worthwhile = drained_bytes > self.journal.used_bytes(&self.state) / 4
-            && self.journal.is_filling(&self.state);
+        let drained = self.state.released(slot)..position;
         // The drain has skipped records for newer ones, which must now outlast a crash.
-        if !is_worthwhile
+        if !self.journal.is_worth_releasing(drained, &self.state)
             || !self.lost_ranges(slot).is_empty()
             || self.flush_journal().await.is_err()
             || !self.flush_volume_drain().await?
@@ -300,7 +298,7 @@ impl<P: Platform> Task<'_, P> {
             records,
             ..Fetch::unindexed(self.geometry().volume())
         };
-        let mut batch = take(&mut self.batch);
+        let mut batch = take(&mut self.buffers.batch);
         batch.clear();
         let fetched = self.fetch(&mut batch, position, fetch).await;
         let outcome = match fetched.and_then(|next| next.ok_or(Error::JournalDamaged)) {
@@ -310,7 +308,7 @@ impl<P: Platform> Task<'_, P> {
             }
             Err(error) => Err(error),
         };
-        self.batch = batch;
+        self.buffers.batch = batch;
         let (position, held_back) = outcome?;
         if let Some(drain) = &mut self.volume.drain {
             (drain.position, drain.held_back) = (position, held_back);
@@ -384,9 +382,9 @@ impl<P: Platform> Task<'_, P> {
             parts.filter(|part| !part.range().is_empty())
         };
         self.prepare_zeroes(batch);
-        let mut schedule = take(&mut self.schedule);
+        let mut schedule = take(&mut self.buffers.schedule);
         let written = self.write_plain_parts(&mut schedule, &mut parts()).await;
-        self.schedule = schedule;
+        self.buffers.schedule = schedule;
         if !forced {
             written?;
         }

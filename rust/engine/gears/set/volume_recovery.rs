@@ -5,7 +5,6 @@
 
 use super::super::address::JournalPosition;
 use super::super::batch::{Batch, Change, Content};
-use super::super::lost::Header;
 use super::super::settings::MAX_JOURNAL_RANGES;
 use super::super::slots::Slots;
 use super::fetch::Fetch;
@@ -15,9 +14,9 @@ use core::mem::take;
 impl<P: Platform> Task<'_, P> {
     /// Indexes the volume's records, so that it can serve requests while it is drained.
     pub(super) async fn reload_volume(&mut self) -> Result<(), Error> {
-        let (mut batch, losses) = (take(&mut self.batch), self.caches.losses);
+        let (mut batch, losses) = (take(&mut self.buffers.batch), self.caches.losses);
         let loaded = self.index_records(&mut batch).await;
-        self.batch = batch;
+        self.buffers.batch = batch;
         // What a read shows must outlast the next crash.
         let is_durable =
             self.flush_disks(self.mirrors()).await.is_ok() && self.caches.losses == losses;
@@ -88,14 +87,13 @@ impl<P: Platform> Task<'_, P> {
 
     /// Writes whatever the journal still gives to the array, and lists the rest as lost if it can.
     pub(super) async fn salvage_volume(&mut self) -> Result<(), Error> {
-        let (slot, epoch) = (self.volume_slot(), self.state.epoch);
+        let slot = self.volume_slot();
         self.volume.drain = Some(self.new_drain());
         let mut is_whole = self.salvage_frames().await;
         while !self.flush_volume_drain().await? {
             is_whole = self.salvage_frames().await;
         }
-        let names_all = |list: &Header| list.whole_journal && list.epoch == epoch;
-        if !is_whole && self.load_lost(slot, names_all).await.is_ok() {
+        if !is_whole && self.load_journal_losses(slot).await.is_ok() {
             // Until the commit, the next forced start needs the list as it is.
             self.guard_lost(slot);
         } else {
@@ -116,7 +114,7 @@ impl<P: Platform> Task<'_, P> {
     async fn salvage_frames(&mut self) -> bool {
         let (slot, volume) = (self.volume_slot(), self.geometry().volume());
         let (mut position, mut is_whole) = (Some(self.state.released(slot)), true);
-        let mut batch = take(&mut self.batch);
+        let mut batch = take(&mut self.buffers.batch);
         while let Some(at) = position {
             batch.clear();
             position = match self.fetch(&mut batch, at, Fetch::unindexed(volume)).await {
@@ -130,7 +128,7 @@ impl<P: Platform> Task<'_, P> {
             let whole = |change: Change| [change, change.within(Default::default())];
             is_whole &= self.write_changes(&batch, &whole, true).await.is_ok();
         }
-        self.batch = batch;
+        self.buffers.batch = batch;
         is_whole
     }
 }

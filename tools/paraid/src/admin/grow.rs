@@ -7,7 +7,6 @@ use crate::block::{claim, foreign, link, storage::Opened, Device};
 use crate::md::relocation::Origin;
 use crate::set::{arrays, links, Set, Status};
 use anyhow::{bail, ensure, Context, Result};
-use paraid_engine::protocol::field;
 use paraid_engine::protocol::gears::request::Order;
 use paraid_engine::Error;
 use std::path::Path;
@@ -15,14 +14,29 @@ use std::path::Path;
 /// The set before and after a change.
 pub type Change = [Status; 2];
 
-/// The set's writes to a device that is built on it would wait for themselves.
-pub(super) fn ensure_apart(set: &Status, device: &Device) -> Result<()> {
+/// Refuses a device that is in use, or without `force` one that holds something.
+pub(super) fn ensure_free(set: &Status, device: &Device, force: bool) -> Result<()> {
+    // The set's writes to a device that is built on it would wait for themselves.
     let is_above = set.members().any(|member| member.stack().contains(device));
     ensure!(
         !is_above,
         "{device} is built on {}, and cannot be one of its disks",
         set.name()
     );
+    let _claim = claim::open(device, false)?;
+    if !force {
+        create::ensure_blank(device, Some(&set.uuid.0))?;
+    }
+    let others = set.disks.iter().filter_map(|disk| disk.device.clone());
+    claim::warn_of_sharing(device, &others.collect::<Vec<_>>());
+    Ok(())
+}
+
+pub(super) fn ensure_size(device: &Device, needed_bytes: u64) -> Result<()> {
+    if device.size_bytes() < needed_bytes {
+        let needed_mib = needed_bytes.div_ceil(1 << 20);
+        return Err(Error::DiskTooSmall { needed_mib }).context(device.to_string());
+    }
     Ok(())
 }
 
@@ -38,7 +52,6 @@ pub(super) fn make_blank(
         "{device} is in {} already",
         set.name()
     );
-    ensure_apart(set, device)?;
     if let Some(slot) = set.disks.iter().position(|disk| disk.successor.is_some()) {
         bail!(Error::Copying { slot });
     }
@@ -46,17 +59,8 @@ pub(super) fn make_blank(
         set.failed_slots().next().is_none(),
         "a slot has failed: replace its disk first"
     );
-    let claimed = claim::open(device, false)?;
-    if !force {
-        create::ensure_blank(device, Some(&set.uuid.0))?;
-    }
-    if device.size_bytes() < needed_bytes {
-        let needed_mib = needed_bytes.div_ceil(1 << 20);
-        return Err(Error::DiskTooSmall { needed_mib }).context(device.to_string());
-    }
-    let others = set.disks.iter().filter_map(|disk| disk.device.clone());
-    claim::warn_of_sharing(device, &others.collect::<Vec<_>>());
-    drop(claimed);
+    ensure_free(set, device, force)?;
+    ensure_size(device, needed_bytes)?;
     claim::prepare_new(device, &set.uuid.0)?;
     claim::forget_partitions(device);
     Ok(())
@@ -88,34 +92,37 @@ pub(super) fn ensure_members_may_grow(set: &Status) -> Result<()> {
     Ok(())
 }
 
-fn take_in(
-    name: &str,
-    path: &Path,
-    force: bool,
-    order: fn(field::Device) -> Order<'static>,
-) -> Result<Change> {
+/// What a new device is to be.
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Disk,
+    ReplicaDevice,
+}
+
+fn take_in(name: &str, path: &Path, force: bool, role: Role) -> Result<Change> {
     let (client, device) = (Set::open(name)?, Device::at(path)?);
     let before = arrays::report_now(&client)?;
-    let is_disk = matches!(order((0, 0)), Order::Add(_));
     // Full replicas are laid out anew, and a first replica device takes over all replicas.
     let has_room_on_disks =
         before.journal_bytes > 0 && before.disks.len() == before.members().count();
-    if has_room_on_disks && (before.hot_bytes == 0 || !is_disk) {
+    if has_room_on_disks && (before.hot_bytes == 0 || role == Role::ReplicaDevice) {
         ensure_members_may_grow(&before)?;
     }
-    let needed_bytes = if is_disk {
-        before.disk(0)?.least_bytes.unwrap_or(0)
-    } else {
-        0
+    let (order, needed_bytes) = match role {
+        Role::Disk => (
+            Order::Add(device.number()?),
+            before.disk(0)?.least_bytes.unwrap_or(0),
+        ),
+        Role::ReplicaDevice => (Order::Attach(device.number()?), 0),
     };
     make_blank(&before, &device, needed_bytes, force)?;
-    client.call(order(device.number()?))?;
+    client.call(order)?;
     Ok([before, client.status()?])
 }
 
 /// Gives the set one more member, for md to take.
 pub fn add(name: &str, path: &Path, force: bool) -> Result<Change> {
-    let [before, after] = take_in(name, path, force, Order::Add)?;
+    let [before, after] = take_in(name, path, force, Role::Disk)?;
     let (slot, member) = after
         .members()
         .enumerate()
@@ -126,7 +133,7 @@ pub fn add(name: &str, path: &Path, force: bool) -> Result<Change> {
 }
 
 pub fn attach(name: &str, path: &Path, force: bool) -> Result<Change> {
-    take_in(name, path, force, Order::Attach)
+    take_in(name, path, force, Role::ReplicaDevice)
 }
 
 /// `which` is a device, or the slot of one that is gone.

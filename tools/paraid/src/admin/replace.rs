@@ -2,7 +2,7 @@
 
 //! Takes a disk out of a set, and puts one in.
 
-use super::{create, grow};
+use super::grow;
 use crate::block::{claim, label, link, Device};
 use crate::md::{mdadm, Array};
 use crate::set::{arrays, links, recovery, successor, wait::Progress, Set, Status};
@@ -125,19 +125,9 @@ fn replace_failed(
     // The module may still hold the slot's own disk.
     let is_held = set.slot_of(&device) == Some(slot);
     if !is_held {
-        grow::ensure_apart(&set, &device)?;
-        let _claim = claim::open(&device, false)?;
-        if !force {
-            create::ensure_blank(&device, Some(&uuid))?;
-        }
-        let disks = set.disks.iter().filter_map(|disk| disk.device.clone());
-        claim::warn_of_sharing(&device, &disks.collect::<Vec<_>>());
+        grow::ensure_free(&set, &device, force)?;
     }
-    let needed_bytes = set.disk(slot)?.least_bytes.unwrap_or(0);
-    if device.size_bytes() < needed_bytes {
-        let needed_mib = needed_bytes >> 20;
-        return Err(Error::DiskTooSmall { needed_mib }).context(device.to_string());
-    }
+    grow::ensure_size(&device, set.disk(slot)?.least_bytes.unwrap_or(0))?;
     let (arrays, member) = (arrays::on(&set), set.members().nth(slot));
     let is_ours = label::belongs_to(path, &uuid);
     // If the old disk cannot be read, the module tries to start it, and refuses it if that fails.
