@@ -5,6 +5,8 @@
 use super::bindings;
 use core::mem::MaybeUninit;
 
+pub(super) const THREAD_NAME: &core::ffi::CStr = c"paraid";
+
 /// Runs `work` so that none of its allocations waits for I/O.
 pub(crate) fn without_io<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: It only sets a flag of this task.
@@ -31,7 +33,7 @@ pub(crate) fn current_process() -> Option<(u32, [u8; 16])> {
     let mut name = [0; 16];
     // SAFETY: The name has room for `TASK_COMM_LEN` bytes.
     let pid = unsafe { bindings::paraid_current_process(name.as_mut_ptr()) };
-    (!name.starts_with(super::thread::NAME.to_bytes_with_nul())).then_some((pid, name))
+    (!name.starts_with(THREAD_NAME.to_bytes_with_nul())).then_some((pid, name))
 }
 
 pub(crate) fn sleep_ms(ms: u32) {

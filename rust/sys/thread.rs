@@ -2,12 +2,11 @@
 
 //! A kernel thread whose allocations never start I/O.
 
-use super::bindings;
+use super::{bindings, task::THREAD_NAME};
 use core::ptr;
 use kernel::{error::from_err_ptr, ffi::c_void, prelude::*};
 
 const IDLE_POLL_MS: u32 = 10;
-pub(super) const NAME: &core::ffi::CStr = c"paraid";
 
 /// # Invariants
 ///
@@ -33,7 +32,7 @@ impl Thread {
                 Some(Self::run::<F>),
                 data,
                 bindings::NUMA_NO_NODE,
-                NAME.as_char_ptr(),
+                THREAD_NAME.as_char_ptr(),
             )
         })?;
         // SAFETY: The task was just created.

@@ -45,6 +45,7 @@ kill -CONT "$monitor"
 await_prefix $md/mismatch_cnt 8
 [ "$(<$md/sync_max) $(<$md/stripe_cache_size)" = "512 256" ]
 [ "$(field '"\(.gear) \(.md_hold)"')" = "4 1" ]
+pdadm why nas --json | jq -e '.wakes[-1] | .reason == "md" and .still_up == [2, 3]'
 kill -0 $!
 echo max >$md/sync_max
 wait $!

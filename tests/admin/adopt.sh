@@ -101,6 +101,12 @@ stop_array
 new_array 5 3 "${others[@]:0:2}" missing
 untouched "is degraded" "${adopt[@]}"
 stop_array
+new_array 1 2 "${others[@]:0:2}"
+echo 0 >/sys/block/md0/md/sync_max
+echo check >/sys/block/md0/md/sync_action
+eventually contains /proc/mdstat check
+refused "is busy with a check" "${adopt[@]}"
+stop_array
 
 echo "== Each level is adopted and released"
 # udev starts an array that has a name as md127.
@@ -109,7 +115,7 @@ for shape in "0 4 --name data" "1 4" "4 3 --spare-devices 1" "6 4" "10 4 --layou
 	new_array $shape "${others[@]}"
 	stamp
 	before=$(size)
-	[[ $("${adopt[@]}") == *"can only park"* ]]
+	[[ $("${adopt[@]}") == *"can only park"*"pdadm probe"*"In fstab"*"In mdadm.conf"* ]]
 	[ "$(size) $(cd /sys/block/md0/slaves && echo *)" = "$before paraid0d0 paraid0d1 paraid0d2 paraid0d3" ]
 	is_stamped
 	if [ "$shape" = "6 4" ]; then
@@ -175,6 +181,9 @@ umount /mnt/md0
 udevadm settle
 mdadm --readonly /dev/md0
 untouched "use --yes" pdadm adopt nas /dev/md0 "${ssds[@]}" </dev/null
+writes=$(io_counts "${disks[@]}" | cut -d ' ' -f 2)
+[[ $("${adopt[@]}" "${ssds[@]}" --dry-run) == *"These will be erased"* ]]
+[ "$(io_counts "${disks[@]}" | cut -d ' ' -f 2)" = "$writes" ]
 untouched "at least 2 replica devices" "${adopt[@]}" "${ssds[@]:0:2}"
 "${adopt[@]}" "${ssds[@]}" --no-volume
 [ "$(size)" = "$before" ]

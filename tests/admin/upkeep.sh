@@ -93,6 +93,13 @@ has_files $files
 umount /mnt
 pdadm stop nas
 
+echo "== A spare"
+pdadm create nas --force --level 1 --gears 2 "${small[@]:2:2}" >/dev/null
+mdadm --create /dev/md0 --quiet --run --level 1 --raid-devices 2 --metadata 1.2 --bitmap none --assume-clean /dev/paraid/nas/*
+then_md pdadm add nas "${large[3]}" --spare --force
+[[ $(</sys/block/md0/md/raid_disks) == 2 && $(</sys/block/md0/md/dev-paraid0d2/state) == spare ]]
+stop_all
+
 echo "== Members do not grow past metadata at their ends, whether md runs or not"
 pdadm create nas --force --level 1 --gears 2,3 "${large[@]:0:3}" >/dev/null
 mdadm --create /dev/md0 --quiet --run --level 1 --raid-devices 3 --metadata 1.0 --bitmap none --assume-clean /dev/paraid/nas/*

@@ -77,6 +77,8 @@ for way in md dm-writecache paraid; do
 	began=$SECONDS
 	if [ $way = paraid ]; then
 		before=$(awake_s)
+		dd if=/mnt/video/film of=/dev/null bs=1M skip=120 count=8 status=none
+		line+=" the film's first 8 MiB in $((SECONDS - began)) s,"
 		play 128 200 1
 		awake=$(($(awake_s) - before))
 	else

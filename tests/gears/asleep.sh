@@ -15,6 +15,24 @@ go_to_sleep() {
 	echo 3 >/proc/sys/vm/drop_caches
 }
 
+# It wakes every disk at once, and plays on while they sleep.
+watch_film() {
+	go_to_sleep
+	film=$'/mnt/video/a "film"\n'
+	ln /mnt/video/film "$film"
+	exec 3<"$film"
+	python3 -c 'import os, time; [(os.read(3, 1 << 17), time.sleep(0.1)) for _ in range(300)]' &
+	await '[.disks[:4][].power] | unique == ["active"]'
+	await '[.disks[:4][].power] | unique == ["standby"]'
+	kill -0 $!
+	wait $!
+	exec 3<&-
+	pdadm why nas
+	pdadm why nas --json | jq -e --arg film "$film" '
+		(.wakes | map([.disks, .reason, .process, .file])) == [[[0, 1, 2, 3], "read", "python3", $film]]
+		and (.offenders[0].remedy | contains("pdadm pin"))'
+}
+
 rmmod paraid
 insmod "$PARAID_KO" test_wake_ms=2000
 
@@ -44,32 +62,11 @@ for kind in xfs ext4; do
 			exit 1
 		fi
 	done
-	if [ $kind = xfs ]; then
-		umount /mnt
-		pdadm release nas --yes >/dev/null
-	fi
+	echo "== A film on $kind"
+	watch_film
+	umount /mnt
+	if [ $kind = xfs ]; then pdadm release nas --yes >/dev/null; else pdadm stop nas; fi
 done
-
-echo "== A film wakes every disk at once, and plays on while they sleep"
-go_to_sleep
-film=$'/mnt/video/a "film"\n'
-ln /mnt/video/film "$film"
-exec 3<"$film"
-python3 -c 'import os, time
-for _ in range(300):
-	os.read(3, 1 << 17)
-	time.sleep(0.1)' &
-await '[.disks[:4][].power] | unique == ["active"]'
-await '[.disks[:4][].power] | unique == ["standby"]'
-kill -0 $!
-wait $!
-exec 3<&-
-pdadm why nas
-pdadm why nas --json | jq -e --arg film "$film" '
-	(.wakes | map([.disks, .reason, .process, .file])) == [[[0, 1, 2, 3], "read", "python3", $film]]
-	and (.offenders[0].remedy | contains("pdadm pin"))'
-umount /mnt
-pdadm stop nas
 
 echo "== A mirror reads from its awake members"
 pdadm create nas --force --level 1 --gears 2,3 --replica-size 10% "${disks[@]:0:3}" >/dev/null

@@ -23,6 +23,8 @@ echo "== A disk that something else starts is counted, and stopped again"
 sg_start --start "${disks[3]}"
 await '.disks[3] | .outside_wakes == 1 and .power == "standby"'
 is_stopped "${disks[3]}"
+pdadm why nas --json | jq -e '.wakes[-1] | .reason == "outside" and .disks == [3] and .still_up == []
+	and .up_s < 300 and now - .time < 300'
 
 echo "== A disk that something else stops is started, and md sees no error"
 head -c 64K /dev/urandom >expected

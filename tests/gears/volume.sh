@@ -13,8 +13,9 @@ new_array() {
 }
 
 echo "== It is put on a file system, which only it then shows"
-pdadm create nas --level 5 --gears 0,4 --replica-device "${disks[4]}" --replica-device "${disks[5]}" \
-	"${disks[@]:0:4}" >/dev/null
+create=(pdadm create nas --level 5 --gears '0,4' --replica-device "${disks[4]}" --replica-device "${disks[5]}" "${disks[@]:0:4}")
+[[ $("${create[@]}" --dry-run) == *"pdadm volume create nas"* ]]
+"${create[@]}" >/dev/null
 refused "no md array runs" pdadm volume create nas
 new_array --size 20M
 mkfs.ext4 -q -b 4096 -L home -E lazy_itable_init=0,lazy_journal_init=0,nodiscard /dev/md0 40M
@@ -129,3 +130,26 @@ for replicas in full 20%; do
 	get /dev/md0p1 4K 5M | cmp - piece
 	stop_all
 done
+
+echo "== LVM finds its volumes on it, and not on the array"
+modprobe dm-mod
+lvm=(--config 'devices { types = ["blkext", 1] filter = ["a|/dev/md0$|", "a|/dev/pdvol0$|", "r|.*|"] }
+	activation { udev_sync = 0 udev_rules = 0 }')
+pdadm assemble nas
+udevadm settle
+[ -n "$(ls /sys/block/paraid0d0/holders)" ] || mdadm --quiet --assemble /dev/md0 /dev/paraid/nas/[0-3]
+udevadm settle
+wipefs --quiet --all --force /dev/md0
+[ ! -e /dev/md0p1 ] || partx --delete /dev/md0
+vgcreate "${lvm[@]}" home /dev/md0
+pdadm volume create nas
+pdadm shift nas 2 --wait
+lvcreate "${lvm[@]}" --yes --name data --size 8M home
+[ -d /sys/block/dm-0/slaves/pdvol0 ]
+put /dev/dm-0 4K 5M
+vgchange "${lvm[@]}" --activate n home
+pdadm volume stop nas
+refused "not found" vgchange "${lvm[@]}" --activate y home
+pdadm volume start nas
+vgchange "${lvm[@]}" --activate y home
+get /dev/dm-0 4K 5M | cmp - piece

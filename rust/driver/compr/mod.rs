@@ -9,6 +9,7 @@ mod commands;
 mod open;
 mod platform;
 mod request;
+mod shared;
 mod threads;
 
 pub(super) use commands::Devices;

@@ -2,19 +2,12 @@
 
 //! The kernel threads of an open device.
 
-use super::open::Shared;
+use super::shared::Shared;
 use crate::engine::common::task::Spawned;
 use crate::engine::compr::platform::{Platform, Thread};
 use crate::sys;
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use core::sync::atomic::Ordering::SeqCst;
 use kernel::{prelude::*, sync::Arc};
-
-/// How many threads have tried to allocate their tasks, and whether any could not.
-#[derive(Default)]
-pub(super) struct Progress {
-    started: AtomicUsize,
-    failed: AtomicBool,
-}
 
 /// Dropping it stops the threads, which ends their sleep.
 pub(super) struct Threads {

@@ -3,7 +3,7 @@
 //! Gives a running set another disk or replica device, takes one away, or swaps a working disk for a copy.
 
 use super::replace::{claim, read_label};
-use super::{drive::Drive, member::Member, platform::Kernel, queues::Queued, running::Running};
+use super::{drive::Drive, member::Member, platform::Kernel, queued::Queued, running::Running};
 use crate::driver::error::ControlError;
 use crate::engine::gears::{request::Consent, Error};
 use crate::engine::protocol::{field::Device, gears::reply::Replaced};
@@ -138,16 +138,17 @@ fn finish_copy(set: &mut Running, slot: usize) -> Result<Replaced, ControlError>
             core::mem::swap(drive, &mut platform.incoming);
         }
     };
-    if !set
+    let outcome = set
         .worker
-        .control(async |task| task.finish_copy(swap).await)??
-    {
+        .control(async |task| task.finish_copy(swap).await)?;
+    if outcome == Ok(false) {
         return Ok(Replaced::Copying);
     }
+    // The two may have changed places before an error.
     set.disks
         .get_mut(slot)
         .into_iter()
         .flatten()
         .for_each(|disk| disk.relink());
-    Ok(Replaced::Kept)
+    Ok(outcome.map(|_| Replaced::Kept)?)
 }

@@ -4,9 +4,9 @@
 
 use super::{drive::Drive, news::News};
 use crate::engine::gears::address::{DiskOffset, MemberOffset};
-use crate::engine::gears::gate::{Gate, Ticket};
+use crate::engine::gears::gate::Gate;
 use crate::engine::gears::layout::Geometry;
-use crate::engine::gears::queue::{Op, Request};
+use crate::engine::gears::queue::{Op, Request, Ticket};
 use crate::sys::{self, Bdev, Bio, BioInbox, Outbox, Remapper};
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use kernel::prelude::*;

@@ -11,6 +11,7 @@ mod drive;
 mod member;
 mod news;
 mod platform;
+mod queued;
 mod queues;
 mod replace;
 mod running;
@@ -19,6 +20,7 @@ mod spindle;
 mod status;
 mod uevents;
 mod volume;
+mod volume_disk;
 mod worker;
 
 pub(super) use commands::{LeaseOwner, Sets};

@@ -2,8 +2,7 @@
 
 //! The kernel, as the engine sees it.
 
-use super::volume::Attached;
-use super::{drive::Drive, member::Member, news::News, queues::Queued, uevents::UeventNotifier};
+use super::{drive::Drive, member::Member, news::News, queued::Queued, uevents::UeventNotifier};
 use crate::engine::common::io::{Command, Disks};
 use crate::engine::gears::index::{Span, SpanMap};
 use crate::engine::gears::layout::INCOMING_SLOT;
@@ -36,6 +35,13 @@ impl SpanMap for Tree {
         let (key, span) = cursor.current();
         Some((*key, *span))
     }
+}
+
+/// What the engine uses of a volume. md frees what is sent to it only with the engine's help, so the
+/// engine has reserves for all that it can have in flight there, and never waits for memory.
+pub(super) struct Attached {
+    pub(super) array: Arc<Drive>,
+    pub(super) queued: Queued,
 }
 
 pub(super) struct Kernel {

@@ -2,35 +2,11 @@
 
 //! The members' queues, as the engine sees them.
 
-use super::{member::Member, platform::Kernel};
-use crate::engine::gears::queue::{Queue, Queues, QUEUES};
-use crate::engine::gears::{gate::Ticket, layout::Place, slots::Slots};
-use crate::sys::{Bio, BioQueue};
-use kernel::{prelude::*, sync::Arc};
-
-/// A member, and the requests that the engine has taken from it.
-pub(super) struct Queued {
-    pub(super) member: Arc<Member>,
-    queues: [BioQueue; QUEUES],
-}
-
-impl Queued {
-    pub(super) fn new(member: Arc<Member>) -> Self {
-        let queues = core::array::from_fn(|_| BioQueue::new());
-        Self { member, queues }
-    }
-
-    /// The queue, with what has come for it if it was empty.
-    fn filled(&mut self, queue: Queue) -> Option<&mut BioQueue> {
-        let bios = self.queues.get_mut(queue as usize)?;
-        match queue {
-            Queue::Incoming if bios.is_empty() => *bios = self.member.io.incoming.take(),
-            Queue::Retry if bios.is_empty() => *bios = self.member.io.retry.take(),
-            _ => {}
-        }
-        Some(bios)
-    }
-}
+use super::platform::Kernel;
+use crate::engine::gears::queue::{Queue, Queues, Ticket};
+use crate::engine::gears::{layout::Place, slots::Slots};
+use crate::sys::Bio;
+use kernel::prelude::*;
 
 impl Queues for Kernel {
     type Request = Bio;

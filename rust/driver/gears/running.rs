@@ -4,7 +4,7 @@
 
 use super::worker::Worker;
 use super::{
-    drive::Drive, member::Member, news::News, platform::Kernel, queues::Queued,
+    drive::Drive, member::Member, news::News, platform::Kernel, queued::Queued,
     uevents::UeventNotifier,
 };
 use crate::driver::error::ControlError;

@@ -1,48 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A set's volume: the disk on top of md's array, and the requests that make, start and end it.
+//! The control requests that make, start and end a set's volume.
 
-use super::member::{Member, MemberIo};
 use super::running::close;
-use super::{drive::Drive, queues::Queued, worker::Worker};
+use super::{drive::Drive, queued::Queued, worker::Worker};
+use super::{member::Member, platform::Attached, volume_disk::Volume};
 use crate::driver::error::ControlError;
 use crate::engine::gears::volume::{MAX_COMMANDS, MAX_FORWARDED};
-use crate::engine::gears::{queue::Request, Error};
+use crate::engine::gears::Error;
 use crate::engine::protocol::field::Device;
 use crate::engine::protocol::gears::request::VolumeOrder;
 use crate::engine::protocol::gears::status::VolumeName;
-use crate::sys::{self, Bdev, Bio, BioPool, Disk, Limits, Remapper};
-use kernel::{prelude::*, sync::Arc};
-
-/// What the engine uses of a volume. md frees what is sent to it only with the engine's help, so the
-/// engine has reserves for all that it can have in flight there, and never waits for memory.
-pub(super) struct Attached {
-    pub(super) array: Arc<Drive>,
-    pub(super) queued: Queued,
-}
-
-pub(super) struct Volume {
-    array: Arc<Drive>,
-    io: Arc<MemberIo>,
-    /// Direct requests have one of their own, as their number has no bound.
-    remapper: Remapper<MemberIo>,
-}
-
-impl sys::Target for Volume {
-    const HAS_PARTITIONS: bool = true;
-
-    fn submit(this: &Arc<Self>, bio: Bio) {
-        if let Some((bio, ticket)) = this.io.admit(bio) {
-            let (array, offset) = (&**this.array.bdev(), bio.range().0);
-            this.remapper
-                .remap(bio, ticket, (array, None), offset.0, this.io.clone());
-        }
-    }
-
-    fn below(&self) -> Option<Arc<Bdev>> {
-        Some(self.array.bdev().clone())
-    }
-}
+use crate::sys::{BioPool, Disk, Limits};
+use kernel::prelude::*;
 
 /// `number` is the set's.
 #[inline(never)]
@@ -130,13 +100,8 @@ fn show(worker: &Worker, number: usize, disk: &mut Option<Disk<Volume>>) -> Resu
         return Ok(());
     }
     let (array, io) = attached.ok_or(EINVAL)?;
-    let volume = Volume {
-        array,
-        io,
-        remapper: Remapper::new()?,
-    };
-    let limits = Limits::stacked(core::iter::once(&**volume.array.bdev()), 0);
-    let volume = Arc::new(volume, GFP_KERNEL)?;
+    let limits = Limits::stacked(core::iter::once(&**array.bdev()), 0);
+    let volume = Volume::new(array, io)?;
     *disk = Some(Disk::add(
         format_args!("{}", VolumeName(number)),
         size_bytes,

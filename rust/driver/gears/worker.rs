@@ -2,7 +2,7 @@
 
 //! A set's thread, which gives the engine its turns, and the way in for commands.
 
-use super::{platform::Kernel, volume::Volume};
+use super::{platform::Kernel, volume_disk::Volume};
 use crate::driver::error::ControlError;
 use crate::engine::common::task::Lock;
 use crate::engine::gears::set::{control, Set, Task, Tasks};

@@ -7,6 +7,7 @@ pub mod io;
 pub(crate) mod memory;
 pub mod name;
 pub mod scsi;
+pub mod size;
 pub mod slots;
 pub(crate) mod sort;
 pub mod task;

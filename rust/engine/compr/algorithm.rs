@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ways in which a cblock can be encoded.
+//! The ways in which a cblock can be encoded and checked.
 
 use super::{Error, Result};
 
@@ -51,4 +51,14 @@ impl Algorithm {
     pub(super) fn from_code(code: u64) -> Option<Self> {
         Self::ALL.into_iter().find(|&one| one as u64 == code)
     }
+}
+
+/// What guards a device's cblocks. The numbers are stored on the disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Checksum {
+    /// That of format 1.
+    Crc32c = 0,
+    /// The low half of XXH64, which is fast on a CPU with no CRC instruction too.
+    #[default]
+    Xxh64 = 1,
 }

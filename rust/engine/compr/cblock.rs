@@ -2,20 +2,10 @@
 
 //! Turns a ublock, or a part of one, into a cblock, and back.
 
-pub use super::algorithm::{Algorithm, DEFLATE_LEVEL, ZSTD_LEVEL};
+pub use super::algorithm::{Algorithm, Checksum, DEFLATE_LEVEL, ZSTD_LEVEL};
 use super::platform::{Codecs, Platform};
 use super::slices::{is_zero, put, span, span_mut};
 use super::{Error, Result};
-
-/// What guards a device's cblocks. The numbers are stored on the disk.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Checksum {
-    /// That of format 1.
-    Crc32c = 0,
-    /// The low half of XXH64, which is fast on a CPU with no CRC instruction too.
-    #[default]
-    Xxh64 = 1,
-}
 
 impl Checksum {
     pub(super) fn of<P: Platform>(self, bytes: &[u8]) -> u32 {

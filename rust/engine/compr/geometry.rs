@@ -2,7 +2,7 @@
 
 //! Where everything lies on the disk, and how much it can hold.
 
-use super::cblock::Checksum;
+use super::algorithm::Checksum;
 use super::{Error, Result};
 use core::ops::Range;
 

@@ -7,6 +7,7 @@ use super::geometry::{Geometry, PAGE};
 use super::tlsf::MAX_ARENA_BYTES;
 use super::{Error, Result};
 use crate::engine::common::codec::{Reader, Writer};
+use crate::engine::common::size;
 
 /// The least that either cache may be.
 pub const MIN_CACHE_BYTES: u32 = 256 << 10;
@@ -43,26 +44,11 @@ impl Default for Settings {
     }
 }
 
-/// Reads a number of bytes, which may end in K, M, G or T, with or without `iB`.
+/// As [`size::parse`], with an error that says what a size is.
 pub fn parse_size(text: &str) -> Result<u64> {
-    let unit = text.trim_start_matches(|c: char| c.is_ascii_digit());
-    let is_unit = |letter: &str| {
-        unit.split_at_checked(1).is_some_and(|(first, rest)| {
-            first.eq_ignore_ascii_case(letter) && (rest.is_empty() || rest == "iB")
-        })
-    };
-    let power = match unit {
-        "" => Some(0),
-        _ => (1..)
-            .zip(["k", "m", "g", "t"])
-            .find_map(|(power, letter)| is_unit(letter).then_some(power)),
-    };
-    let number = text.strip_suffix(unit).and_then(|n| n.parse::<u64>().ok());
-    (number.zip(power))
-        .and_then(|(number, power)| number.checked_mul(1 << (10 * power)))
-        .ok_or(Error::Invalid(
-            "a size is a whole number of bytes, or of K, M, G or T, such as 64M",
-        ))
+    size::parse(text).ok_or(Error::Invalid(
+        "a size is a whole number of bytes, or of K, M, G or T, such as 64M",
+    ))
 }
 
 impl Settings {

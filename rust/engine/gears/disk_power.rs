@@ -11,6 +11,8 @@ use super::spread::Spread;
 use super::Error;
 use crate::engine::common::memory::{table, Table};
 
+/// How often a disk that is starting is looked at.
+pub(crate) const WAKE_POLL_MS: u32 = 50;
 /// What a spin-up is taken to need until one has been timed.
 const ASSUMED_SPIN_UP_MS: u64 = 15_000;
 /// A sleep pays for itself if it lasts as long as this many spin-ups.

@@ -6,7 +6,7 @@ use super::address::MemberOffset;
 use super::disguise::DISGUISE_END;
 use super::hot_zone::extents;
 use super::layout::{Geometry, HOT_EXTENT, MAX_DISKS};
-use super::queue::{Op, Request};
+use super::queue::{Op, Request, Ticket};
 use super::stale::{region_bytes, StaleMap};
 use super::write_cache::WriteCache;
 use super::Error;
@@ -27,10 +27,6 @@ const LOG_LEN: usize = 4096;
 /// An entry of the access log packs a flag, an extent's number and a count of extents.
 const COUNT_BITS: u32 = 16;
 const IS_READ: u64 = 1 << 63;
-
-/// Counts a request as in flight, until it is given back to [`Gate::release`].
-#[derive(Debug)]
-pub struct Ticket(u8);
 
 /// The ticket of the direct route. The others are two for each disk, which take turns, so that the
 /// engine can wait for the requests so far without holding up new ones.

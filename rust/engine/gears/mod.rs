@@ -26,7 +26,7 @@ pub mod platform;
 pub mod policy;
 pub mod queue;
 mod read_cache;
-mod reason;
+pub mod reason;
 mod record;
 mod replicas;
 pub mod request;

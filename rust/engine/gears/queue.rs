@@ -3,7 +3,7 @@
 //! The members' requests, as the engine takes and ends them.
 
 use super::address::MemberOffset;
-use super::{gate::Ticket, layout::Place, slots::Slots};
+use super::{layout::Place, slots::Slots};
 
 /// What a request asks for. A flush is an empty, durable write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +36,21 @@ pub trait Request {
     /// Fills in a read's data, from `skip` bytes in.
     fn copy_in(&mut self, skip: usize, from: &[u8]);
 }
+
+/// How a member's requests are served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    /// Straight to its own disk, if its gate admits them.
+    Direct,
+    /// Through the engine.
+    Held,
+    /// Nowhere: every request fails.
+    Failed,
+}
+
+/// Counts a request as in flight, until it is given back to its gate.
+#[derive(Debug)]
+pub struct Ticket(pub(super) u8);
 
 /// The FIFOs that each member has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,11 +8,20 @@ macro_rules! reasons {
     ($($(#[$meta:meta])* $name:ident = $word:literal,)*) => {
         /// A cause, which the administrator sees as one word.
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-        pub(crate) enum Reason {
+        #[allow(missing_docs)]
+        pub enum Reason {
             $($(#[$meta])* $name,)*
         }
 
         impl Reason {
+            /// The reason that has this word.
+            pub fn from_word(word: &str) -> Option<Self> {
+                match word {
+                    $($word => Some(Self::$name),)*
+                    _ => None,
+                }
+            }
+
             pub(crate) fn word(self) -> &'static str {
                 match self {
                     $(Self::$name => $word,)*

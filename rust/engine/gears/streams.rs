@@ -46,6 +46,10 @@ impl Stream {
         (taken_ms >= TRIAL_MS).then(|| (self.bytes - bytes).saturating_mul(1000) / taken_ms)
     }
 
+    fn is_on_trial(&self) -> bool {
+        self.trial.is_some() && !self.has_written && self.rate().is_none()
+    }
+
     fn ahead_bytes(&self) -> u64 {
         self.end.bytes_to(self.fetched)
     }
@@ -160,12 +164,19 @@ impl Streams {
             .any(|stream| stream.bytes > SCAN_BYTES)
     }
 
+    /// Whether the request at `offset` is of a reader that is being timed, or fetched for.
+    pub(crate) fn is_fetching_for(&self, offset: MemberOffset) -> bool {
+        let is_served = |stream: &Stream| stream.is_on_trial() || stream.ahead_bytes() > 0;
+        self.0
+            .iter()
+            .any(|stream| stream.goes_on_at(offset) && is_served(stream))
+    }
+
     /// Whether a reader is being timed, and may be about to need its disk for a fetch.
     pub(crate) fn has_trial(&self, now_ms: u64) -> bool {
-        self.0.iter().any(|stream| {
-            let is_timed = stream.trial.is_some() && !stream.has_written && stream.rate().is_none();
-            is_timed && !stream.is_silent(now_ms)
-        })
+        self.0
+            .iter()
+            .any(|stream| stream.is_on_trial() && !stream.is_silent(now_ms))
     }
 
     /// Takes more into the zone, for a member whose disk spins, and tells whether it did. `reserve` is

@@ -7,7 +7,7 @@
 
 use super::address::{JournalPosition, MemberOffset};
 use super::batch::Change;
-use super::set::Route;
+use super::queue::Route;
 use super::slots::Slots;
 use core::ops::Range;
 

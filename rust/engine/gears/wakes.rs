@@ -3,6 +3,7 @@
 //! The recent wakes of a set's disks, and their causes. It does no I/O.
 
 use super::address::MemberOffset;
+use super::reason::Reason;
 use super::slots::Slots;
 use super::Error;
 use crate::engine::common::memory::{table, Table};
@@ -34,8 +35,8 @@ pub struct Wake {
     pub still_up: Slots,
     /// How long the last of them stayed up, or has so far.
     pub up_ms: u64,
-    /// Why they started, in a word.
-    pub reason: &'static str,
+    /// Why they started.
+    pub reason: Reason,
     /// The member and offset of the read that needed them.
     pub read: Option<(usize, MemberOffset)>,
     /// Who sent it.
@@ -62,13 +63,7 @@ impl WakeLog {
     }
 
     /// Gives the number of the wake.
-    pub(crate) fn woke(
-        &mut self,
-        disks: Slots,
-        reason: &'static str,
-        now_ms: u64,
-        unix_s: u64,
-    ) -> u64 {
+    pub(crate) fn woke(&mut self, disks: Slots, reason: Reason, now_ms: u64, unix_s: u64) -> u64 {
         let is_same =
             |last: &&mut Wake| last.reason == reason && now_ms < last.began_ms + SAME_WAKE_MS;
         if let Some(last) = self.newest().filter(is_same) {

@@ -5,11 +5,11 @@
 use crate::buffer::Buffer;
 use paraid_engine::address::MemberOffset;
 use paraid_engine::common::io::{self, Action, Command, Progress};
-use paraid_engine::gate::{Gate, Ticket};
+use paraid_engine::gate::Gate;
 use paraid_engine::index::Span;
 use paraid_engine::layout::{Geometry, Place};
 use paraid_engine::platform::Platform;
-use paraid_engine::queue::{Op, Queue, Queues, Request, QUEUES};
+use paraid_engine::queue::{Op, Queue, Queues, Request, Ticket, QUEUES};
 use paraid_engine::{slots::Slots, Error};
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};

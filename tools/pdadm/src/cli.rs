@@ -3,26 +3,13 @@
 //! The command line. Its text is also the manual page's.
 
 use crate::sets::{adopt, assemble, create, mkraid, probe, release, volume};
-use crate::{compr, planning};
+use crate::{compr, named::Named, planning};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use paraid::units;
 use paraid_engine::ledger::Method;
 use paraid_engine::protocol::field::Field;
 use paraid_engine::superblock::Name;
 use std::path::PathBuf;
-
-#[derive(clap::Args)]
-pub struct Named {
-    /// The set
-    #[arg(value_parser = Name::new)]
-    name: Name,
-}
-
-impl Named {
-    pub fn name(&self) -> &str {
-        self.name.as_str()
-    }
-}
 
 #[derive(clap::Args)]
 pub struct AnySet {

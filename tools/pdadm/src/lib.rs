@@ -9,6 +9,7 @@ pub mod compr;
 mod json;
 mod logger;
 mod manual;
+mod named;
 pub mod planning;
 mod quantity;
 mod report;

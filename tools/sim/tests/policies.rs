@@ -293,6 +293,17 @@ fn the_ranking_follows_its_goal() {
 }
 
 #[test]
+fn the_ranking_leads_an_owner_of_ssds_to_the_volume() {
+    let requests = trace('w', &[(0..1, 1.0), (1000..9000, 0.005)]);
+    let report = try_run(
+        &requests,
+        "--disks 4 --gears 0,4 --replica-devices 2 --rank",
+    )
+    .unwrap();
+    assert_eq!(report["ranking"][0]["volume"], true);
+}
+
+#[test]
 fn a_file_name_stays_text_in_the_plot() {
     let svg = tempfile::NamedTempFile::new().unwrap();
     run(&at('r', &[0]), &format!("--svg {}", svg.path().display()));

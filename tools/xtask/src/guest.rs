@@ -12,7 +12,7 @@ use crate::host::{self, Scratch};
 use crate::kernel::Kernel;
 use crate::options::{Bus, VmOptions};
 use crate::supervisor::{self, Limits, Outcome};
-use crate::{qemu, Result};
+use crate::{kvm, qemu, Result};
 
 pub struct Guest<'a> {
     options: &'a VmOptions,
@@ -56,7 +56,8 @@ impl<'a> Guest<'a> {
             format!("{bus} {disks} {mib} {sectors} {number}\n"),
         )?;
         let products = products.map(Products::folder);
-        let mut qemu = qemu::command(kernel, options, job, products, &self.images)?;
+        let kvm = kernel.arm64.is_none() && kvm::works(kernel.root)?;
+        let mut qemu = qemu::command(kernel, kvm, options, job, products, &self.images)?;
         let limits = Limits {
             boot: kernel.boot_limit(),
             total: timeout,

@@ -21,6 +21,8 @@ mod root;
 mod scenario;
 mod seeds;
 mod server;
+#[path = "../../../rust/engine/common/size.rs"]
+mod size;
 mod suite;
 mod supervisor;
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use clap::{ArgAction, Args, Command, FromArgMatches};
 
-use crate::{kernel::Choice, Result};
+use crate::{kernel::Choice, size, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Bus {
@@ -186,15 +186,10 @@ fn parse_bandwidth(text: &str) -> Parsed<u64> {
 }
 
 fn parse_mib(text: &str) -> Parsed<u64> {
-    [('M', 1 << 20), ('G', 1 << 30), ('T', 1 << 40)]
-        .into_iter()
-        .find_map(|(suffix, unit)| {
-            let digits = text.strip_suffix([suffix, suffix.to_ascii_lowercase()])?;
-            digits.parse::<u64>().ok()?.checked_mul(unit)
-        })
-        .filter(|&bytes| bytes > 0)
+    size::parse(text)
+        .filter(|&bytes| bytes > 0 && bytes % (1 << 20) == 0)
         .map(|bytes| bytes >> 20)
-        .ok_or("give a size such as 256M, 4G or 3T")
+        .ok_or("give a whole number of MiB, such as 256M, 4G or 3T")
 }
 
 #[cfg(test)]
@@ -204,7 +199,7 @@ mod tests {
     #[test]
     fn sizes_take_binary_suffixes() {
         assert_eq!(parse_mib("128M").unwrap(), 128);
-        assert_eq!(parse_mib("2g").unwrap(), 2048);
+        assert_eq!(parse_mib("2GiB").unwrap(), 2048);
         assert_eq!(parse_mib("3T").unwrap(), 3 << 20);
     }
 

@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 
 use crate::kernel::Kernel;
 use crate::options::{Bus, Sectors, VmOptions};
-use crate::{host, kvm, Result};
+use crate::{host, Result};
 
 /// Files in the job folder that receive the guest's two serial ports.
 pub const KERNEL_LOG: &str = "kernel.log";
@@ -60,6 +60,7 @@ fn bare(emulator: &str, memory_mib: u64) -> Command {
 
 pub fn command(
     kernel: &Kernel,
+    kvm: bool,
     options: &VmOptions,
     job: &Path,
     products: Option<&Path>,
@@ -71,7 +72,7 @@ pub fn command(
     }
     let mut qemu = match kernel.arm64 {
         Some(_) => arm64_machine(memory_mib),
-        None => machine(kvm::works(kernel.root)?, kernel.memory_mib(memory_mib)),
+        None => machine(kvm, kernel.memory_mib(memory_mib)),
     };
     qemu.arg("-kernel").arg(kernel.image()?);
     qemu.arg("-initrd").arg(kernel.initramfs()?);

@@ -10,8 +10,8 @@ use super::super::store::leaf::{blocks_of, lose_blocks, Leaf};
 use super::super::store::root::Root;
 use super::super::store::Checkpoint;
 use super::super::{Error, Result};
+use super::chore::Buffers;
 use super::task::Task;
-use super::upkeep::Buffers;
 use super::Request;
 use core::pin::pin;
 

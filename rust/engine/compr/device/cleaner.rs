@@ -20,21 +20,14 @@ use super::super::store::segments::Head;
 use super::super::store::window::Window;
 use super::super::store::{Checkpoint, Entry, Piece, WORKING_SEGMENTS};
 use super::super::{Error, Result};
+use super::chore::{Buffers, Chore, Unreadable, FEW_LEAVES};
 use super::task::Task;
-use super::upkeep::{Buffers, Chore, FEW_LEAVES};
 use super::{Request, State};
 use core::pin::pin;
 
 /// Each victim gains a fair part of a segment, so only damaged counts need more steps than this
 /// for each segment of the goal.
 const STEPS_PER_SEGMENT: u32 = 256;
-
-/// What becomes of a live cblock that the disk will not read.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Unreadable {
-    Stays,
-    IsGivenUp,
-}
 
 /// A piece as the cleaner found it.
 type Found = (u64, Piece, Entry);

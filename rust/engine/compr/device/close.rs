@@ -7,8 +7,8 @@ use super::super::lru::List;
 use super::super::platform::Platform;
 use super::super::store::{frame::Cause, log::Obstacle, Checkpoint};
 use super::super::Result;
+use super::chore::Chore;
 use super::task::Task;
-use super::upkeep::Chore;
 use super::{Request, State};
 use crate::engine::common::io::Action;
 

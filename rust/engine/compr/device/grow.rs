@@ -10,9 +10,9 @@ use super::super::platform::{Platform, Thread};
 use super::super::store::growth::Growth;
 use super::super::store::Checkpoint;
 use super::super::{io, superblock, Error, Result};
-use super::cleaner::Unreadable;
+use super::chore::Chore;
+use super::chore::Unreadable;
 use super::task::Task;
-use super::upkeep::Chore;
 use super::Request;
 use core::pin::pin;
 

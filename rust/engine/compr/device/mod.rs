@@ -7,6 +7,7 @@
 //! once. The store's thread writes the log, flushes, cleans and writes checkpoints beside them.
 
 mod checkpoint;
+mod chore;
 mod claims;
 mod cleaner;
 mod close;
@@ -32,7 +33,7 @@ pub use request::{Op, Queue, Request};
 pub use scheduler::Notices;
 pub use status::{Counters, Usage};
 
-use super::ccache::Ccache;
+use super::ccache::{Cached, Ccache};
 use super::fill::Fill;
 use super::platform::{Platform, Thread};
 use super::settings::{Settings, MIN_CACHE_BYTES};
@@ -41,6 +42,7 @@ use super::ucache::Ucache;
 use super::{io, Error, Result};
 use crate::engine::common::memory::{pinned, Pinned, Table};
 use crate::engine::common::task::{Lock, Spawned};
+use chore::Buffers;
 use claims::Claims;
 use core::future::{poll_fn, Future};
 use core::task::Poll;
@@ -53,7 +55,7 @@ use space::Space;
 use stream::Stream;
 use task::Task;
 use timers::Timers;
-use upkeep::{Buffers, Upkeep};
+use upkeep::Upkeep;
 use worker::Jobs;
 
 /// What the store's thread takes when it starts.
@@ -190,9 +192,13 @@ impl<P: Platform, R: Request> State<P, R> {
     /// Then each thread must [`Device::run`], and [`Device::start`] comes next.
     pub fn recover(&mut self, platform: &P, salvage: bool) -> Result {
         let Self { store, ccache, .. } = self;
-        store.replay_into(platform, salvage, |block, piece, cached, cblock| {
-            ccache.offer(block, piece, cached, cblock)
-        })?;
+        store.replay_into(
+            platform,
+            salvage,
+            |block, piece, (label, hidden), cblock| {
+                ccache.offer(block, piece, Cached::new(label, hidden), cblock)
+            },
+        )?;
         store.repair(platform)
     }
 }

@@ -13,13 +13,10 @@ use super::super::{Error, Result};
 use super::plan::{Plan, Planned, Purpose, Step};
 use super::request::{bytes_of, Span};
 use super::task::Task;
-use super::worker::Job;
+use super::worker::{Job, NEIGHBOURS};
 use super::{Request, State};
 use core::ops::Range;
 use core::pin::pin;
-
-/// So many leaves may be read together, by the first task that needs any of them.
-pub(super) const NEIGHBOURS: u32 = 16;
 
 /// Why a planned ublock was not loaded.
 #[derive(Clone, Copy)]

@@ -86,7 +86,7 @@ impl Scheduler {
     }
 
     /// One more of `able`, if fewer are awake than there is work for.
-    fn summon(&mut self, able: u64, work: usize) -> u64 {
+    fn wake_one_more(&mut self, able: u64, work: usize) -> u64 {
         let asleep = able & !self.awake;
         if work <= (able & self.awake).count_ones() as usize {
             return 0;
@@ -131,13 +131,13 @@ impl<P: Platform, R: Request> State<P, R> {
         if is_new || matches!(ran, Some(Thread::Store | Thread::Control)) {
             notified |= bit(Thread::Store);
         }
-        let summoned = scheduler.summon(scheduler.can_read, reads)
-            | scheduler.summon(scheduler.can_write, self.writes.len)
-            | scheduler.summon(scheduler.can_pack, packs)
-            | scheduler.summon(scheduler.can_read_ahead, ahead);
+        let needed = scheduler.wake_one_more(scheduler.can_read, reads)
+            | scheduler.wake_one_more(scheduler.can_write, self.writes.len)
+            | scheduler.wake_one_more(scheduler.can_pack, packs)
+            | scheduler.wake_one_more(scheduler.can_read_ahead, ahead);
         for thread in ones(notified).map(Thread::at) {
             device.notices.of(thread).fetch_add(1, Relaxed);
         }
-        Wakeups(notified | summoned)
+        Wakeups(notified | needed)
     }
 }

@@ -13,7 +13,6 @@ use super::super::store::pages::Batch;
 use super::super::{Error, Result};
 use super::plan::{most_read_bytes, Plan, Purpose};
 use super::pool::Pool;
-use super::read::NEIGHBOURS;
 use super::request::{bytes_of, Waiting};
 use super::scheduler::Room;
 use super::task::Task;
@@ -23,6 +22,8 @@ use crate::engine::common::task::poll;
 use core::future::{poll_fn, Future};
 use core::{ops::Range, pin::Pin, task::Poll};
 
+/// So many leaves may be read together, by the first task that needs any of them.
+pub(super) const NEIGHBOURS: u32 = 16;
 /// Among all workers. With large ublocks there are half as many, to save memory.
 const READ_JOBS: usize = 64;
 const WRITE_JOBS: usize = 16;

@@ -2,8 +2,8 @@
 
 //! Applies the log that follows the last checkpoint.
 
-use super::super::ccache::Cached;
-use super::super::geometry::PAGE;
+use super::super::cblock::Label;
+use super::super::geometry::{Parts, PAGE};
 use super::super::io::finish;
 use super::super::platform::{Platform, Thread};
 use super::super::{Error, Result};
@@ -28,7 +28,7 @@ impl<P: Platform> Store<P> {
         &mut self,
         platform: &P,
         salvage: bool,
-        mut warm: impl FnMut(u64, Piece, Cached, &[u8]) -> Result,
+        mut warm: impl FnMut(u64, Piece, (Label, Parts), &[u8]) -> Result,
     ) -> Result {
         let geometry = *self.geometry();
         let mut window = Window::new(platform, Thread::Control, geometry)?;
@@ -58,7 +58,7 @@ impl<P: Platform> Store<P> {
                 match window.record(&frame, index)? {
                     (record @ Record::Piece(block, piece, _, Cause::Warm { hidden }), cblock) => {
                         let label = record.place(&geometry).unwrap_or_default().label;
-                        warm(block, piece, Cached::new(label, hidden), cblock)?;
+                        warm(block, piece, (label, hidden), cblock)?;
                     }
                     // The old copy is still there, as only a checkpoint frees its segment.
                     (record @ Record::Piece(.., Cause::Moved { damaged: false }), cblock)

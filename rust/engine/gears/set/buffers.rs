@@ -4,12 +4,13 @@
 //! part out for as long as it uses it.
 
 use super::super::batch::Batch;
+use super::super::frame::MAX_RECORDS;
 use super::super::layout::{Geometry, BLOCK, MAX_DISKS, PIECE};
 use super::super::record::Record;
 use super::super::schedule::Schedule;
 use super::super::slots::each;
-use super::{fetch::record_list, Error, Platform};
-use crate::engine::common::memory::{table_with, Table};
+use super::{Error, Platform};
+use crate::engine::common::memory::{table, table_with, Table};
 
 /// The buffers of the members' tasks and of maintenance start with room for a piece.
 pub(super) const SPARE: usize = 0;
@@ -30,7 +31,7 @@ pub(super) struct Buffers<P: Platform> {
     pub(super) pieces: Table<Option<P::Transfer>>,
     pub(super) batch: Batch,
     pub(super) schedule: Schedule,
-    /// The records of the frame that is being fetched.
+    /// The records of frames that are loaded one by one.
     pub(super) listed: Table<Record>,
 }
 
@@ -50,7 +51,7 @@ impl<P: Platform> Buffers<P> {
             pieces: pieces.ok_or(Error::NoMemory)?,
             batch: Batch::new(window_bytes / BYTES_PER_RECORD)?,
             schedule: Schedule::new(2 * window_bytes / BYTES_PER_RECORD)?,
-            listed: record_list()?,
+            listed: table(MAX_RECORDS, Record::default).ok_or(Error::NoMemory)?,
         })
     }
 }

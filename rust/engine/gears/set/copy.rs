@@ -174,6 +174,10 @@ impl<P: Platform> Task<'_, P> {
         self.commit_once(only(slot)).await;
         self.load_ledger(slot).await;
         self.store_layout().await;
+        if self.is_failed(slot) {
+            // The old disk is whole, and may be the only copy.
+            return Err(Error::Io);
+        }
         if self.erase_superblocks(INCOMING_SLOT).await.is_err() {
             self.platform.log(format_args!(
                 "the old disk {slot} keeps its label: unplug it"

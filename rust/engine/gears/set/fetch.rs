@@ -10,7 +10,6 @@ use super::super::layout::{Place, BLOCK, PIECE};
 use super::super::record::Record;
 use super::super::slots::{each, has, ones, only, Slots};
 use super::{part, Error, Platform, Set, Task, SPARE, WINDOW};
-use crate::engine::common::memory::{table, Table};
 
 /// Which records are wanted, and how much to take on.
 #[derive(Clone, Copy)]
@@ -35,11 +34,6 @@ impl Fetch {
             is_thorough: false,
         }
     }
-}
-
-/// Room for the records of frames that are loaded one by one.
-pub(super) fn record_list() -> Result<Table<Record>, Error> {
-    table(MAX_RECORDS, Record::default).ok_or(Error::NoMemory)
 }
 
 /// What the mirrors have of a header or a record.

@@ -114,7 +114,11 @@ impl<P: Platform> Set<P> {
         {
             return;
         }
-        self.linger_after_miss(member, len);
+        // A stream keeps its disks spinning for just as long as its fetch takes.
+        let streams = self.hot.streams(member);
+        if !streams.is_some_and(|streams| streams.is_fetching_for(offset)) {
+            self.linger_after_miss(member, len);
+        }
         let start = self.stale(member).region_start(offset);
         if is_hot {
             // A disk that misses keep spinning has better uses for its seeks.

@@ -57,7 +57,7 @@ mod volume_recovery;
 mod volume_serve;
 
 pub use super::disk_power::Power;
-pub use route::Route;
+pub use super::queue::Route;
 pub use status::{DiskStatus, Status};
 pub use task::{control, Task, Tasks};
 

@@ -11,8 +11,6 @@ use super::super::slots::{each, has, only, those, Slots};
 use super::super::wakes::Wake;
 use super::{on_each, part, Error, Platform, Reason, Set, Task, SPARE};
 
-pub(super) const WAKE_POLL_MS: u32 = 50;
-
 impl<P: Platform> Set<P> {
     pub(super) fn request_wake(&mut self, disks: Slots, reason: Reason) {
         let asleep = self.working(disks) & !self.power.up();
@@ -21,7 +19,7 @@ impl<P: Platform> Set<P> {
         }
         let (now_ms, unix_s) = (self.now_ms(), self.platform.unix_s());
         each(asleep).for_each(|disk| self.power.request_wake(disk, reason, now_ms));
-        let number = self.wakes.woke(asleep, reason.word(), now_ms, unix_s);
+        let number = self.wakes.woke(asleep, reason, now_ms, unix_s);
         self.platform.notify(Notice::Wake { number });
     }
 

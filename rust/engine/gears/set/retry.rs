@@ -49,12 +49,12 @@ impl<P: Platform> Task<'_, P> {
                 self.call_member(member);
             }
             self.routes.busy &= !only(member);
-            self.give_way_if_called(member).await;
+            self.give_way_if_more_waits(member).await;
         }
     }
 
     /// Bounds a turn.
-    pub(super) async fn give_way_if_called(&mut self, member: usize) {
+    pub(super) async fn give_way_if_more_waits(&mut self, member: usize) {
         if has(self.routes.slow, member) {
             self.give_way().await;
         }

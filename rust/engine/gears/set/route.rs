@@ -4,18 +4,8 @@
 
 use super::super::layout::{Place, MAX_DISKS};
 use super::super::slots::{each, has, only, Slots};
+use super::Route;
 use super::{Platform, Set, Task};
-
-/// How a member's requests are served.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Route {
-    /// Straight to its own disk, if its gate admits them.
-    Direct,
-    /// Through the engine.
-    Held,
-    /// Nowhere: every request fails.
-    Failed,
-}
 
 pub(super) struct Routes {
     /// How many pauses each member is in.

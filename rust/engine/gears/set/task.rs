@@ -2,11 +2,11 @@
 
 //! A set's tasks, and the turn in which they run. Each waits only for the disks that it needs.
 
+use super::super::disk_power::WAKE_POLL_MS;
 use super::super::layout::{BLOCK, MAX_DISKS};
 use super::super::meter::SAMPLE_MS;
 use super::super::schedule::Schedule;
 use super::super::slots::{each, only, Slots};
-use super::power::WAKE_POLL_MS;
 use super::{Error, Platform, Set, SCRATCH, WINDOW};
 use crate::engine::common::memory::{table_with, Table};
 use crate::engine::common::task::{poll, Lock, Shared, Spawned};

@@ -2,9 +2,9 @@
 
 //! Upshifts: wake disks, drain the journal onto them, then open their members.
 
+use super::super::disk_power::WAKE_POLL_MS;
 use super::super::shift::Upshift;
 use super::super::slots::{each, has, only, Slots};
-use super::power::WAKE_POLL_MS;
 use super::{Error, Platform, Reason, Set, Task};
 
 impl<P: Platform> Set<P> {

@@ -180,6 +180,9 @@ impl<P: Platform> Task<'_, P> {
         // This only waits for flushes of ours that may be failing. An error shows below.
         let _ = self.flush_disks(members).await;
         self.await_md_flushes(members).await;
+        // A member's task may yet have to report a flush that was refused under its FUA write.
+        self.pause_members(members).await;
+        self.resume_members(members);
         let new = self.new_drain();
         let holds = |drain: &Drain| drain.failed == new.failed && drain.is_fua >= new.is_fua;
         if self.volume.drain.as_ref().is_some_and(holds) {
@@ -247,6 +250,11 @@ impl<P: Platform> Task<'_, P> {
         if self.flush_disks(self.mirrors()).await.is_err() || !is_fit(self) {
             return;
         }
+        // A stored list of all that the journal holds would not name the writes to come.
+        if self.write_lost(self.volume_slot(), false).await.is_err() || !is_fit(self) {
+            return;
+        }
+        self.volume.is_listed = false;
         self.state.drop_failed_mirrors();
         self.state.resume_journal(tail);
         self.commit(self.all()).await;

@@ -180,7 +180,7 @@ impl<P: Platform> Task<'_, P> {
                 self.call_member(slot);
             }
             self.routes.busy &= !only(slot);
-            self.give_way_if_called(slot).await;
+            self.give_way_if_more_waits(slot).await;
         }
     }
 

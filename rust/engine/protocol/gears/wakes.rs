@@ -38,7 +38,7 @@ impl TryFrom<Wake> for WakeLine {
             disks: wake.disks.bits(),
             still_up: wake.still_up.bits(),
             up_ms: wake.up_ms,
-            reason: Text::new(wake.reason)?,
+            reason: Text::new(wake.reason.word())?,
             member: wake.read.map(|read| read.0),
             offset: wake.read.map(|(_, offset)| offset.0),
             pid: wake.process.map(|process| process.pid),

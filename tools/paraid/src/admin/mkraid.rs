@@ -3,6 +3,7 @@
 //! Turns a raidtab into the options of a new set and of its md array.
 
 use super::create;
+use crate::md::ArrayState;
 use crate::md::{raidtab, Array, Level};
 use crate::{block::Device, set::links};
 use anyhow::{ensure, Context, Result};
@@ -67,9 +68,9 @@ impl Description {
             "{device} is not an md device: use a name such as /dev/md0 or /dev/md/nas"
         );
         let name = Name::new(device.rsplit('/').next().unwrap_or(""))?;
-        let state = Device::at(device).map(|found| Array(found).read("array_state"));
+        let state = Device::at(device).map(|found| Array(found).state());
         ensure!(
-            state.is_err() || state.is_ok_and(|state| state == "clear"),
+            state.is_err() || state.is_ok_and(|state| state == Some(ArrayState::Clear)),
             "{device} exists: stop it, or choose another"
         );
         let options = create::Options {

@@ -4,7 +4,7 @@
 
 use super::grow;
 use crate::block::{claim, label, link, Device};
-use crate::md::{mdadm, Array};
+use crate::md::{mdadm, Array, MemberFlag};
 use crate::set::{arrays, links, recovery, successor, wait::Progress, Set, Status};
 use anyhow::{bail, ensure, Context, Result};
 use paraid_engine::protocol::field::Field;
@@ -26,7 +26,7 @@ pub fn fail(name: &str, slot: usize, force: bool) -> Result<()> {
     let mut arrays = arrays::on(&set);
     arrays.retain(|array| member.as_ref().is_some_and(|member| array.trusts(member)));
     for (array, member) in arrays.iter().zip(member.iter().cycle()) {
-        let needed = array.state_of(member).contains("in_sync")
+        let needed = array.has_flag(member, MemberFlag::InSync)
             && array.number("degraded") >= array.redundancy();
         ensure!(
             force || !was_working || !needed,
@@ -49,7 +49,7 @@ fn remove_from(array: &Array, member: &Device) -> Result<()> {
     }
     let remove = || mdadm(&[array_path.as_str(), "--remove", &member_path]);
     for _ in 1..REMOVE_ATTEMPTS {
-        if array.state_of(member).is_empty() || remove().is_ok() {
+        if !array.holds(member) || remove().is_ok() {
             return Ok(());
         }
         thread::sleep(Duration::from_millis(250));
@@ -110,6 +110,13 @@ pub fn replace(
         successor::order(&client, slot, device.number()?)?;
     }
     successor::see_through(&client, slot, &device, progress)?;
+    if let Some(old) = disk
+        .device
+        .as_ref()
+        .filter(|old| label::read(&old.path()).is_ok())
+    {
+        log::warn!("{old} keeps its label, and could pass for {device}: wipe it, or unplug it.");
+    }
     Ok((device, NextStep::Copied(disk.device.clone())))
 }
 
@@ -152,7 +159,7 @@ fn replace_failed(
         }
     }
     for (array, member) in arrays.iter().zip(member.iter().cycle()) {
-        if !array.state_of(member).is_empty() {
+        if array.holds(member) {
             remove_from(array, member)
                 .with_context(|| format!("cannot take {member} out of {}", array.0))?;
         }

@@ -8,7 +8,9 @@ use anyhow::{Context, Result};
 use paraid_engine::layout::BLOCK;
 use paraid_engine::selection::read_superblock;
 use paraid_engine::{superblock::Superblock, Error};
-use std::{fmt, fs::File, io, os::unix::fs::FileExt};
+use rustix::io::{pwritev2, ReadWriteFlags};
+use std::io::{self, IoSlice};
+use std::{fmt, fs::File, os::unix::fs::FileExt};
 
 /// It takes whole sectors, and shows as its name.
 pub trait Storage: fmt::Display {
@@ -19,6 +21,11 @@ pub trait Storage: fmt::Display {
     fn write_at(&self, offset: u64, from: &[u8]) -> io::Result<()>;
     fn flush(&self) -> io::Result<()>;
 
+    /// Durable when it returns. md hides the error of a flush, but not that of such a write.
+    fn write_through(&self, offset: u64, from: &[u8]) -> io::Result<()> {
+        self.write_at(offset, from).and_then(|()| self.flush())
+    }
+
     fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
         let mut bytes = vec![0; len];
         self.read_at(offset, &mut bytes)
@@ -27,8 +34,7 @@ pub trait Storage: fmt::Display {
     }
 
     fn write_durably(&self, offset: u64, from: &[u8]) -> Result<()> {
-        self.write_at(offset, from)
-            .and_then(|()| self.flush())
+        self.write_through(offset, from)
             .with_context(|| format!("cannot write {self} at byte {offset}"))
     }
 
@@ -105,6 +111,17 @@ impl Storage for Opened {
         with_aligned(from.len(), |buffer| {
             buffer.copy_from_slice(from);
             self.disk.file.write_all_at(buffer, offset)
+        })
+    }
+
+    fn write_through(&self, offset: u64, from: &[u8]) -> io::Result<()> {
+        with_aligned(from.len(), |buffer| {
+            buffer.copy_from_slice(from);
+            let parts = [IoSlice::new(buffer)];
+            match pwritev2(&self.disk.file, &parts, offset, ReadWriteFlags::DSYNC)? {
+                written if written == from.len() => Ok(()),
+                _ => Err(io::ErrorKind::WriteZero.into()),
+            }
         })
     }
 

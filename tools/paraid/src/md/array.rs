@@ -9,6 +9,26 @@ use anyhow::{Context, Result};
 use paraid_engine::protocol::field::{Field, Uuid};
 use std::{ffi::OsStr, fs, path::PathBuf};
 
+/// Those of md's states that pdadm tells apart. The array runs in any after `Inactive`.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum ArrayState {
+    Clear,
+    Inactive,
+    /// It begins no rebuild before its first write.
+    ReadAuto,
+    Started,
+    Broken,
+}
+
+/// What md may say of a member.
+#[derive(Clone, Copy)]
+pub enum MemberFlag {
+    Faulty,
+    InSync,
+    Spare,
+    WriteMostly,
+}
+
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Array(pub Device);
 
@@ -74,27 +94,63 @@ impl Array {
         }
     }
 
-    pub fn is_running(&self) -> bool {
-        !["", "clear", "inactive"].contains(&&*self.read("array_state"))
+    /// Nothing if it is no array, or has gone.
+    pub fn state(&self) -> Option<ArrayState> {
+        Some(match &*self.read("array_state") {
+            "" => return None,
+            "clear" => ArrayState::Clear,
+            "inactive" => ArrayState::Inactive,
+            "read-auto" => ArrayState::ReadAuto,
+            "broken" => ArrayState::Broken,
+            _ => ArrayState::Started,
+        })
     }
 
-    /// md's flags for a member, such as `in_sync`. Empty if the array does not hold it.
-    pub fn state_of(&self, member: &Device) -> String {
+    pub fn is_running(&self) -> bool {
+        self.state() > Some(ArrayState::Inactive)
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.state() == Some(ArrayState::Broken)
+    }
+
+    /// Whether md has been told to begin no rebuild or check.
+    pub fn is_frozen(&self) -> bool {
+        self.read("sync_action") == "frozen"
+    }
+
+    fn flags_of(&self, member: &Device) -> String {
         self.read(&format!("dev-{}/state", member.0))
+    }
+
+    pub fn holds(&self, member: &Device) -> bool {
+        !self.flags_of(member).is_empty()
+    }
+
+    pub fn has_flag(&self, member: &Device, flag: MemberFlag) -> bool {
+        let word = match flag {
+            MemberFlag::Faulty => "faulty",
+            MemberFlag::InSync => "in_sync",
+            MemberFlag::Spare => "spare",
+            MemberFlag::WriteMostly => "write_mostly",
+        };
+        self.flags_of(member).split(',').any(|set| set == word)
     }
 
     /// Whether the array holds this member and believes that it works.
     pub fn trusts(&self, member: &Device) -> bool {
-        let state = self.state_of(member);
-        !state.is_empty() && !state.contains("faulty")
+        self.holds(member) && !self.has_flag(member, MemberFlag::Faulty)
     }
 
     pub fn fail(&self, member: &Device) -> Result<()> {
         self.set_state(member, "faulty")
     }
 
-    /// Sets one of md's flags for a member, or with `-` before it clears it.
-    pub fn set_state(&self, member: &Device, flag: &str) -> Result<()> {
+    pub fn set_write_mostly(&self, member: &Device, on: bool) -> Result<()> {
+        self.set_state(member, if on { "writemostly" } else { "-writemostly" })
+    }
+
+    fn set_state(&self, member: &Device, flag: &str) -> Result<()> {
         self.write(&format!("dev-{}/state", member.0), flag)
     }
 

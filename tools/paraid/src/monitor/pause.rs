@@ -53,7 +53,7 @@ pub fn end(name: &str) -> Result<()> {
             continue;
         };
         let array = Array(Device(array.into()));
-        if array.read("sync_action") == "frozen" {
+        if array.is_frozen() {
             array.write("sync_action", "idle")?;
         }
         if array.attribute("sync_max").exists() {

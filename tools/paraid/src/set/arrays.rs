@@ -3,6 +3,7 @@
 //! The md arrays on a set's members.
 
 use super::{client::Set, status::Status};
+use crate::md::MemberFlag;
 use crate::md::{Array, Level};
 use crate::system::sysfs;
 use anyhow::Result;
@@ -23,12 +24,11 @@ fn survives(array: &Array, set: &Status) -> bool {
     let failed = set
         .failed_slots()
         .filter_map(|slot| set.members().nth(slot));
-    let still_in_sync = failed.filter(|member| array.state_of(member).contains("in_sync"));
+    let still_in_sync = failed.filter(|member| array.has_flag(member, MemberFlag::InSync));
     let (unnoticed, degraded) = (still_in_sync.count() as u64, array.number("degraded"));
     // RAID-10 refuses to fail a member that has the last copy of anything.
     let has_every_copy = array.level() == Some(Level::Raid10) && unnoticed == 0;
-    array.read("array_state") != "broken"
-        && (degraded + unnoticed <= array.redundancy() || has_every_copy)
+    !array.is_broken() && (degraded + unnoticed <= array.redundancy() || has_every_copy)
 }
 
 /// What the arrays on a set can lose, if one runs and the module takes such a report.

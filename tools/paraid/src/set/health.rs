@@ -27,10 +27,10 @@ impl Health {
             _ if set.volume_lost_bytes() > 0 => Self::Degraded,
             _ => Self::Healthy,
         };
-        let of_array = |array: &Array| match array.read("array_state").as_str() {
-            "broken" => Self::Failed,
-            _ if array.is_degraded() => Self::Degraded,
-            _ => Self::Healthy,
+        let of_array = |array: &Array| match (array.is_broken(), array.is_degraded()) {
+            (true, _) => Self::Failed,
+            (false, true) => Self::Degraded,
+            (false, false) => Self::Healthy,
         };
         arrays::on(set)
             .iter()

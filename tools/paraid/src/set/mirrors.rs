@@ -4,6 +4,7 @@
 //! although an awake member has the same data.
 
 use super::status::{Slot, Status};
+use crate::md::MemberFlag;
 use crate::md::{Array, Level};
 use anyhow::Result;
 
@@ -27,15 +28,8 @@ pub fn steer_reads(set: &Status, arrays: &[Array]) -> Result<()> {
     {
         for (disk, member) in members().filter(|(_, member)| array.trusts(member)) {
             let is_wanted = sleeps(disk) && reader != Some(disk.slot);
-            if array.state_of(&member).contains("write_mostly") != is_wanted {
-                array.set_state(
-                    &member,
-                    if is_wanted {
-                        "writemostly"
-                    } else {
-                        "-writemostly"
-                    },
-                )?;
+            if array.has_flag(&member, MemberFlag::WriteMostly) != is_wanted {
+                array.set_write_mostly(&member, is_wanted)?;
             }
         }
     }

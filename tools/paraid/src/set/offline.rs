@@ -8,11 +8,11 @@ use anyhow::{ensure, Context};
 use paraid_engine::address::MemberOffset;
 use paraid_engine::common::io::{self, Action, Command};
 use paraid_engine::common::task::Lock;
-use paraid_engine::gate::{Gate, Ticket};
+use paraid_engine::gate::Gate;
 use paraid_engine::layout::Place;
 use paraid_engine::platform::Platform;
 use paraid_engine::protocol::field::Uuid;
-use paraid_engine::queue::{Op, Queue, Queues, Request};
+use paraid_engine::queue::{Op, Queue, Queues, Request, Ticket};
 use paraid_engine::set::{control, Set, Task, Tasks};
 use paraid_engine::{index, slots::Slots, superblock::Superblock, Error};
 use std::{cell::Cell, collections::BTreeMap, fmt, time::UNIX_EPOCH};
@@ -143,10 +143,13 @@ impl<'a, S: Storage> Offline<'a, S> {
         let range = command.start..command.start + command.len;
         let outcome = match command.action {
             Action::Read => disk.read_at(offset, buffer.get_mut(range)?),
-            Action::Write | Action::WriteBehind => disk.write_at(offset, buffer.get(range)?),
-            Action::WriteFua => disk
-                .write_at(offset, buffer.get(range)?)
-                .and_then(|()| disk.flush()),
+            // The engine does not see the flushes that md sends here, and md hides their errors.
+            Action::Write | Action::WriteBehind if command.disk < self.disks.len() => {
+                disk.write_at(offset, buffer.get(range)?)
+            }
+            Action::Write | Action::WriteBehind | Action::WriteFua => {
+                disk.write_through(offset, buffer.get(range)?)
+            }
             Action::Flush => disk.flush(),
             Action::Discard => Ok(()),
         };

@@ -47,8 +47,14 @@ pub fn see_through(
     progress: Progress,
 ) -> Result<()> {
     loop {
-        take_over_if_ready(client)?;
+        let taken_over = take_over_if_ready(client);
         let set = client.status()?;
+        ensure!(
+            set.slot_of(successor) != Some(slot) || !set.disk(slot)?.failed,
+            "{successor} failed as it took over: put the old disk back, with pdadm replace {} {slot} DISK",
+            client.name()
+        );
+        taken_over?;
         let Some(left_bytes) = set.disk(slot)?.copy_left_bytes else {
             ensure!(
                 set.slot_of(successor) == Some(slot),

@@ -3,6 +3,7 @@
 //! Follows a set's long operations.
 
 use super::{arrays, client::Set, status::Status};
+use crate::md::{ArrayState, MemberFlag};
 use anyhow::{bail, ensure, Result};
 use paraid_engine::protocol::gears::status::{Condition, Power};
 use paraid_engine::Error;
@@ -61,9 +62,9 @@ pub fn until_settled(client: &Set, progress: Progress) -> Result<Status> {
 /// What md must finish before the set may leave top gear, if anything.
 fn md_work_left(set: &Status) -> Result<Option<Step>> {
     for array in arrays::on(set) {
-        let is_spare = |member| array.state_of(&member).contains("spare");
-        let will_rebuild = array.read("array_state") != "read-auto"
-            && array.read("sync_action") == "idle"
+        let is_spare = |member| array.has_flag(&member, MemberFlag::Spare);
+        let will_rebuild = array.state() != Some(ArrayState::ReadAuto)
+            && !array.is_frozen()
             && set.members().any(is_spare);
         if array.activity().is_some() {
             let (done, total) = array.progress().unwrap_or_default();

@@ -1,29 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Processes and signals. nix has no wrapper for `pidfd_open` or `close_range`.
+//! Processes and signals.
 
 use nix::errno::Errno;
 use nix::libc;
 use nix::sys::signal::{self, SigHandler, SigSet, SigmaskHow, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::Pid;
-use std::os::fd::{FromRawFd, OwnedFd};
+use rustix::process;
+use std::os::fd::OwnedFd;
 use std::process::{Command, ExitStatus};
 use std::sync::atomic::{AtomicI32, Ordering};
 use std::{ffi::c_int, io, os::unix::process::CommandExt};
 
 /// A descriptor that becomes readable when the process has ended.
-pub fn watch_process(pid: Pid) -> nix::Result<OwnedFd> {
-    // SAFETY: The call takes no pointer.
-    let fd = Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, pid.as_raw(), 0) })?;
-    // SAFETY: The kernel has just made this descriptor, and nothing else owns it.
-    Ok(unsafe { OwnedFd::from_raw_fd(fd as _) })
+pub fn watch_process(pid: Pid) -> io::Result<OwnedFd> {
+    let pid = process::Pid::from_raw(pid.as_raw()).ok_or(Errno::ESRCH)?;
+    Ok(process::pidfd_open(pid, process::PidfdFlags::empty())?)
 }
 
 /// Gives the child its own session, and none of our descriptors beyond the standard three.
 pub fn detach(command: &mut Command) -> &mut Command {
     let in_child = || {
         nix::unistd::setsid()?;
+        // Neither nix nor rustix has this call.
         // SAFETY: The call takes no pointer, and descriptors stay open until the exec.
         unsafe {
             libc::syscall(

@@ -4,6 +4,7 @@
 
 use super::Wake;
 use crate::set::Status;
+use paraid_engine::reason::Reason;
 use serde::Serialize;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -39,25 +40,25 @@ pub fn offenders(set: &Status, wakes: &[Wake]) -> Vec<Offender> {
     all
 }
 
-/// A wake's reason, in words.
-pub fn cause(reason: &str) -> &str {
-    match reason {
-        "read" => "a read",
-        "stream" => "a stream's next part",
-        "request" => "a request",
-        "load" => "the load",
-        "journal" => "the drain of a full journal",
-        "drain" => "the scheduled drain",
-        "md" => "md's check, rebuild or reshape",
-        "outside" => "a command from outside",
-        "restart" => "a disk that was found stopped",
-        "hint" => "a hint",
-        "held" => "pdadm shift",
-        "sync" => "pdadm sync",
-        "pin" => "pdadm pin",
-        "scrub" => "pdadm scrub",
-        "volume" => "pdadm volume",
-        other => other,
+/// A wake's reason, in words. One that only a newer module knows stands for itself.
+pub fn cause(word: &str) -> &str {
+    match Reason::from_word(word) {
+        Some(Reason::Read) => "a read",
+        Some(Reason::Stream) => "a stream's next part",
+        Some(Reason::Request) => "a request",
+        Some(Reason::Load) => "the load",
+        Some(Reason::Journal) => "the drain of a full journal",
+        Some(Reason::Drain) => "the scheduled drain",
+        Some(Reason::Md) => "md's check, rebuild or reshape",
+        Some(Reason::Outside) => "a command from outside",
+        Some(Reason::Restart) => "a disk that was found stopped",
+        Some(Reason::Hint) => "a hint",
+        Some(Reason::Held) => "pdadm shift",
+        Some(Reason::Sync) => "pdadm sync",
+        Some(Reason::Pin) => "pdadm pin",
+        Some(Reason::Scrub) => "pdadm scrub",
+        Some(Reason::Volume) => "pdadm volume",
+        _ => word,
     }
 }
 
@@ -67,23 +68,23 @@ fn remedy(set: &Status, wake: &Wake) -> String {
         .process
         .as_ref()
         .is_some_and(|process| process.starts_with("md") && process.contains("_raid"));
-    match wake.reason.as_str() {
-        "read" if is_from_md && set.volume.is_none() => {
+    match Reason::from_word(&wake.reason).unwrap_or_default() {
+        Reason::Read if is_from_md && set.volume.is_none() => {
             format!("md reads before it writes. Take writes above it: pdadm volume create {name}")
         }
-        "read" if set.hot_bytes == 0 => format!("The replicas are not whole yet: pdadm sync {name}"),
-        "read" if wake.file.is_some() => "Keep what it reads awake with pdadm pin, or run it while the disks are up.".into(),
-        "read" => format!("Bring folders and small files into the hot zone: pdadm sync {name}. Keep scanners off the array."),
-        "stream" => "The stream is longer than half of the hot zone: a larger one needs fewer wakes.".into(),
-        "request" => format!("Park later, or not at all: pdadm set {name} park_after_s=1h"),
-        "load" => format!("Bear longer queues in the low gear: pdadm set {name} queue_ms=10s"),
-        "journal" => format!("Give it more room: pdadm regear {name} --journal-size, and pdadm set {name} journal_ranges="),
-        "drain" => format!("Drain less often: pdadm set {name} drain_age_s=3d"),
-        "md" => "Run md's checks less often, or together with other work: see mdcheck_start.timer.".into(),
-        "outside" | "restart" => format!("Find what polls or stops the disks: pdadm doctor {name}"),
-        "hint" => "A program or a window asked for them: see pdadm hint.".into(),
-        "failure" | "unreadable" | "unwritable" | "lost" => format!("A disk is in trouble: see pdadm status {name}"),
-        "memory" => "The system ran short of memory: raise vm.min_free_kbytes.".into(),
+        Reason::Read if set.hot_bytes == 0 => format!("The replicas are not whole yet: pdadm sync {name}"),
+        Reason::Read if wake.file.is_some() => "Keep what it reads awake with pdadm pin, or run it while the disks are up.".into(),
+        Reason::Read => format!("Bring folders and small files into the hot zone: pdadm sync {name}. Keep scanners off the array."),
+        Reason::Stream => "The stream is longer than half of the hot zone: a larger one needs fewer wakes.".into(),
+        Reason::Request => format!("Park later, or not at all: pdadm set {name} park_after_s=1h"),
+        Reason::Load => format!("Bear longer queues in the low gear: pdadm set {name} queue_ms=10s"),
+        Reason::Journal => format!("Give it more room: pdadm regear {name} --journal-size, and pdadm set {name} journal_ranges="),
+        Reason::Drain => format!("Drain less often: pdadm set {name} drain_age_s=3d"),
+        Reason::Md => "Run md's checks less often, or together with other work: see mdcheck_start.timer.".into(),
+        Reason::Outside | Reason::Restart => format!("Find what polls or stops the disks: pdadm doctor {name}"),
+        Reason::Hint => "A program or a window asked for them: see pdadm hint.".into(),
+        Reason::Failure | Reason::Unreadable | Reason::Unwritable | Reason::Lost => format!("A disk is in trouble: see pdadm status {name}"),
+        Reason::Memory => "The system ran short of memory: raise vm.min_free_kbytes.".into(),
         _ => "It was asked for.".into(),
     }
 }

@@ -13,13 +13,19 @@ const PAGE: usize = 64 << 10;
 pub struct Image {
     pages: Vec<Rc<Vec<u8>>>,
     pub len: usize,
+    /// As md, whose member may refuse one unnoticed.
+    pub ignores_flushes: bool,
 }
 
 impl Image {
     pub fn blank(len: usize) -> Self {
         let zeroes = Rc::new(vec![0; PAGE]);
         let pages = vec![zeroes; len.div_ceil(PAGE)];
-        Self { pages, len }
+        Self {
+            pages,
+            len,
+            ignores_flushes: false,
+        }
     }
 
     pub fn get(&self, offset: usize, len: usize) -> Vec<u8> {
@@ -104,9 +110,17 @@ impl Storage for Disk<'_> {
         Ok(())
     }
 
+    fn write_through(&self, offset: u64, from: &[u8]) -> io::Result<()> {
+        self.write_at(offset, from)?;
+        self.1.borrow_mut().durable[self.0].put(offset as usize, from);
+        Ok(())
+    }
+
     fn flush(&self) -> io::Result<()> {
         let machine = &mut *self.1.borrow_mut();
-        machine.durable[self.0] = machine.cached[self.0].clone();
+        if !machine.cached[self.0].ignores_flushes {
+            machine.durable[self.0] = machine.cached[self.0].clone();
+        }
         Ok(())
     }
 }

@@ -10,7 +10,9 @@ use disks::{cuts, run, Disk, Image};
 use md::{bare, view, Component, View, MIB};
 use paraid::admin::convert::{adoption, release::release};
 use paraid::{block::label, block::storage::Storage, system::program};
+use paraid::{md::layout::Layout, set::offline};
 use paraid_engine::layout::{superblock_offsets, Geometry, JournalSize, BLOCK};
+use paraid_engine::protocol::field::Uuid;
 use paraid_engine::request::Consent;
 use paraid_engine::selection::select;
 use paraid_engine::superblock::{Name, Superblock};
@@ -162,8 +164,8 @@ const GOLDEN_ARRAY: Component = Component {
     ..ARRAY
 };
 
-/// A set that crashed in its lowest gear, with md's metadata put on its four members.
-fn crashed(name: &str) -> Vec<Image> {
+/// The disks of a set that crashed in its lowest gear.
+fn golden(name: &str) -> Vec<Image> {
     let folder = tempfile::tempdir().unwrap();
     let archive = format!(
         "{}/../../tests/golden/{name}-crashed.tar.xz",
@@ -172,15 +174,21 @@ fn crashed(name: &str) -> Vec<Image> {
     let into = folder.path().to_str().unwrap();
     program::run("tar", &["-C", into, "-xf", &archive]).unwrap();
     let files = (0..).map_while(|slot| fs::read(format!("{into}/disk{slot}")).ok());
-    let load = |(slot, bytes): (usize, Vec<u8>)| {
+    let load = |bytes: Vec<u8>| {
         let mut image = Image::blank(bytes.len());
         image.put(0, &bytes);
-        if slot < 4 {
-            GOLDEN_ARRAY.write(&mut image, MIB, slot, 1);
-        }
         image
     };
-    files.enumerate().map(load).collect()
+    files.map(load).collect()
+}
+
+/// The same, with md's metadata put on its four members.
+fn crashed(name: &str) -> Vec<Image> {
+    let mut images = golden(name);
+    for (slot, image) in images.iter_mut().enumerate().take(4) {
+        GOLDEN_ARRAY.write(image, MIB, slot, 1);
+    }
+    images
 }
 
 /// Whether a disk has the last round of tests/golden/lib.sh, which sleepers have only in the journal.
@@ -207,6 +215,53 @@ fn a_crashed_set_is_released_with_its_journal_after_any_cut() {
             assert!(labels(&cut).is_empty());
             (0..4).for_each(|slot| assert_replayed(&cut[slot], slot));
         }
+    }
+}
+
+/// The start of the golden RAID-5 of three members.
+fn array_on(members: &[Image]) -> Image {
+    const CHUNK: usize = 64 << 10;
+    let mut array = Image::blank(4 * MIB);
+    let layout = Layout::new("raid5", 2, 3).unwrap();
+    for chunk in 0..array.len / CHUNK {
+        let (role, row) = layout.places(3, 0, chunk as u64).next().unwrap();
+        let member = &members[role as usize];
+        let start = view(member, MIB, member.len).unwrap().data.0;
+        array.put(
+            chunk * CHUNK,
+            &member.get(start + row as usize * CHUNK, CHUNK),
+        );
+    }
+    array.ignores_flushes = true;
+    array
+}
+
+/// The last of the disks stands for the array.
+fn remove_volume(mut disks: Vec<Disk>) {
+    let array = disks.pop().unwrap();
+    let labels: Vec<_> = disks.iter().flat_map(Storage::superblock).collect();
+    let state = select(&labels, false).unwrap();
+    if let Some(volume) = state.volume {
+        let start_array = |_| Ok((array, Uuid(volume.array)));
+        offline::remove_volume(disks.iter().map(Some).collect(), &state, false, start_array)
+            .unwrap();
+    }
+}
+
+#[test]
+fn a_crashed_volume_is_drained_and_removed_after_any_cut() {
+    let mut images = golden("volume2");
+    images.push(array_on(&images));
+    let has_line =
+        |images: &[Image], offset, line: &str| images[5].get(offset, line.len()) == line.as_bytes();
+    assert!(!has_line(&images, 0, "slot 0, line 0 ") && !has_line(&images, MIB, "slot 0 again"));
+    let cuts = cuts(&images, remove_volume);
+    assert!(cuts.len() > 20);
+    run(&mut images, remove_volume);
+    assert!(has_line(&images, 0, "slot 0, line 0 ") && has_line(&images, MIB, "slot 0 again"));
+    for mut cut in cuts {
+        run(&mut cut, remove_volume);
+        assert!(cut[5] == images[5] && labels(&cut).iter().any(|label| label.volume.is_none()));
     }
 }
 

@@ -2,7 +2,7 @@
 
 //! `pdadm volume`
 
-use crate::cli::Named;
+use crate::named::Named;
 use anyhow::Result;
 use paraid::md::Span;
 use paraid::set::recovery;

@@ -2,6 +2,7 @@
 
 //! What the driver does around the engine: routes, gates, queues and the direct path.
 
+use super::owner::{Owner, Pending};
 use super::volume::Volume;
 use crate::disk::{Disk, Io};
 use crate::md::Bio;
@@ -9,51 +10,12 @@ use crate::raid::PAGE;
 use crate::trace::{self, Op};
 use crate::world::{Event, World};
 use paraid_engine::address::{DiskOffset, MemberOffset};
-use paraid_engine::common::io::{Action, Command, Progress};
-use paraid_engine::gate::{Gate, Ticket};
-use paraid_engine::layout::{Place, MAX_DISKS};
-use paraid_engine::queue::{self, Queue, Request, QUEUES};
+use paraid_engine::common::io::{Action, Command};
+use paraid_engine::gate::Gate;
+use paraid_engine::layout::Place;
+use paraid_engine::queue::{self, Queue, Request, Ticket, QUEUES};
 use paraid_engine::slots::{self, Slots};
 use std::{cell::RefCell, collections::VecDeque, rc::Rc};
-
-/// How many commands of one of the engine's buffers each disk has yet to end.
-pub struct Pending {
-    counts: [u32; MAX_DISKS],
-    disks: Slots,
-}
-
-impl Default for Pending {
-    fn default() -> Self {
-        Self {
-            counts: [0; MAX_DISKS],
-            disks: Slots::NONE,
-        }
-    }
-}
-
-impl Pending {
-    pub fn progress(&self) -> Progress {
-        Progress {
-            pending: self.disks,
-            failed: Slots::NONE,
-        }
-    }
-
-    /// Tells whether that was the disk's first or last.
-    fn count(&mut self, disk: usize, change: i32) -> bool {
-        self.counts[disk] = self.counts[disk].wrapping_add_signed(change);
-        let before = self.disks;
-        self.disks.set(disk, self.counts[disk] > 0);
-        before != self.disks
-    }
-}
-
-/// Whose I/O a disk is doing.
-pub enum Owner {
-    /// md's, or one to the volume.
-    Request(Bio, Ticket),
-    Engine(Rc<RefCell<Pending>>),
-}
 
 impl Request for Bio {
     fn op(&self) -> queue::Op {

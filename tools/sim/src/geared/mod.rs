@@ -4,6 +4,7 @@
 
 mod contents;
 mod machine;
+mod owner;
 mod platform;
 mod volume;
 

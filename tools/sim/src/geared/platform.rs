@@ -3,16 +3,17 @@
 //! The engine's view of the simulated machine.
 
 use super::contents::Contents;
-use super::machine::{Gates, Machine, Pending};
+use super::machine::{Gates, Machine};
+use super::owner::Pending;
 use crate::md::Bio;
 use crate::units::{seconds, MILLISECOND};
 use crate::world::Shift;
 use paraid_engine::common::io::{self, Action, Command, Disks, Progress};
-use paraid_engine::gate::{Gate, Ticket};
+use paraid_engine::gate::Gate;
 use paraid_engine::index::Span;
 use paraid_engine::layout::{Geometry, Place};
 use paraid_engine::platform::{Notice, Platform};
-use paraid_engine::queue::{Queue, Queues};
+use paraid_engine::queue::{Queue, Queues, Ticket};
 use paraid_engine::slots::Slots;
 use std::cell::{Cell, RefCell};
 use std::ops::{Deref, DerefMut};

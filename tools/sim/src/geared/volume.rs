@@ -2,7 +2,7 @@
 
 //! The volume's users, and what the volume and the engine have in flight on md's array.
 
-use super::machine::Owner;
+use super::owner::Owner;
 use crate::md::{Bio, Md};
 use crate::trace::Request;
 use std::collections::VecDeque;

@@ -73,6 +73,11 @@ impl Boot<'_, '_, '_> {
     }
 
     fn copy(&mut self, slot: usize) -> Result<(), Error> {
+        self.copy_to(slot, true)
+    }
+
+    /// A successor that does not last dies as it takes over.
+    fn copy_to(&mut self, slot: usize, lasts: bool) -> Result<(), Error> {
         let machine = self.machine;
         self.plug_in(32);
         self.set
@@ -80,6 +85,10 @@ impl Boot<'_, '_, '_> {
         let swap = |_: &mut _| {
             let world = &mut *machine.world.borrow_mut();
             std::mem::swap(&mut world.disks[slot], &mut world.incoming);
+            if !lasts {
+                world.disks[slot].dead = true;
+                world.faulty.set(slot, true);
+            }
         };
         while !self
             .set
@@ -225,6 +234,13 @@ fn a_disk_that_was_copied_cannot_pass_for_its_successor() {
         superblock(&rig.world.get_mut().incoming),
         Err(Error::NoSuperblock)
     );
+}
+
+#[test]
+fn a_disk_keeps_its_label_if_its_successor_dies_as_it_takes_over() {
+    let mut rig = Rig::new(full());
+    rig.boot(|boot| assert_eq!(boot.copy_to(3, false), Err(Error::Io)));
+    assert!(superblock(&rig.world.get_mut().incoming).is_ok());
 }
 
 #[test]

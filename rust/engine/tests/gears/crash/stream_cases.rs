@@ -92,6 +92,16 @@ fn a_film_waits_only_once_where_the_zone_is_too_hot_to_take_it() {
 }
 
 #[test]
+fn disks_do_not_linger_for_the_reads_that_a_fetch_has_made_up_for() {
+    with_cold_sleeper(20, |boot| {
+        boot.set.run_for_ms(3_600_000);
+        boot.play(16);
+        let first = boot.set.engine().wakes().next().unwrap();
+        assert!(first.up_ms < 35_000, "{}", first.up_ms);
+    });
+}
+
+#[test]
 fn a_film_that_is_read_in_rare_bursts_waits_only_once() {
     for burst in [30, 38, 46] {
         with_cold_sleeper(25, |boot| {

@@ -7,9 +7,10 @@ use crate::life::Shape;
 use crate::rig::{bytes_of, Boot, Rig};
 use paraid_engine::layout::NATIVE_OFFSET;
 use paraid_engine::queue::Op;
+use paraid_engine::reason::Reason;
 use paraid_engine::request::Consent;
 use paraid_engine::settings::Settings;
-use paraid_engine::slots::{first, Slots};
+use paraid_engine::slots::{first, only, Slots};
 use paraid_engine::{volume::Condition, Error};
 
 /// The volume's slot, after three disks and two SSDs.
@@ -85,7 +86,7 @@ fn writes_wake_nothing_and_a_cold_read_wakes_every_disk_at_once() {
             .wakes()
             .map(|wake| (wake.disks, wake.reason, wake.read.is_some()))
             .collect();
-        assert_eq!(wakes, [(first(3), "read", true)]);
+        assert_eq!(wakes, [(first(3), Reason::Read, true)]);
     });
 }
 
@@ -305,6 +306,51 @@ fn without_its_journal_a_volume_starts_only_by_force_and_names_what_it_lost() {
         assert_eq!(boot.set.lost_ranges(VOLUME), [bytes_of(FAR)]);
         assert_eq!(boot.set.status().state.unknown_loss, Slots::NONE);
     });
+}
+
+#[test]
+fn a_list_of_the_whole_journal_is_not_believed_once_that_has_taken_more() {
+    let mut rig = with_volume();
+    let set_ssds_dead = |rig: &mut Rig, dead| SSDS.map(|slot| rig.disk(slot).dead = dead);
+    rig.boot(|boot| {
+        boot.write_asleep();
+        SSDS.into_iter()
+            .for_each(|slot| boot.disk(slot).dead = true);
+        boot.run_until(|set| set.engine().lost_ranges(VOLUME).len() == 1);
+    });
+    set_ssds_dead(&mut rig, false);
+    rig.boot(|boot| {
+        boot.rest_drain();
+        boot.set.start_array().unwrap();
+        let both = bytes_of(FAR).start..bytes_of(FAR + 1).end;
+        assert!(boot.request(VOLUME, Op::Write, both, true));
+        assert_eq!(boot.set.status().volume, Condition::Draining);
+    });
+    set_ssds_dead(&mut rig, true);
+    rig.boot(|boot| {
+        boot.set.start_volume(true).unwrap();
+        assert_eq!(boot.set.status().state.unknown_loss, only(VOLUME));
+    });
+}
+
+#[test]
+fn an_old_journal_is_drained_while_the_disks_spin_for_a_read() {
+    for (asleep_s, wakes) in [(100, 2), (600, 1)] {
+        with_volume().boot(|boot| {
+            boot.configure(Settings {
+                drain_age_s: 1000,
+                ..Settings::default()
+            });
+            boot.write_asleep();
+            boot.set.hold(None).unwrap();
+            boot.set.run_for_ms(asleep_s * 1000);
+            assert!(boot.read(VOLUME, 2 * FAR));
+            boot.set.run_for_ms((1100 - asleep_s) * 1000);
+            let reasons: Vec<_> = boot.set.engine().wakes().map(|wake| wake.reason).collect();
+            assert_eq!(reasons, [Reason::Read, Reason::Drain][..wakes]);
+            assert_eq!(boot.set.status().journal_used_bytes, 0);
+        });
+    }
 }
 
 #[test]

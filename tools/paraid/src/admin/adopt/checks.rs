@@ -55,7 +55,7 @@ fn check_state(array: &Array) -> Result<Level> {
         "a reshape of {device} is under way: let it end, with mdadm --wait {device}"
     );
     ensure!(
-        !array.is_degraded() && array.read("array_state") != "broken",
+        !array.is_degraded() && !array.is_broken(),
         "{device} is degraded: let md rebuild it first, onto a disk that you add with mdadm --add"
     );
     if let Some(activity) = array.activity() {
