@@ -85,7 +85,10 @@ impl FileSystem for Xfs {
                 if fork.len() > INLINE_EXTENTS {
                     self.fragmented.insert(facts.ino());
                 }
-                self.ranges.extend(fork);
+                // A file's data fork is its contents, and no metadata.
+                if attributes || facts.is_dir() {
+                    self.ranges.extend(fork);
+                }
             }
         }
         Ok(())
