@@ -15,7 +15,8 @@ use crate::root::BuildRoot;
 use crate::scenario::{Kind, Scenario};
 use crate::{host, kernel_log, Result};
 
-const GUESTS_AT_ONCE: usize = 2;
+/// A guest spends much of its time waiting, so three keep two processors busy.
+const GUESTS_AT_ONCE: usize = 3;
 const ON_ARM64: [&str; 5] = ["gears", "disks", "golden", "volume-reset", "compr-golden"];
 
 /// Runs the named scenarios. With no name it runs them all, after the host's tests on the stock
