@@ -116,7 +116,7 @@ impl<'a> Kernel<'a> {
 
     /// About eight times what a boot takes on an idle host.
     pub fn boot_limit(&self) -> Duration {
-        Duration::from_secs(if self.slowness() > 1 { 90 } else { 45 })
+        Duration::from_secs(if self.slowness() > 1 { 180 } else { 45 })
     }
 
     /// The memory that leaves a guest about `usable_mib`, after the checks have taken theirs.

@@ -114,11 +114,7 @@ fn a_checkpoint_counts_on_no_copy_that_a_host_may_have_lost() {
 fn a_mirror_that_comes_back_mends_a_journal_that_has_gone_round() {
     let mut rig = Rig::new(full());
     rig.boot(|boot| {
-        boot.configure(Settings {
-            on_demand_sync: 0,
-            ..Settings::default()
-        });
-        boot.shift(2);
+        boot.journal_every_write();
         let journal_bytes = boot.set.geometry().journal_bytes();
         let mut written = 0;
         while written < journal_bytes {

@@ -200,6 +200,15 @@ impl Boot<'_, '_, '_> {
         self.set.engine().disk_status(disk).unwrap().power
     }
 
+    /// Shifts to gear 2, where a woken disk would otherwise take its writes itself.
+    pub fn journal_every_write(&mut self) {
+        self.configure(Settings {
+            on_demand_sync: 0,
+            ..Settings::default()
+        });
+        self.shift(2);
+    }
+
     pub fn is_resident(&mut self, member: usize, offset: u64) -> bool {
         let range = MemberRange {
             member,

@@ -222,12 +222,7 @@ fn the_journal_follows_its_device_unless_it_is_given_a_size() {
 fn a_full_journal_takes_writes_again_before_its_drain_has_ended() {
     let mut rig = Rig::new(full());
     rig.boot(|boot| {
-        // Without this a woken disk takes the writes itself.
-        boot.configure(Settings {
-            on_demand_sync: 0,
-            ..Settings::default()
-        });
-        boot.shift(2);
+        boot.journal_every_write();
         let mut written = 0;
         while boot.set.status().gear == 2 {
             let start = written % (8 * MIB);
