@@ -50,13 +50,13 @@ get /dev/paraid/nas/4 64K $((1100 * 64))K | cmp -n 64K - /dev/zero
 echo "== A host dies, and nothing is lost"
 # The small journal must have room even if each of md's pages gets a frame of its own.
 for gear in top 2; do pdadm shift nas $gear --wait; done
-head -c 512K /dev/urandom >kept
-dd if=kept of=/dev/md0 bs=1M seek=8 oflag=direct conv=fsync status=none
+head -c 512K /dev/urandom >journalled
+dd if=journalled of=/dev/md0 bs=1M seek=8 oflag=direct conv=fsync status=none
 holds '.gear == 2 and .journal_used_bytes > 0'
 echo 1 >"/sys/block/${disks[2]##*/}/device/delete"
 await '.gear == 5 and .members[2].failed'
 echo 3 >/proc/sys/vm/drop_caches
-cmp -i 8M:0 -n 512K /dev/md0 kept
+cmp -i 8M:0 -n 512K /dev/md0 journalled
 stop_all
 
 echo "== With replica devices every disk sleeps while the array serves"
