@@ -128,7 +128,8 @@ impl Queues for Disks {
     type Request = Write;
 
     fn pop(&mut self, member: usize, queue: Queue) -> Option<Write> {
-        self.queues.get_mut()[member][queue as usize].pop_front()
+        // The engine also asks for the volume, which these sets lack.
+        self.queues.get_mut().get_mut(member)?[queue as usize].pop_front()
     }
 
     fn push(&mut self, member: usize, queue: Queue, request: Write) {

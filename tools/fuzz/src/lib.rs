@@ -157,3 +157,12 @@ pub fn assemble<T>(
     set.control(async |task| task.start(forced).await)?;
     Ok(work(&mut set))
 }
+
+/// The targets would otherwise fail at their first input, and only when somebody runs them.
+#[test]
+fn every_sample_starts() {
+    for sample in SAMPLES.iter() {
+        let started = assemble(sample.image.clone(), sample.slots, |set| set.stop());
+        assert_eq!(started, Ok(()));
+    }
+}

@@ -38,6 +38,10 @@ pub fn test(names: &[String], choice: Choice) -> Result<ExitCode> {
         let start = Instant::now();
         let mut cargo = host::cargo(&["test", "--workspace", "--no-fail-fast"]);
         results.push(report("host", start, host::run("cargo test", &mut cargo)));
+        let start = Instant::now();
+        let mut cargo = host::cargo(&["test", "--lib", "--target-dir", "target"]);
+        cargo.args(["--manifest-path", "tools/fuzz/Cargo.toml"]);
+        results.push(report("fuzz", start, host::run("cargo test", &mut cargo)));
     }
     let kernel = Kernel::ensure(&root, choice)?;
     let products = Products::build(&kernel, Profile::Debug)?;
