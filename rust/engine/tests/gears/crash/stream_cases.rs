@@ -93,11 +93,11 @@ fn a_film_waits_only_once_where_the_zone_is_too_hot_to_take_it() {
 
 #[test]
 fn disks_do_not_linger_for_the_reads_that_a_fetch_has_made_up_for() {
-    with_cold_sleeper(20, |boot| {
+    with_cold_sleeper(100, |boot| {
         boot.set.run_for_ms(3_600_000);
-        boot.play(16);
+        boot.play(32);
         let first = boot.set.engine().wakes().next().unwrap();
-        assert!(first.up_ms < 35_000, "{}", first.up_ms);
+        assert!(first.up_ms < 116_000, "{}", first.up_ms);
     });
 }
 
