@@ -65,9 +65,6 @@ impl Loops {
     }
 
     fn stop(&mut self) -> Result<()> {
-        if self.0.is_empty() {
-            return Ok(());
-        }
         udev::settle();
         while let Some(device) = self.0.pop() {
             stop::users_of(&device)?;
