@@ -59,7 +59,30 @@ sectors() {
 }
 
 # Keeps udev from probing disks and opening devices behind the scenario's back.
-hush_udev() { udevadm control --stop-exec-queue; }
+hush_udev() {
+	udevadm settle
+	udevadm control --stop-exec-queue
+	touch /run/udev-hushed
+}
+
+resume_udev() {
+	udevadm control --start-exec-queue
+	rm /run/udev-hushed
+}
+
+# udev probes each device that appears, changes or is closed after a write, and holds it meanwhile.
+# The system's tools do not wait for that.
+without_udev_race() {
+	local status=0
+	[ -e /run/udev-hushed ] || udevadm settle
+	command "$@" || status=$?
+	[ -e /run/udev-hushed ] || udevadm settle
+	return $status
+}
+mdadm() { without_udev_race mdadm "$@"; }
+wipefs() { without_udev_race wipefs "$@"; }
+partx() { without_udev_race partx "$@"; }
+losetup() { without_udev_race losetup "$@"; }
 
 # A stopped scsi_debug disk refuses I/O.
 is_stopped() { ! dd if="$1" of=/dev/null count=1 iflag=direct status=none 2>/dev/null; }
@@ -108,7 +131,6 @@ end_verify() {
 }
 
 stop_all() {
-	udevadm settle
 	mdadm --quiet --stop "/dev/$md"
 	pdadm stop "$set"
 }

@@ -57,7 +57,12 @@ poke "$other" 510 '\x55\xaa'
 udevadm settle
 [ -e "${other}2" ] || partx --add "$other"
 harmless "${other}1: a disk is too small" "${create[@]}" "$a" "$b" "${other}1"
+udevadm settle
+events=$(</sys/kernel/uevent_seqnum)
 harmless "$other holds a signature (dos)" "${create[@]}" "$a" "$b" "$other"
+# udev had no cause to remove and add its partitions.
+udevadm settle
+[ "$(</sys/kernel/uevent_seqnum)" = "$events" ]
 [[ $("${create[@]}" --dry-run "$a" "$b" "${other}2" 2>&1) == *"shared with ${other}1"* ]]
 mkfs.ext2 -q "${other}2"
 harmless "holds a signature (ext2)" "${create[@]}" "$a" "$b" "${other}2"

@@ -18,10 +18,7 @@ new_array() {
 		--data-offset "${gap:-2M}" --level "$1" --raid-devices "$2" "${@:3}"
 }
 
-stop_array() {
-	udevadm settle
-	mdadm --quiet --stop "/dev/$md"
-}
+stop_array() { mdadm --quiet --stop "/dev/$md"; }
 
 # Each disk's last MiB is where a created set has its backup superblock and its marker.
 stamp() { dd if=stamp of="/dev/$md" bs=1M seek=$(($(size) - $(stat -c %s stamp))) oflag=direct,seek_bytes status=none; }
@@ -108,6 +105,22 @@ eventually contains /proc/mdstat check
 refused "is busy with a check" "${adopt[@]}"
 stop_array
 
+echo "== A program that udev runs on the array is waited for"
+new_array 1 2 "${others[@]:0:2}"
+mkdir -p /etc/udev/rules.d
+cat >/etc/udev/rules.d/99-slow.rules <<'END'
+KERNEL=="md0", TEST=="/tmp/slow", PROGRAM="/bin/sh -c 'exec </dev/md0; rm /tmp/slow; sleep 12'"
+END
+udevadm control --reload
+for command in "${adopt[*]}" "pdadm release nas --yes"; do
+	touch slow
+	echo change >/sys/block/md0/uevent
+	eventually test ! -e slow
+	$command >/dev/null
+done
+udevadm settle
+[ ! -e /sys/block/md0 ] || stop_array
+
 echo "== Each level is adopted and released"
 # udev starts an array that has a name as md127.
 for shape in "0 4 --name data" "1 4" "4 3 --spare-devices 1" "6 4" "10 4 --layout f2"; do
@@ -144,7 +157,6 @@ dmsetup create weak --notable
 map_disk sound
 new_array 5 3 "${others[@]:0:2}" /dev/mapper/weak
 stamp
-udevadm settle
 mdadm --readonly /dev/md0
 map_disk broken
 refused "the adoption is unfinished" "${adopt[@]}"
@@ -178,7 +190,6 @@ mount /dev/md0 /mnt/md0
 add_files 1
 refused "is mounted on /mnt/md0" "${adopt[@]}" "${ssds[@]}"
 umount /mnt/md0
-udevadm settle
 mdadm --readonly /dev/md0
 untouched "use --yes" pdadm adopt nas /dev/md0 "${ssds[@]}" </dev/null
 writes=$(io_counts "${disks[@]}" | cut -d ' ' -f 2)
@@ -191,6 +202,7 @@ cmp -n 4 -i 4096:0 /var/lib/paraid/nas-"$(field .uuid)"/0-* <(printf '\xfc\x4e\x
 stop_all
 pdadm assemble nas
 "${adopt[@]}"
+pdadm set nas warm_age_s=0
 md=pdvol0
 mkdir /mnt/$md
 mount /dev/$md /mnt/$md

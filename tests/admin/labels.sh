@@ -147,13 +147,14 @@ dmsetup remove --noudevsync foreign
 echo "== Links outlast udev's late removal of the last device"
 create --force "$a" "$b"
 pdadm stop nas
-udevadm control --start-exec-queue
+resume_udev
 udevadm settle
 mkdir -p /etc/udev/rules.d
 cp /repo/tools/packaging/udev/*.rules /etc/udev/rules.d/
 ln -sf "$(command -v pdadm)" /usr/sbin/pdadm
-# udev handles each removal late, and leaves a file when it has.
+# udev handles each removal late, and leaves a file when it has. One takes as long as a spin-up.
 cat >/etc/udev/rules.d/99-late.rules <<'END'
+ACTION=="remove", KERNEL=="compr*", PROGRAM="/bin/sleep 8"
 ACTION=="remove", KERNEL=="paraid0d1|compr*", PROGRAM="/bin/sh -c 'sleep 2; touch /tmp/removed'"
 END
 udevadm control --reload

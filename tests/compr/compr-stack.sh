@@ -25,7 +25,7 @@ quietly pvcreate "${lvm[@]}" $z
 quietly pvremove "${lvm[@]}" $z
 
 echo "== partitions"
-udevadm control --start-exec-queue
+resume_udev
 mkdir -p /etc/udev/rules.d
 sed "s|/usr/sbin/pdadm|$(command -v pdadm)|" /repo/tools/packaging/udev/59-paraid.rules >/etc/udev/rules.d/59-paraid.rules
 udevadm control --reload

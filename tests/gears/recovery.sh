@@ -10,6 +10,7 @@
 page=faults.md
 udevadm control --exit
 rm -f /run/udev/control
+touch /run/udev-hushed
 export MDADM_NO_UDEV=1 DM_DISABLE_UDEV=1
 modprobe -a dm_flakey loop raid456
 echo 1 >/sys/kernel/rcu_expedited
@@ -72,6 +73,7 @@ follow "A disk is missing at boot"
 is_whole
 slot=0 disk=${d[5]}
 follow "A disk has died"
+await_md
 
 journal_a_write 2
 swap gone 4

@@ -80,5 +80,5 @@ paste before after <(jq '.policies.paraid.disks[].read_bytes' simulated-reads) \
 	}
 	{ compare("read", $3 - $1 - ($9 - $7), $5); compare("wrote", $4 - $2, $6) }
 	END { exit differs || NR != 5 }'
-udevadm control --start-exec-queue
+resume_udev
 stop_all

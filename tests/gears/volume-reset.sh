@@ -2,21 +2,50 @@
 # SPDX-License-Identifier: GPL-2.0
 # vm: --bus virtio --disks 5 --size 32M
 # timeout: 900
-# boots: 2
-# What was fsynced to a volume with every disk asleep outlives a reset: whole, without any one device,
-# and without the module.
+# boots: 3
+# What was fsynced to a volume outlives a reset in the middle of a drain, and one with every disk asleep:
+# whole, without any one device, and without the module.
 # shellcheck source=tests/gears/lib.sh
 . /repo/tests/gears/lib.sh
+
+# Usage: pattern FIO_OPTION. Writes or verifies 2 MiB beyond the file system.
+pattern() {
+	fio --name pattern --filename "$(realpath $volume)" --offset 44M --size 2M --rw randwrite --bs 8k --direct 1 \
+		--ioengine libaio --iodepth 8 --verify crc32c --verify_fatal 1 --verify_state_save 0 --end_fsync 1 \
+		--allow_mounted_write 1 --thread --output /dev/null "$@"
+}
+
+has_drained_some() { (($(sectors written /dev/md0) > before)); }
 
 if [ "${BOOT:?}" = 1 ]; then
 	pdadm create nas --level 5 --gears 0,3 --replica-device "${disks[3]}" --replica-device "${disks[4]}" \
 		"${disks[@]:0:3}" >/dev/null
+	pdadm set nas warm_age_s=0
 	mdadm --create /dev/md0 --quiet --run --level 5 --raid-devices 3 --chunk 64 --assume-clean \
 		--bitmap internal /dev/paraid/nas/*
-	make_ext4
+	mkfs.ext4 -q -b 4096 -E lazy_itable_init=0,lazy_journal_init=0,nodiscard /dev/md0 40M
 	pdadm volume create nas
 	mount $volume /mnt
+	pdadm shift nas 0 --wait
 	add_files 1
+	pattern --do_verify 0
+	# md holds back every write from the middle of the pattern on.
+	echo $((45 * 2048)) >/sys/block/md0/md/suspend_lo
+	cp /sys/block/md0/size /sys/block/md0/md/suspend_hi
+	before=$(sectors written /dev/md0)
+	pdadm shift nas top
+	eventually has_drained_some
+	holds '.journal_used_bytes > 0'
+	echo b >/proc/sysrq-trigger
+elif [ "$BOOT" = 2 ]; then
+	pdadm assemble nas
+	udevadm settle
+	[ -n "$(ls /sys/block/paraid0d0/holders)" ] || mdadm --quiet --assemble /dev/md0 /dev/paraid/nas/[0-2]
+	await_volume
+	pattern --verify_only
+	mount $volume /mnt
+	has_files 1
+	check_md
 	pdadm shift nas 0 --wait
 	add_files 2 3
 	holds '.gear == 0 and .journal_used_bytes > 600 * 1024'
@@ -46,7 +75,7 @@ for lost in 0 3; do
 	pdadm stop nas
 	losetup --detach-all
 done
-udevadm control --start-exec-queue
+resume_udev
 unset MDADM_NO_UDEV
 
 echo "== Released without the module, over the loop devices of a run that was interrupted"

@@ -123,27 +123,30 @@ impl<'a> Plan<'a> {
         Ok(true)
     }
 
-    fn open_disks(&self, write: bool) -> Result<Vec<File>> {
+    /// Checks the disks as [`Plan::claim`] does, but needs no module and holds nothing.
+    pub fn check(&self) -> Result<()> {
         let (devices, mut files) = (self.devices(), Vec::new());
         for device in &devices {
-            files.push(claim::open(device, write)?);
+            // While it is held, another name for the same disk is refused.
+            files.push(claim::open(device, false)?);
             if !self.options.force {
                 ensure_blank(device, None)?;
             }
             claim::warn_of_sharing(device, &devices);
         }
-        Ok(files)
-    }
-
-    /// Checks the disks as [`Plan::claim`] does, but needs no module and holds nothing.
-    pub fn check(&self) -> Result<()> {
-        self.open_disks(false).map(drop)
+        Ok(())
     }
 
     /// Checks the disks, and keeps everything else from using them.
     pub fn claim(&self) -> Result<Claimed<'_>> {
         let (lock, running) = assemble::prepare()?;
-        let files = self.open_disks(true)?;
+        // udev reads the partition table of a disk that was open for writing again, so a refusal comes first.
+        self.check()?;
+        let files = self
+            .devices()
+            .into_iter()
+            .map(|device| claim::open(&device, true));
+        let files = files.collect::<Result<_>>()?;
         Ok(Claimed {
             plan: self,
             lock,

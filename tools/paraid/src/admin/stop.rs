@@ -4,7 +4,7 @@
 
 use crate::block::{dm, udev, Device};
 use crate::set::{links, volume::Volume, Set, Status};
-use crate::{compr, control, md::mdadm, monitor::service, system::runtime::AssemblyLock};
+use crate::{compr, control, md, monitor::service, system::runtime::AssemblyLock};
 use anyhow::{bail, Context, Result};
 use paraid_engine::protocol::gears::request::Order;
 use std::{fs, io::ErrorKind, path::Path};
@@ -136,7 +136,7 @@ fn remove(layer: &Layer) -> Result<()> {
         Layer::Compr(name) => compr::close(name),
         Layer::Other(device) => match dm::name(device) {
             Some(name) => dm::remove(&name),
-            None if device.attribute("md").exists() => mdadm(&["--stop", &device.to_string()]),
+            None if device.attribute("md").exists() => md::stop(device),
             None => bail!("{device} is built on it: stop that first"),
         },
     }

@@ -17,8 +17,6 @@ const MIB: u64 = 1 << 20;
 /// Other formats keep their signatures this close to a disk's start, and to its end.
 const HEAD_BYTES: u64 = 5 * MIB;
 const TAIL_BYTES: u64 = 2 * MIB;
-/// It probes whatever has just been closed, and is gone in a moment.
-const UDEV: [&str; 2] = ["systemd-udevd", "(udev-worker)"];
 
 /// Refuses a disk of a kind that the module does not take.
 pub fn ensure_usable(device: &Device) -> Result<()> {
@@ -62,9 +60,7 @@ pub fn open(device: &Device, write: bool) -> Result<File> {
 pub fn ensure_closed(disk: &Device) -> Result<()> {
     let (processes, own) = (Process::all(), std::process::id());
     for part in disk.with_partitions() {
-        let mut others = processes
-            .iter()
-            .filter(|process| process.id != own && !UDEV.contains(&&*process.name));
+        let mut others = processes.iter().filter(|process| process.id != own);
         if let Some(Process { name, id, .. }) = others.find(|process| process.has_open(&part)) {
             bail!("{part} is in use by {name:?} (process {id}): stop it");
         }

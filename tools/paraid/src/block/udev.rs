@@ -2,13 +2,14 @@
 
 //! What udev knows, and waiting for it, unless it is absent or its queue is stopped.
 
-use super::device::Device;
-use crate::system::sysfs;
+use super::{device::Device, process::Process};
+use crate::system::{program, sysfs};
 use std::time::{Duration, Instant};
 use std::{fs, path::Path, thread};
 
 const DATABASE: &str = "/run/udev/data";
-/// udev cannot be asked whether its queue is stopped. This long without progress means that it is.
+const CONTROL: &str = "/run/udev/control";
+/// udev cannot be asked whether its queue is stopped. This long without progress or a probe means that it is.
 const STALL: Duration = Duration::from_secs(5);
 const LIMIT: Duration = Duration::from_secs(60);
 
@@ -45,10 +46,14 @@ fn wait_until(done: impl Fn() -> bool) {
     let progress = || fs::metadata(DATABASE).and_then(|it| it.modified()).ok();
     let start = Instant::now();
     let (mut seen, mut seen_at) = (progress(), start);
-    while !done() && seen_at.elapsed() < STALL && start.elapsed() < LIMIT {
+    while !done() && start.elapsed() < LIMIT {
         thread::sleep(Duration::from_millis(20));
         let now = progress();
-        if now != seen {
+        let is_stalled = now == seen && seen_at.elapsed() >= STALL;
+        if is_stalled && !Process::is_udev_probing() {
+            return;
+        }
+        if now != seen || is_stalled {
             (seen, seen_at) = (now, Instant::now());
         }
     }
@@ -56,6 +61,10 @@ fn wait_until(done: impl Fn() -> bool) {
 
 /// Waits for the events in udev's queue, whose probes hold devices open.
 pub fn settle() {
+    if Path::new(CONTROL).exists() {
+        // udev answers once it has queued the events so far. If it does not, there is only the queue to go by.
+        let _ = program::run("udevadm", &["control", "--ping", "--timeout=5"]);
+    }
     wait_until(|| !Path::new("/run/udev/queue").exists());
 }
 
@@ -73,7 +82,7 @@ pub(crate) fn await_devices(devices: &[&Device]) {
         let sequence = sysfs::text(device.attribute("diskseq"));
         !sequence.is_empty() && property(device, "PARAID_DISKSEQ") == sequence
     };
-    if has_rules && Path::new("/run/udev/control").exists() {
+    if has_rules && Path::new(CONTROL).exists() {
         wait_until(|| devices.iter().all(is_known));
     }
 }

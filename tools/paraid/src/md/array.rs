@@ -3,7 +3,7 @@
 //! A running md array, through its attributes in sysfs.
 
 use super::level::Level;
-use crate::block::Device;
+use crate::block::{udev, Device};
 use crate::system::{program, sysfs};
 use anyhow::{Context, Result};
 use paraid_engine::protocol::field::{Field, Uuid};
@@ -170,10 +170,19 @@ pub fn holders(device: &Device) -> Vec<Array> {
 /// Stops the arrays that hold any of these devices. mdadm refuses one that is in use.
 pub fn stop_holders(devices: &[Device]) -> Result<()> {
     for Array(array) in devices.iter().flat_map(holders) {
-        mdadm(&["--stop", &array.to_string()])
+        stop(&array)
             .with_context(|| format!("cannot stop {array}: unmount it, or stop what uses it"))?;
     }
     Ok(())
+}
+
+/// Stops an array, also if udev is probing it.
+pub fn stop(array: &Device) -> Result<()> {
+    let attempt = || mdadm(&["--stop", &array.to_string()]);
+    attempt().or_else(|_| {
+        udev::settle();
+        attempt()
+    })
 }
 
 /// Runs mdadm. If it fails, its words are the error.

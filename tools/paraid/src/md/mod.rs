@@ -10,6 +10,6 @@ pub mod relocation;
 mod span;
 pub mod superblock;
 
-pub use array::{holders, mdadm, stop_holders, Array, ArrayState, MemberFlag};
+pub use array::{holders, mdadm, stop, stop_holders, Array, ArrayState, MemberFlag};
 pub use level::Level;
 pub use span::{coalesce, Span};

@@ -116,7 +116,8 @@ impl Volume {
         }
         let array = self.array()?;
         udev::settle();
-        claim::open(&array.0, true)?.sync_all()?;
+        // Opened for writing, it would be probed again.
+        claim::open(&array.0, false)?.sync_all()?;
         claim::ensure_closed(&array.0)?;
         self.order(VolumeOrder::Create(id(&array)?))?;
         rescan(&array.0);
