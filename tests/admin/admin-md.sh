@@ -40,7 +40,7 @@ echo 512 >$md/sync_max
 echo check >$md/sync_action
 await_prefix $md/sync_completed "512 /"
 [ "$(<$md/mismatch_cnt)" = 0 ]
-mdadm --wait /dev/md127 &
+command mdadm --wait /dev/md127 &
 kill -CONT "$monitor"
 await_prefix $md/mismatch_cnt 8
 [ "$(<$md/sync_max) $(<$md/stripe_cache_size)" = "512 256" ]
@@ -92,12 +92,10 @@ pdadm top | tee -a view
 echo "== An idle array hears of a dead disk, and holds top gear until it is whole"
 mdadm --quiet /dev/md127 --remove /dev/paraid/nas/1
 scsi=/sys/block/${disks[2]##*/}/device/state
-pdadm set nas wake_timeout_s=2s
 echo offline >"$scsi"
 pdadm shift nas top
 await_prefix $md/dev-paraid0d2/state faulty
 holds_top 1
-pdadm set nas wake_timeout_s=90
 refused "no redundancy left" pdadm fail nas 0
 echo running >"$scsi"
 next=$(pdadm replace nas 2 "${disks[2]}")

@@ -45,6 +45,7 @@ mdadm --create /dev/md0 --quiet --run --level 1 --raid-devices 2 --metadata 1.2 
 	--assume-clean /dev/paraid/nas/{0,1}
 head -c 1M /dev/urandom >expected
 dd if=expected of=/dev/md0 bs=1M oflag=direct conv=fsync status=none
+udevadm settle
 pdadm set nas park_after_s=1
 await '.gear == 0 and all(.disks[]; .power == "standby")'
 is_stopped "${disks[0]}"
@@ -68,6 +69,7 @@ udevadm control --reload
 	head -c 32 /dev/zero
 	printf '\x55\xaa'
 } >table
+udevadm settle
 for disk in "${disks[@]}"; do dd if=table of="$disk" conv=fsync status=none; done
 eventually ls "${disks[@]/%/2}" >/dev/null
 udevadm settle

@@ -165,9 +165,11 @@ for file in 1 2; do cmp expected "/mnt/$file"; done
 echo "== md's --replace moves a member onto a spare, in top gear"
 pdadm shift nas 2 --wait
 dmesg --clear
+echo 512 >/sys/block/md0/md/sync_max
 mdadm --quiet /dev/md0 --replace $sleeper
+eventually logged "for gear 4: md"
+echo max >/sys/block/md0/md/sync_max
 eventually contains /sys/block/md0/md/dev-paraid0d3/state faulty
 echo 3 >/proc/sys/vm/drop_caches
 cmp expected /mnt/2
-logged "for gear 4: md"
 check_md

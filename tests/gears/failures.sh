@@ -11,7 +11,7 @@ only_failed() {
 	await "[.members[].failed] | indices(true) == [$1]"
 	eventually contains /sys/block/md0/md/degraded 1
 	[[ $(<"/sys/block/md0/md/dev-paraid0d$1/state") == *faulty* ]]
-	await '.gear == 5'
+	await '.gear == 5 and .md_hold == 1'
 	refused "top gear" pdadm shift nas 2
 }
 
@@ -50,6 +50,7 @@ rebuild 0 "${disks[5]}" --add
 echo "== A disk is unplugged under load in the middle of a down-shift"
 pdadm shift nas top --wait
 pdadm set nas sync_kib_per_s=64
+dd if=kept of=/dev/md0 bs=1M seek=8 oflag=direct status=none
 pdadm shift nas 2
 holds '.shifting and .gear == 5'
 echo 1 >"/sys/block/${disks[3]##*/}/device/delete"
@@ -78,7 +79,13 @@ echo "== md's check wakes the disks by itself, and reads their platters"
 pdadm sync nas
 pdadm shift nas 2 --wait
 before=$(sectors read "${disks[4]}")
-check_md
+# It is slow until the monitor has seen it.
+echo 1 | tee /sys/block/md0/md/sync_speed_{min,max} >/dev/null
+echo check >/sys/block/md0/md/sync_action
+await '.md_hold == 1'
+echo system | tee /sys/block/md0/md/sync_speed_{min,max} >/dev/null
+await_md
+[ "$(</sys/block/md0/md/mismatch_cnt)" = 0 ]
 after=$(sectors read "${disks[4]}")
 (((after - before) / 2 >= $(</sys/block/md0/md/component_size)))
 

@@ -16,8 +16,8 @@ sync
 echo "== Left idle, it shifts down to two disks"
 pdadm set nas short_window_s=1 medium_window_s=2 long_window_s=3
 await '.gear == 2 and (.shifting | not)'
-# From here it is judged as by default.
-pdadm set nas short_window_s=10 medium_window_s=60 long_window_s=300
+# A stalled guest must not pass for load.
+pdadm set nas short_window_s=10 medium_window_s=60 long_window_s=300 up_percent=100 queue_ms=600000
 pdadm status nas
 before=$(io_counts "${disks[@]:2}")
 cp /usr/src/linux/fs/ext2/*.c /mnt
@@ -30,6 +30,7 @@ for disk in "${disks[@]:2}"; do is_stopped "$disk"; done
 echo "== Files were read and written, and the stopped disks saw no I/O"
 
 echo "== Under load it shifts up"
+pdadm set nas up_percent=80 queue_ms=3000
 # At 50 ms a request the disks, and not the emulated CPU, are what is busy.
 echo 50000000 >/sys/bus/pseudo/drivers/scsi_debug/ndelay
 fio --name load --filename /dev/md0 --readonly --rw randread --direct 1 --thread \

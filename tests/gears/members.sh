@@ -21,7 +21,7 @@ echo 0 >$trace/events/scsi/scsi_dispatch_cmd_start/enable
 echo "== A full journal, zeroing and a restart"
 head -c 8M /dev/urandom >expected
 dd if=expected of=$sleeper bs=1M oflag=direct status=none
-[ "$(field .shifts)" -gt 1 ]
+await '.shifts > 1'
 pdadm shift nas 2 --wait
 blkdiscard --force --zeroout --offset 4096 --length 65536 $sleeper
 dd if=/dev/zero of=expected bs=4096 seek=1 count=16 conv=notrunc status=none

@@ -16,6 +16,7 @@ echo "== It is put on a file system, which only it then shows"
 create=(pdadm create nas --level 5 --gears '0,4' --replica-device "${disks[4]}" --replica-device "${disks[5]}" "${disks[@]:0:4}")
 [[ $("${create[@]}" --dry-run) == *"pdadm volume create nas"* ]]
 "${create[@]}" >/dev/null
+pdadm set nas warm_age_s=0
 refused "no md array runs" pdadm volume create nas
 new_array --size 20M
 mkfs.ext4 -q -b 4096 -L home -E lazy_itable_init=0,lazy_journal_init=0,nodiscard /dev/md0 40M
@@ -91,7 +92,6 @@ refused "is built on nas" pdadm attach nas /dev/md0 --force
 refused "has the data of the volume" pdadm create other --level 1 --gears 2 /dev/md0 missing
 refused "the volume is not running" pdadm shift nas 0 --wait
 holds '.volume == null'
-udevadm settle
 mdadm --quiet --stop /dev/md0
 mdadm --quiet --assemble /dev/md0 /dev/paraid/nas/[0-3]
 await_volume
@@ -113,6 +113,7 @@ stop_all
 echo "== With full replicas and with a hot zone on the hosts, under a partition table"
 for replicas in full 20%; do
 	pdadm create nas --force --level 5 --gears 2,4 --replica-size $replicas "${disks[@]:0:4}" >/dev/null
+	pdadm set nas warm_age_s=0
 	new_array
 	printf '\0\0\0\0\x83\0\0\0\0\x08\0\0\0\x80\0\0' | dd of=/dev/md0 bs=1 seek=446 status=none
 	printf '\x55\xaa' | dd of=/dev/md0 bs=1 seek=510 conv=fsync status=none
@@ -138,7 +139,6 @@ lvm=(--config 'devices { types = ["blkext", 1] filter = ["a|/dev/md0$|", "a|/dev
 pdadm assemble nas
 udevadm settle
 [ -n "$(ls /sys/block/paraid0d0/holders)" ] || mdadm --quiet --assemble /dev/md0 /dev/paraid/nas/[0-3]
-udevadm settle
 wipefs --quiet --all --force /dev/md0
 [ ! -e /dev/md0p1 ] || partx --delete /dev/md0
 vgcreate "${lvm[@]}" home /dev/md0
