@@ -22,7 +22,7 @@ watch_film() {
 	ln /mnt/video/film "$film"
 	exec 3<"$film"
 	python3 -c 'import os, time; [(os.read(3, 1 << 17), time.sleep(0.1)) for _ in range(300)]' &
-	await '[.disks[:4][].power] | unique == ["active"]'
+	await '[.disks[:4][].woke_for] | unique == ["read"]'
 	await '[.disks[:4][].power] | unique == ["standby"]'
 	kill -0 $!
 	wait $!
@@ -33,17 +33,39 @@ watch_film() {
 		and (.offenders[0].remedy | contains("pdadm pin"))'
 }
 
+# Usage: adopt KIND FILM_MIB
+adopt() {
+	mdadm --create /dev/md0 --quiet --run --level 5 --raid-devices 4 --chunk 128 --assume-clean \
+		--bitmap internal --data-offset 2M "${disks[@]:0:4}"
+	stock /dev/md0 "$1" "$2"
+	pdadm adopt nas /dev/md0 --yes --replica-device "${disks[4]}" --replica-device "${disks[5]}" >/dev/null
+	pdadm set nas cycles_per_day=1000 linger_s=2
+	mount $volume /mnt
+}
+
+# Usage: wake_nothing CHORE...
+wake_nothing() {
+	local chore before
+	await '(.syncing | not) and .stale_bytes == 0'
+	before=$(wakes)
+	for chore; do
+		go_to_sleep
+		$chore >/dev/null
+		sync
+		if [ "$(wakes)" != "$before" ]; then
+			pdadm why nas
+			echo "$chore woke the disks"
+			exit 1
+		fi
+	done
+}
+
 rmmod paraid
 insmod "$PARAID_KO" test_wake_ms=2000
 
 for kind in xfs ext4; do
 	echo "== Chores on $kind, which the set has never seen written"
-	mdadm --create /dev/md0 --quiet --run --level 5 --raid-devices 4 --chunk 128 --assume-clean \
-		--bitmap internal --data-offset 2M "${disks[@]:0:4}"
-	stock /dev/md0 $kind 64
-	pdadm adopt nas /dev/md0 --yes --replica-device "${disks[4]}" --replica-device "${disks[5]}" >/dev/null
-	pdadm set nas cycles_per_day=1000 linger_s=2
-	mount $volume /mnt
+	adopt $kind 64
 	if [ $kind = xfs ]; then
 		pdadm sync nas
 	else
@@ -51,22 +73,25 @@ for kind in xfs ext4; do
 		echo change >/sys/block/md0/uevent
 		eventually test -e "/var/lib/paraid/warmed/$(field .uuid)"
 	fi
-	await '(.syncing | not) and .stale_bytes == 0 and .hot_used_bytes > 10 * 1024 * 1024'
-	for chore in "${chores[@]}"; do
-		go_to_sleep
-		$chore >/dev/null
-		sync
-		if [ "$(wakes)" != 0 ]; then
-			pdadm why nas
-			echo "$chore woke the disks"
-			exit 1
-		fi
-	done
+	await '.hot_used_bytes > 10 * 1024 * 1024'
+	wake_nothing "${chores[@]}"
 	echo "== A film on $kind"
 	watch_film
 	umount /mnt
-	if [ $kind = xfs ]; then pdadm release nas --yes >/dev/null; else pdadm stop nas; fi
+	pdadm release nas --yes >/dev/null
 done
+
+echo "== On btrfs, whose layout is unknown, the zone has what was walked, read or written"
+adopt btrfs 4
+pdadm sync nas
+wake_nothing browse
+pdadm shift nas top --wait
+view >/dev/null
+append
+pdadm sync nas
+wake_nothing "${chores[@]}"
+umount /mnt
+pdadm stop nas
 
 echo "== A mirror reads from its awake members"
 pdadm create nas --force --level 1 --gears 2,3 --replica-size 10% "${disks[@]:0:3}" >/dev/null

@@ -14,8 +14,8 @@ use paraid_engine::hint::Hint;
 use paraid_engine::protocol::gears::request::{Order, TOP};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::{fs, rc::Rc, time::Duration};
-use walkdir::WalkDir;
+use std::{fs, fs::Metadata, rc::Rc, time::Duration};
+use walkdir::{DirEntry, WalkDir};
 
 /// Each set's file there names the file systems that it last scanned, and is as old as that scan.
 const FOLDER: &str = "/var/lib/paraid/warmed";
@@ -103,7 +103,11 @@ fn scan_if(client: &Set, is_wanted: fn(&Status) -> bool) -> Result<bool> {
     let mut tiers = Tiers::<Vec<Span>>::default();
     for point in &points {
         if let Err(error) = add_file_system(point, &mut tiers) {
-            log::info!("The hot zone takes in {point:?} only as it is used: {error:#}");
+            log::info!(
+                "The hot zone takes in the files of {point:?} only as they are used: {error:#}"
+            );
+            // The walk itself reads the metadata in.
+            walk(point).for_each(drop);
         }
     }
     // The other half is for streams, and for what is used.
@@ -129,20 +133,21 @@ fn scan_if(client: &Set, is_wanted: fn(&Status) -> bool) -> Result<bool> {
     Ok(true)
 }
 
+/// Files come, go and change during the walk. One that is missed enters when it is used.
+fn walk(point: &Path) -> impl Iterator<Item = (DirEntry, Metadata)> {
+    let entries = WalkDir::new(point).same_file_system(true).into_iter();
+    entries.flatten().filter_map(|entry| {
+        let facts = entry.metadata().ok()?;
+        Some((entry, facts))
+    })
+}
+
 fn add_file_system(point: &Path, tiers: &mut Tiers<Vec<Span>>) -> Result<()> {
     let (stack, device) = (Rc::new(Stack::under(point)?), point.metadata()?.dev());
     // Of another kind of file system, the walk itself reads the metadata in.
     let mut file_system = scan::file_system(&stack, point, true).unwrap_or(Box::new(()));
     let [mut metadata, mut classes @ ..] = Tiers::<Ranges>::default();
-    // Files come, go and change during the walk. One that is missed enters when it is used.
-    for entry in WalkDir::new(point)
-        .same_file_system(true)
-        .into_iter()
-        .flatten()
-    {
-        let Some(facts) = entry.metadata().ok().filter(|facts| facts.dev() == device) else {
-            continue;
-        };
+    for (entry, facts) in walk(point).filter(|(_, facts)| facts.dev() == device) {
         let _ = file_system.add_inode(entry.path(), &facts);
         let class = facts
             .len()
