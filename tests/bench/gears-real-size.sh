@@ -72,12 +72,12 @@ pdadm assemble nas "${disks[@]}"
 echo "left to copy after 1,200 writes in gear 2 and a restart: $(stale_mib) MiB"
 
 pdadm shift nas 2 --wait
-scatter 810 1 >/dev/null
+scatter 740 1 >/dev/null
 journal_mib=$(field '.journal_used_bytes / 1048576 | round')
 crash
 began=${EPOCHREALTIME/./}
 pdadm assemble nas "${disks[@]}"
-echo "recovery of 4,860 writes, in $journal_mib MiB of journal: $(((${EPOCHREALTIME/./} - began) / 1000)) ms," \
+echo "recovery of 4,440 writes, in $journal_mib MiB of journal: $(((${EPOCHREALTIME/./} - began) / 1000)) ms," \
 	"and $(stale_mib) MiB left to copy"
 
 create --assume-clean

@@ -94,7 +94,17 @@ impl<'a> StaleMap<'a> {
     /// Word `at` of this map, as a map with regions of `region_bytes` would have it.
     pub(crate) fn coarse_word(&self, at: usize, region_bytes: u64) -> u64 {
         let start = MemberOffset(at as u64 * 64 * region_bytes);
-        if !self.any(start, 64 * region_bytes) {
+        // Most of a large map is blank, and whole words need no masks.
+        let count = (region_bytes >> self.shift()) as usize;
+        let words = self
+            .words
+            .get(at * count..(at + 1) * count)
+            .filter(|_| count > 0);
+        let is_blank = match words {
+            Some(words) => words.iter().all(|word| word.load(SeqCst) == 0),
+            None => !self.any(start, 64 * region_bytes),
+        };
+        if is_blank {
             return 0;
         }
         let marked = (0..64).filter(|bit| self.any(start + bit * region_bytes, region_bytes));

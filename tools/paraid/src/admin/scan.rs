@@ -211,14 +211,13 @@ pub fn sign(devices: &[Device], name: Name) {
         return;
     }
     let read = |device: &Device| label::read(&device.path()).map(|label| label.superblock);
-    let labels: Result<Vec<_>> = devices.iter().map(read).collect();
+    let labels: Result<Vec<_>> = read_each(devices, read).into_iter().collect();
     let state = labels.ok().and_then(|labels| select(&labels, true).ok());
     let Some(state) = state.filter(|state| state.name == name) else {
         return;
     };
-    for device in devices {
-        if let Err(error) = label::sign(&device.path(), &state.uuid) {
-            log::warn!("{error:#}");
-        }
+    let outcomes = read_each(devices, |device| label::sign(&device.path(), &state.uuid));
+    for error in outcomes.into_iter().filter_map(Result::err) {
+        log::warn!("{error:#}");
     }
 }
