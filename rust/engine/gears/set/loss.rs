@@ -18,6 +18,8 @@ pub(super) struct LostList {
     /// How often they have been stored since assembly.
     stores: u32,
     last_read: Option<MemberOffset>,
+    /// The epoch in which they were lost, if they were loaded from a disk.
+    epoch: Option<u64>,
 }
 
 /// A member, or with `None` the volume, as the log names it.
@@ -124,8 +126,15 @@ impl<P: Platform> Set<P> {
 
     pub(super) fn forget_lost(&mut self, member: usize) {
         if let Some(list) = self.lost.get_mut(member) {
-            (list.ranges, list.last_read) = (LostRanges::default(), None);
+            (list.ranges, list.last_read, list.epoch) = (LostRanges::default(), None, None);
         }
+    }
+
+    /// Whether the journal is the one from which a member lost its ranges. A disk that comes back after
+    /// its slot has had another may find that one's records there.
+    pub(super) fn is_lost_from_journal(&self, member: usize) -> bool {
+        let epoch = self.lost.get(member).and_then(|list| list.epoch);
+        epoch.is_none_or(|epoch| epoch == self.state.epoch)
     }
 }
 
@@ -181,7 +190,10 @@ impl<P: Platform> Task<'_, P> {
         let list = set.lost.get_mut(member).ok_or(Error::NoSuchSlot)?;
         list.stores = list.stores.saturating_add(1);
         let header = Header {
-            epoch: set.state.epoch,
+            epoch: list
+                .epoch
+                .filter(|_| !whole_journal)
+                .unwrap_or(set.state.epoch),
             age: (set.state.generation, list.stores),
             whole_journal,
         };
@@ -221,8 +233,9 @@ impl<P: Platform> Task<'_, P> {
             let copies = [newest, self.read_lost(member, place).await];
             newest = copies.into_iter().flatten().max_by_key(|copy| copy.0.age);
         }
-        let (_, lost) = newest.filter(|copy| counts(&copy.0)).ok_or(Error::Io)?;
-        *self.lost_mut(member)? = lost;
+        let (header, ranges) = newest.filter(|copy| counts(&copy.0)).ok_or(Error::Io)?;
+        let list = self.lost.get_mut(member).ok_or(Error::NoSuchSlot)?;
+        (list.ranges, list.epoch) = (ranges, Some(header.epoch));
         Ok(())
     }
 

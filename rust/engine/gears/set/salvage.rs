@@ -6,7 +6,7 @@ use super::super::address::MemberOffset;
 use super::super::batch::{Batch, Change};
 use super::super::layout::Place;
 use super::super::lost::LostRanges;
-use super::super::slots::{each, only};
+use super::super::slots::{each, only, those};
 use super::fetch::Fetch;
 use super::replay::data_start;
 use super::{Error, Platform, Set, Task};
@@ -26,10 +26,10 @@ impl<P: Platform> Set<P> {
 }
 
 impl<P: Platform> Task<'_, P> {
-    /// A commit must follow. No epoch begins while a range is lost, so the journal is still theirs.
-    /// The members must take no request meanwhile.
+    /// A commit must follow. The members must take no request meanwhile.
     pub(super) async fn salvage_lost(&mut self) {
-        for member in each(self.working(self.state.damaged) & self.geometry().members()) {
+        let damaged = self.working(self.state.damaged) & self.geometry().members();
+        for member in each(those(damaged, |member| self.is_lost_from_journal(member))) {
             let mut batch = core::mem::take(&mut self.buffers.batch);
             let found = self.rewrite_lost(&mut batch, member).await;
             self.buffers.batch = batch;

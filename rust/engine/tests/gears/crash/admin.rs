@@ -161,7 +161,12 @@ pub fn put_in(set: &mut Running, slot: usize, other: Option<Shelved>) -> Result<
     };
     let outcome = set.control(async |task| {
         state = task.status().state.clone();
-        task.replace(slot, found.as_ref(), consent, attach).await
+        let outcome = task.replace(slot, found.as_ref(), consent, attach).await;
+        if outcome == Err(Error::DisksAreGone) {
+            // Another may have gone while it waited.
+            state.failed = task.status().state.failed;
+        }
+        outcome
     });
     let world = &mut *machine.world.borrow_mut();
     let is_new = found.is_none() || !is_last_holder;

@@ -554,6 +554,31 @@ fn a_mirror_that_comes_back_mends_what_the_other_had_lost() {
 }
 
 #[test]
+fn an_old_disk_mends_no_lost_range_from_its_successors_records() {
+    let mut rig = Rig::new(full());
+    rig.boot(|boot| {
+        boot.journal_three_blocks();
+        let page = boot.journal_page(3);
+        (0..2).for_each(|mirror| _ = boot.disk(mirror).unreadable.insert(page));
+        boot.settle_in_top_gear();
+        (0..2).for_each(|mirror| boot.disk(mirror).repair());
+        boot.kill(&[3]);
+        assert_eq!(boot.put_blank(3), Ok(false));
+        boot.shift(2);
+        assert!(boot.write_durably(3, 3) && boot.write_durably(3, 4));
+        boot.shift(5);
+        boot.kill(&[3]);
+        let old = boot.machine.world.borrow_mut().shelf.pop();
+        assert_eq!(put_in(boot.set, 3, old), Ok(true));
+        assert_eq!(boot.set.lost_ranges(3), [bytes_of(3)]);
+        // This stores the list again.
+        let sector = bytes_of(3).start..bytes_of(3).start + 512;
+        assert!(boot.request(3, Op::Write, sector, true));
+    });
+    rig.boot(|boot| assert!(!boot.read(3, 3)));
+}
+
+#[test]
 fn no_disk_catches_up_from_a_journal_that_has_moved() {
     Rig::new(full()).boot(|boot| {
         boot.journal_three_blocks();
