@@ -58,7 +58,7 @@ echo "with two SSDs of 2 TB and $(field .journal_ranges) ranges: $((($(kernel_ki
 pdadm stop nas
 pdadm wipe "${disks[@]}" "${ssds[@]}" >/dev/null
 for disk in "${disks[@]}"; do losetup --sector-size 4096 "$disk"; done
-udevadm control --start-exec-queue
+resume_udev
 mdadm --create /dev/md0 --quiet --run --level 5 --raid-devices 12 --assume-clean --bitmap internal "${disks[@]}"
 head -c 1M /dev/urandom >piece
 last_mib=$(($(blockdev --getsize64 /dev/md0) / 1048576 - 1))

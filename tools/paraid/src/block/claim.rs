@@ -3,7 +3,7 @@
 //! Takes a disk for a new use: the checks that it passes, and the clearing of what it held.
 
 use super::signature::{self, Place, State};
-use super::{device::Device, direct::Disk, foreign, label, process::Process};
+use super::{device::Device, direct::Disk, foreign, label, process::Process, udev};
 use crate::{sys, system::sysfs};
 use anyhow::{bail, ensure, Context, Result};
 use nix::fcntl::OFlag;
@@ -58,7 +58,7 @@ pub fn open(device: &Device, write: bool) -> Result<File> {
 
 /// Refuses a disk that is used without a claim, as by a virtual machine or a loop device.
 pub fn ensure_closed(disk: &Device) -> Result<()> {
-    let (processes, own) = (Process::all(), std::process::id());
+    let (processes, own) = (udev::other_users(), std::process::id());
     for part in disk.with_partitions() {
         let mut others = processes.iter().filter(|process| process.id != own);
         if let Some(Process { name, id, .. }) = others.find(|process| process.has_open(&part)) {

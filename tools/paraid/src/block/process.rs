@@ -22,6 +22,11 @@ impl Process {
         udevs_and_others().1
     }
 
+    pub fn all_with_udevs() -> Vec<Self> {
+        let ids = sysfs::names("/proc").into_iter().flat_map(|id| id.parse());
+        ids.filter_map(Self::of).collect()
+    }
+
     /// Whether udev runs a program or has a disk open, unless that program may be waiting for us.
     pub fn is_udev_probing() -> bool {
         let (udevs, _) = udevs_and_others();
@@ -66,8 +71,7 @@ impl Process {
 }
 
 fn udevs_and_others() -> (Vec<Process>, Vec<Process>) {
-    let ids = sysfs::names("/proc").into_iter().flat_map(|id| id.parse());
-    let processes: Vec<_> = ids.filter_map(Process::of).collect();
+    let processes = Process::all_with_udevs();
     let by_id: HashMap<_, _> = processes.iter().map(|it| (it.id, it)).collect();
     let is_udevs = |process: &&Process| {
         // An id that was reused during the listing could make a loop.

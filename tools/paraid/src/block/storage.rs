@@ -22,9 +22,7 @@ pub trait Storage: fmt::Display {
     fn flush(&self) -> io::Result<()>;
 
     /// Durable when it returns. md hides the error of a flush, but not that of such a write.
-    fn write_through(&self, offset: u64, from: &[u8]) -> io::Result<()> {
-        self.write_at(offset, from).and_then(|()| self.flush())
-    }
+    fn write_through(&self, offset: u64, from: &[u8]) -> io::Result<()>;
 
     fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
         let mut bytes = vec![0; len];

@@ -4,6 +4,7 @@
 
 use super::{device::Device, process::Process};
 use crate::system::{program, sysfs};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{fs, path::Path, thread};
 
@@ -12,6 +13,9 @@ const CONTROL: &str = "/run/udev/control";
 /// udev cannot be asked whether its queue is stopped. This long without progress or a probe means that it is.
 const STALL: Duration = Duration::from_secs(5);
 const LIMIT: Duration = Duration::from_secs(60);
+
+/// A wait has run into [`LIMIT`], so what udev runs may never end.
+static IS_STUCK: AtomicBool = AtomicBool::new(false);
 
 /// What follows `prefix` in the lines of a device's record.
 fn entries(device: &Device, prefix: &str) -> Vec<String> {
@@ -46,16 +50,28 @@ fn wait_until(done: impl Fn() -> bool) {
     let progress = || fs::metadata(DATABASE).and_then(|it| it.modified()).ok();
     let start = Instant::now();
     let (mut seen, mut seen_at) = (progress(), start);
-    while !done() && start.elapsed() < LIMIT {
+    while !done() {
+        if start.elapsed() >= LIMIT {
+            return IS_STUCK.store(true, Relaxed);
+        }
         thread::sleep(Duration::from_millis(20));
         let now = progress();
         let is_stalled = now == seen && seen_at.elapsed() >= STALL;
-        if is_stalled && !Process::is_udev_probing() {
+        if is_stalled && (IS_STUCK.load(Relaxed) || !Process::is_udev_probing()) {
             return;
         }
         if now != seen || is_stalled {
             (seen, seen_at) = (now, Instant::now());
         }
+    }
+}
+
+/// The processes that may be using a device. udev's own only probe it, unless they have outlasted a wait.
+pub(crate) fn other_users() -> Vec<Process> {
+    settle();
+    match IS_STUCK.load(Relaxed) {
+        true => Process::all_with_udevs(),
+        false => Process::all(),
     }
 }
 

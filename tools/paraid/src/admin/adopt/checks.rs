@@ -5,7 +5,7 @@
 use super::Options;
 use crate::admin::{convert::adoption, create};
 use crate::block::storage::{sector_bytes, Opened};
-use crate::block::{claim, label, udev, Device};
+use crate::block::{claim, label, Device};
 use crate::md::{relocation::Origin, Array, Level};
 use crate::system::sysfs;
 use anyhow::{bail, ensure, Context, Result};
@@ -69,7 +69,6 @@ fn check_state(array: &Array) -> Result<Level> {
         bail!("{usage}: unmount it, or stop what uses it");
     }
     claim::ensure_closed(device)?;
-    udev::settle();
     Ok(level)
 }
 
