@@ -90,6 +90,7 @@ holds '.volume == null and .volume_state == "stopped"'
 refused "bad superblock" mount -t ext4 /dev/md0 /mnt
 refused "is built on nas" pdadm attach nas /dev/md0 --force
 refused "has the data of the volume" pdadm create other --level 1 --gears 2 /dev/md0 missing
+refused "has the data of the volume" pdadm compr create other /dev/md0
 refused "the volume is not running" pdadm shift nas 0 --wait
 holds '.volume == null'
 mdadm --quiet --stop /dev/md0

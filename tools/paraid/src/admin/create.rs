@@ -6,10 +6,9 @@ use super::assemble;
 use crate::block::{claim, label, Device};
 use crate::{
     compr,
-    md::{Array, Level},
-    set::Status,
-    system::runtime::AssemblyLock,
-    system::sysfs,
+    md::Level,
+    set::{volume, Status},
+    system::{runtime::AssemblyLock, sysfs},
 };
 use anyhow::{bail, ensure, Context, Result};
 use paraid_engine::layout::{
@@ -211,13 +210,7 @@ pub(super) fn new_uuid() -> Result<[u8; 16]> {
 /// Refuses a disk that holds anything, other than a label of the set `own_uuid`.
 pub(super) fn ensure_blank(device: &Device, own_uuid: Option<&[u8; 16]>) -> Result<()> {
     claim::ensure_blank(device, own_uuid)?;
-    let is_under = |set: &Status| set.is_under_volume(&Array(device.clone()));
-    if let Some(set) = super::examine::running().into_iter().find(is_under) {
-        bail!(
-            "{device} has the data of the volume of {}: use --force to overwrite it",
-            set.name()
-        );
-    }
+    volume::ensure_not_beneath(device)?;
     match compr::identify(&device.path()) {
         Some(name) => {
             bail!("{device} holds a signature (compr device {name}): use --force to overwrite it")

@@ -3,8 +3,7 @@
 //! Turns a raidtab into the options of a new set and of its md array.
 
 use super::create;
-use crate::md::ArrayState;
-use crate::md::{raidtab, Array, Level};
+use crate::md::{raidtab, Array, ArrayState, Level};
 use crate::{block::Device, set::links};
 use anyhow::{ensure, Context, Result};
 use paraid_engine::layout::JournalSize;

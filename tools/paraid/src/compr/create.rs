@@ -4,6 +4,7 @@
 
 use super::{image::Image, label, running};
 use crate::block::{claim, Device};
+use crate::set::volume;
 use crate::system::{runtime::AssemblyLock, sysfs};
 use anyhow::{bail, Context, Result};
 use paraid_engine::compr::geometry::Geometry;
@@ -118,6 +119,7 @@ fn stripe_bytes(device: &Device) -> u64 {
 
 fn ensure_blank(device: &Device) -> Result<()> {
     claim::ensure_blank(device, None)?;
+    volume::ensure_not_beneath(device)?;
     let name = match label::read(&device.path()) {
         Ok(superblock) => format!(" {}", superblock.name.as_str()),
         Err(error) => match error.downcast_ref() {

@@ -3,8 +3,7 @@
 //! The md arrays on a set's members.
 
 use super::{client::Set, status::Status};
-use crate::md::MemberFlag;
-use crate::md::{Array, Level};
+use crate::md::{Array, Level, MemberFlag};
 use crate::system::sysfs;
 use anyhow::Result;
 use paraid_engine::md::Report;

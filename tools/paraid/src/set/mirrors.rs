@@ -4,8 +4,7 @@
 //! although an awake member has the same data.
 
 use super::status::{Slot, Status};
-use crate::md::MemberFlag;
-use crate::md::{Array, Level};
+use crate::md::{Array, Level, MemberFlag};
 use anyhow::Result;
 
 /// Marks as write-mostly the members that the gear leaves out, and no other.

@@ -51,6 +51,19 @@ fn run_of(array: &Array) -> String {
     nodes.min().unwrap_or(0).to_string()
 }
 
+/// Refuses an array that only looks blank, because a volume has its data.
+pub(crate) fn ensure_not_beneath(device: &Device) -> Result<()> {
+    // Without the module, no set is running.
+    let mut sets = Status::fetch_all(None).into_iter().flatten();
+    match sets.find(|set| set.is_under_volume(&Array(device.clone()))) {
+        Some(set) => bail!(
+            "{device} has the data of the volume of {}: use --force to overwrite it",
+            set.name()
+        ),
+        None => Ok(()),
+    }
+}
+
 /// Has the kernel and udev forget what the array's start held.
 fn rescan(array: &Device) {
     // Without these, only a name or a cached block is left over, and the claim still guards the array.
