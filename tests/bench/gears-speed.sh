@@ -1,14 +1,16 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # vm: --bus virtio --disks 10 --size 400M
-# timeout: 900
-# RAID-5 in top gear against RAID-5 over dm-linear: the median ratio of interleaved runs.
+# timeout: 1500
+# RAID-5 in top gear against RAID-5 over dm-linear.
 # shellcheck source=tests/lib.sh
 . /repo/tests/lib.sh
 # shellcheck source=tests/bench/lib.sh
 . /repo/tests/bench/lib.sh
 
-pdadm create nas --level 5 --gears 2,5 "${disks[@]:0:5}" >/dev/null
+# A first copy would read these images and not the peer's. The host caches what is read in large folios,
+# and small writes to those are slower.
+pdadm create nas --assume-clean --level 5 --gears 2,5 "${disks[@]:0:5}" >/dev/null
 pdadm shift nas top --wait
 make_md 5 --assume-clean
 sectors=$(($(field .member_bytes) / 512))
@@ -35,3 +37,13 @@ members=$(moved /dev/paraid0d?) own=$(moved "${disks[@]:0:5}")
 four_jobs /dev/md0 /dev/md1 "md over dm-linear"
 awk -v members=$(($(moved /dev/paraid0d?) - members)) -v own=$(($(moved "${disks[@]:0:5}") - own)) \
 	'BEGIN { printf "extra disk I/O: %.3f%%\n", 100 * (own - members) / members }'
+
+# A RAM disk ends each request within its submission, so one at a time measures processor time alone.
+resume_udev
+modprobe brd rd_nr=3 rd_size=49152
+pdadm create ram --level 1 --gears 2 /dev/ram0 /dev/ram1 >/dev/null
+dmsetup create linear --table "0 $(blockdev --getsz /dev/paraid/ram/0) linear /dev/ram2 2048"
+hush_udev
+for rw in randwrite randread; do
+	compare /dev/paraid/ram/0 /dev/mapper/linear dm-linear "a member on a RAM disk, $rw 4k" --rw $rw --bs 4k --size 16M
+done

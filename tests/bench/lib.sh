@@ -6,29 +6,33 @@
 median() { printf '%s\n' "$@" | sort -n | sed -n "$((($# + 1) / 2))p"; }
 
 # Usage: compare DEVICE PEER PEER_NAME LOAD FIO_OPTION...
-# Prints the median ratio of their speeds in 15 interleaved pairs of runs.
+# Prints the ratio of their mean speeds, with its standard error. An emulated guest's speed wanders by far more
+# than a layer costs, so the runs are many, short and interleaved.
 compare() {
 	local round side jobs=() devices=("$1" "$2")
-	for round in {0..14}; do
+	for round in {1..100}; do
 		# Each goes first in turn.
 		for side in $((round % 2)) $((1 - round % 2)); do
 			jobs+=(--name "$side" --filename "${devices[side]}" --stonewall)
 		done
 	done
-	fio "${@:5}" --ioengine libaio --direct 1 --thread --norandommap --time_based --runtime 1 --eta never \
-		--output-format json "${jobs[@]}" |
+	fio "${@:5}" --ioengine libaio --direct 1 --thread --cpus_allowed 0 --norandommap --time_based --runtime 200ms \
+		--eta never --output-format json "${jobs[@]}" |
 		jq -r --arg peer "$3" --arg load "$4" '
 			def speeds($name): [.jobs[] | select(.jobname == $name) | .read.bw + .write.bw];
-			[speeds("0"), speeds("1")] | transpose | map(100 * .[0] / .[1] | round / 100) | sort |
-			"\($load): \(.[length / 2 | floor]) times \($peer) (\(.[0]) to \(.[-1]))"'
+			def mean: add / length;
+			def rounded: . * 100 | round / 100;
+			[speeds("0"), speeds("1")] | map(mean) as [$own, $other] | ($own / $other) as $ratio |
+			(transpose | map((.[0] - $ratio * .[1]) / $other | . * .) | mean / (length - 1) | sqrt) as $error |
+			"\($load): \($ratio | rounded) times \($peer), standard error \($error | rounded)"'
 }
 
-# Usage: four_jobs DEVICE PEER PEER_NAME
+# Usage: four_jobs DEVICE PEER PEER_NAME FIO_OPTION...
 four_jobs() {
 	local load rw size depth
 	for load in randread:4k:16 randwrite:4k:16 read:1m:4 write:1m:4; do
 		IFS=: read -r rw size depth <<<"$load"
-		compare "$@" "$rw $size" --rw "$rw" --bs "$size" --iodepth "$depth"
+		compare "${@:1:3}" "$rw $size" "${@:4}" --rw "$rw" --bs "$size" --iodepth "$depth"
 	done
 }
 
