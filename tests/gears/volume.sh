@@ -94,6 +94,7 @@ refused "has the data of the volume" pdadm compr create other /dev/md0
 refused "the volume is not running" pdadm shift nas 0 --wait
 holds '.volume == null'
 mdadm --quiet --stop /dev/md0
+refused "is only stopped" pdadm volume remove nas --force
 mdadm --quiet --assemble /dev/md0 /dev/paraid/nas/[0-3]
 await_volume
 
@@ -154,3 +155,31 @@ refused "not found" vgchange "${lvm[@]}" --activate y home
 pdadm volume start nas
 vgchange "${lvm[@]}" --activate y home
 get /dev/dm-0 4K 5M | cmp - piece
+
+echo "== More disks drop out than md can bear, and status leads back"
+vgchange "${lvm[@]}" --activate n home
+pdadm shift nas top --wait
+for slot in 2 3; do
+	inject "${disks[slot]}" $ANY "$HARDWARE_ERROR"
+	get "/dev/paraid/nas/$slot" 4K 10M >/dev/null 2>&1 || true
+	await ".members[$slot].failed"
+done
+[[ $(pdadm status nas) == *"pdadm volume stop nas"*"mdadm --stop /dev/md0"* ]]
+pdadm volume stop nas
+mdadm --quiet --stop /dev/md0
+for slot in 2 3; do heal "${disks[slot]}" $ANY; done
+for slot in 2 3; do pdadm replace nas $slot "${disks[slot]}"; done
+udevadm settle
+[ ! -e /sys/block/md0 ] || mdadm --quiet --stop /dev/md0
+mdadm --quiet --assemble --force --run /dev/md0 /dev/paraid/nas/[0-3]
+await_volume
+vgchange "${lvm[@]}" --activate y home
+get /dev/dm-0 4K 5M | cmp - piece
+
+echo "== It is forgotten once its array is gone"
+vgchange "${lvm[@]}" --activate n home
+pdadm volume stop nas
+mdadm --quiet --stop /dev/md0
+mdadm --zero-superblock /dev/paraid/nas/[0-3]
+pdadm volume remove nas --force
+holds '.volume_state == "absent"'

@@ -87,6 +87,10 @@ pub fn advice(set: &Status) -> Vec<String> {
     }
     lines
         .push("md needs the failed disks. Put no new disk in their place: bring them back.".into());
+    // It holds the array. If it has stalled, that step is there already.
+    if set.volume_device().is_some() && set.volume_state() != Condition::Stalled {
+        lines.push(stop_volume(name));
+    }
     lines.extend(
         arrays
             .iter()
@@ -145,9 +149,13 @@ pub fn volume_losses(set: &Status) -> Vec<String> {
     }
     if set.volume_state() == Condition::Stalled {
         lines.push("The volume's writes cannot be drained, and the journal keeps them.".into());
-        lines.push(format!("Next: unmount it, and pdadm volume stop {name}"));
+        lines.push(stop_volume(name));
     }
     lines
+}
+
+fn stop_volume(name: &str) -> String {
+    format!("Next: unmount it, and pdadm volume stop {name}")
 }
 
 pub fn unknown_losses(set: &Status) -> impl Iterator<Item = String> {

@@ -3,7 +3,7 @@
 //! Makes, starts, stops and removes a set's volume.
 
 use super::{arrays, client::Set, status::Status};
-use crate::block::{claim, link, udev, Device};
+use crate::block::{claim, foreign, link, udev, Device};
 use crate::md::Array;
 use crate::system::{runtime, sysfs};
 use anyhow::{bail, Context, Result};
@@ -187,12 +187,31 @@ impl Volume {
         Ok(())
     }
 
-    /// Gives the array, which has all of the data again. By force, and without an array, the set forgets
+    /// Whether no array runs on the members, although one of them has md's metadata.
+    fn has_stopped_array(&self) -> Result<bool> {
+        if arrays::on(&self.set).iter().any(Array::is_running) {
+            return Ok(false);
+        }
+        let kinds = self
+            .set
+            .members()
+            .filter_map(|member| foreign::kinds(&member.path()).transpose());
+        let kinds: Vec<_> = kinds.collect::<Result<_>>()?;
+        Ok(kinds
+            .iter()
+            .any(|kinds| kinds.contains("linux_raid_member")))
+    }
+
+    /// Gives the array, which has all of the data again. By force, and if the array is gone, the set forgets
     /// the volume.
     pub fn remove(mut self, forced: bool) -> Result<Option<Array>> {
         self.set.volume.as_ref().ok_or(Error::NoVolume)?;
         let array = match self.array() {
             Ok(array) if self.set.is_under_volume(&array) => Some(array),
+            _ if forced && self.has_stopped_array()? => bail!(
+                "the array is only stopped, and the volume's data would be lost: start it with mdadm \
+                 first. To give it up, run mdadm --zero-superblock on its members"
+            ),
             _ if forced => None,
             Ok(_) => bail!(Error::OtherArray),
             Err(error) => return Err(error),

@@ -16,7 +16,7 @@ pub enum Command {
     Remove {
         #[command(flatten)]
         set: Named,
-        /// Give up lost ranges. If the array is not running, give up the volume's data for good
+        /// Give up lost ranges. If the array no longer exists, forget the volume
         #[arg(long)]
         force: bool,
     },
