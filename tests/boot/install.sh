@@ -15,7 +15,7 @@ echo server >/etc/hostname
 echo 'LABEL=server / ext4 defaults 0 0' >/etc/fstab
 install /repo/tests/boot/steps.sh /usr/local/sbin/paraid-steps
 install -D -t /usr/local/share/paraid-steps /repo/tests/manual-lib.sh /repo/tests/boot/walk-through.sh \
-	/repo/Documentation/walk-through.md
+	/repo/Documentation/walk-through.md /repo/Documentation/faults.md
 cat >/etc/systemd/system/paraid-steps.service <<END
 [Unit]
 After=multi-user.target

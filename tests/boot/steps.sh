@@ -133,6 +133,6 @@ udevadm settle
 "$step"
 echo "== passed"
 case $step in
-reordered | rebooted | reset) end b ;;
+reordered | rebooted | lost_a_disk | reset) end b ;;
 *) systemctl reboot ;;
 esac

@@ -1,13 +1,13 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # The steps that follow the manual's walk-through. Partitions of disks 7 to 9 carry RAID-5, disks 10
-# and 11 are the SSDs, and disk 12 is added.
+# and 11 are the SSDs, disk 13 takes the place of disk 8, and disk 12 is added.
 # shellcheck disable=SC2034 # The manual's commands use the variables.
 # shellcheck source=tests/manual-lib.sh
 . "${manual:?}/manual-lib.sh"
 page=walk-through.md ssd1=$(disk 10) ssd2=$(disk 11) disk=$(disk 12)
 
-holds() { [ "$(pdadm status nas --json | jq "$1")" = true ]; }
+holds() { [ "$(pdadm status nas --json | jq "$1")" = true ] || { pdadm status nas && pdadm why nas && false; }; }
 
 # Usage: add_files FOLDER COUNT
 add_files() {
@@ -22,10 +22,11 @@ has_files() {
 	sha256sum --quiet --check /root/sums
 }
 
+# Usage: is_back [DISKS_MISSING]
 is_back() {
 	systemctl start srv.mount
 	[ "$(findmnt --noheadings --output SOURCE /srv)" = "$(realpath /dev/paraid/nas.volume)" ]
-	[ "$(</sys/block/md0/md/degraded)" = 0 ]
+	[ "$(</sys/block/md0/md/degraded)" = "${1:-0}" ]
 	has_files
 }
 
@@ -60,6 +61,16 @@ rebooted() {
 	write_asleep rebooted
 }
 
+# It follows a reset, so the journal has the only copy of the last files.
+lost_a_disk() {
+	is_back 1
+	holds '.gear == 3 and .members[1].failed'
+	page=faults.md slot=1 disk=$(disk 13) follow "A disk has died"
+	until [ "$(</sys/block/md0/md/degraded)" = 0 ]; do sleep 1; done
+	has_files
+	write_asleep mended
+}
+
 reset() {
 	is_back
 	pdadm shift nas auto
@@ -79,7 +90,7 @@ reset() {
 released() {
 	if modprobe paraid; then false; fi
 	follow "Give it back"
-	[[ $(lsblk --inverse --noheadings --list --output TYPE /dev/md0 | sort | uniq -c | xargs) == "4 disk 3 part 1 raid5" ]]
+	[[ $(lsblk --inverse --noheadings --list --output TYPE /dev/md0 | sort | uniq -c | xargs) == "4 disk 2 part 1 raid5" ]]
 	has_files
 	mdadm --wait /dev/md0 || true
 	echo check >/sys/block/md0/md/sync_action

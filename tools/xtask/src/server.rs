@@ -39,7 +39,12 @@ const WALK_THROUGH: Step = Step {
     ..ORDINARY
 };
 
-const STEPS: [Step; 9] = [
+const WITH_SUCCESSOR: Step = Step {
+    disks: &[7, 9, 10, 11, 12, 13],
+    ..WALK_THROUGH
+};
+
+const STEPS: [Step; 10] = [
     Step {
         name: "create",
         ..ORDINARY
@@ -74,14 +79,18 @@ const STEPS: [Step; 9] = [
         ..WALK_THROUGH
     },
     Step {
+        name: "lost_a_disk",
+        ..WITH_SUCCESSOR
+    },
+    Step {
         name: "reset",
-        ..WALK_THROUGH
+        ..WITH_SUCCESSOR
     },
     Step {
         name: "released",
         newest_kernel: false,
         ends_cleanly: None,
-        ..WALK_THROUGH
+        ..WITH_SUCCESSOR
     },
 ];
 
@@ -103,7 +112,7 @@ pub fn test() -> Result<()> {
     run_script(&root, "install", &deb::build()?)?;
 
     let job = Scratch::new()?;
-    let options = VmOptions::parse(&["--bus", "scsi", "--disks", "13", "--size", "96M"])?;
+    let options = VmOptions::parse(&["--bus", "scsi", "--disks", "14", "--size", "96M"])?;
     let server = Server {
         root,
         kvm: kvm::works(&build_root)?,
