@@ -65,6 +65,8 @@ pub(crate) struct HotZone {
     doubted: Range<usize>,
     /// The entries whose heat is yet to fade.
     cooling: Range<usize>,
+    /// The days since what is wanted last cooled.
+    wanted_days: u64,
     passed_over: u32,
     /// The members for which something has been fetched ahead that may not yet be copied.
     prefetched: Slots,
@@ -315,6 +317,12 @@ impl HotZone {
         }
     }
 
+    pub(crate) fn set_parity_bytes(&mut self, parity_bytes: u64) {
+        for member in self.members.iter_mut() {
+            member.streams.set_parity_bytes(parity_bytes);
+        }
+    }
+
     pub(crate) fn streams(&self, member: usize) -> Option<&Streams> {
         Some(&self.members.get(member)?.streams)
     }
@@ -456,16 +464,19 @@ impl HotZone {
         self.cooled_ms = now_ms;
     }
 
-    /// Lets old popularity fade, once a day.
-    pub(crate) fn cool(&mut self, now_ms: u64) {
+    /// Lets old popularity fade, once a day. What is wanted lasts until it is wanted again, which may take
+    /// `warm_age_s` and the rest of that day.
+    pub(crate) fn cool(&mut self, now_ms: u64, warm_age_s: u32) {
         if now_ms >= self.cooled_ms + COOL_MS {
             self.cooled_ms = now_ms;
             self.cooling = 0..self.map.len();
+            let days = (u64::from(warm_age_s) * 1000).div_ceil(COOL_MS) + 1;
+            self.wanted_days = (self.wanted_days + 1) % days;
         }
         self.cooling
             .by_ref()
             .take(ENTRIES_PER_TURN)
-            .for_each(|at| self.map.cool(at));
+            .for_each(|at| self.map.cool(at, self.wanted_days != 0));
     }
 
     /// After a crash the stored map only says what to copy again, so an hour's age does no harm.

@@ -7,8 +7,8 @@ use super::address::MemberOffset;
 use core::ops::{Range, RangeInclusive};
 
 const STREAMS: usize = 8;
-/// md steps over a chunk of parity now and then, and the stream goes on.
-const GAP_BYTES: u64 = 1 << 20;
+/// A stream goes on after a gap of this, or of a stripe's parity, which md steps over now and then.
+const LEAST_GAP_BYTES: u64 = 1 << 20;
 /// md reads and writes the stripes that it has in hand in any order, so a request may come this late.
 const LATE_BYTES: u64 = 2 << 20;
 /// A stream this long is a scan, and is not worth keeping.
@@ -31,6 +31,8 @@ struct Stream {
     has_written: bool,
     used_ms: u64,
     longest_pause_ms: u64,
+    /// When it last broke a silence.
+    resumed_ms: u64,
     /// When it passed `TRIAL_BYTES`, and its length then.
     trial: Option<(u64, u64)>,
     /// What lies from `end` up to here has been taken into the zone for it, and up to `wanted` is to be.
@@ -59,8 +61,13 @@ impl Stream {
         now_ms > self.used_ms + patience_ms
     }
 
-    fn goes_on_at(&self, offset: MemberOffset) -> bool {
-        self.bytes > 0 && (self.end..=self.end + GAP_BYTES).contains(&offset)
+    fn goes_on_at(&self, offset: MemberOffset, gap_bytes: u64) -> bool {
+        self.bytes > 0 && (self.end..=self.end + gap_bytes).contains(&offset)
+    }
+
+    /// A stray request where a reader left off does not show that the reader is back.
+    fn is_steady(&self) -> bool {
+        self.rate().is_some() && self.used_ms >= self.resumed_ms + TRIAL_MS
     }
 
     /// Whether a request is a late part of this stream, once that is a scan.
@@ -76,6 +83,9 @@ impl Stream {
 
     /// Whatever lies between its end and `range` is skipped.
     fn advance(&mut self, range: Range<MemberOffset>, reads: bool, now_ms: u64) {
+        if self.is_silent(now_ms) {
+            self.resumed_ms = now_ms;
+        }
         let pause_ms = now_ms.saturating_sub(self.used_ms);
         // One that is too long to wait for was a break, and says nothing of the reader's pace.
         if self.bytes > 0 && pause_ms <= *SILENT_MS.end() / 2 {
@@ -110,9 +120,21 @@ pub(crate) struct Allowance {
 }
 
 #[derive(Default)]
-pub(crate) struct Streams([Stream; STREAMS]);
+pub(crate) struct Streams {
+    all: [Stream; STREAMS],
+    parity_bytes: u64,
+}
 
 impl Streams {
+    /// How much parity the member has in one piece.
+    pub(crate) fn set_parity_bytes(&mut self, parity_bytes: u64) {
+        self.parity_bytes = parity_bytes;
+    }
+
+    fn gap_bytes(&self) -> u64 {
+        self.parity_bytes.max(LEAST_GAP_BYTES)
+    }
+
     pub(crate) fn follow(
         &mut self,
         range: Range<MemberOffset>,
@@ -120,7 +142,8 @@ impl Streams {
         extent_bytes: u64,
         now_ms: u64,
     ) -> Use {
-        let goes_on = |stream: &Stream| stream.goes_on_at(range.start);
+        let gap_bytes = self.gap_bytes();
+        let goes_on = |stream: &Stream| stream.goes_on_at(range.start, gap_bytes);
         let is_late = |stream: &Stream| stream.has_just_passed(range.start, now_ms);
         // Scattered requests take each other's places, and leave the long streams theirs.
         let worth = |stream: &Stream| match goes_on(stream) {
@@ -130,7 +153,7 @@ impl Streams {
             false if stream.is_silent(now_ms) => (2, stream.used_ms),
             false => (3, stream.bytes),
         };
-        let [first, others @ ..] = &mut self.0;
+        let [first, others @ ..] = &mut self.all;
         let stream =
             others
                 .iter_mut()
@@ -157,8 +180,8 @@ impl Streams {
 
     /// Whether the request that starts at `offset` would go on with a scan.
     pub(crate) fn is_scanning(&self, offset: MemberOffset) -> bool {
-        let near = |stream: &&Stream| stream.end.0.abs_diff(offset.0) <= GAP_BYTES;
-        self.0
+        let near = |stream: &&Stream| stream.end.0.abs_diff(offset.0) <= self.gap_bytes();
+        self.all
             .iter()
             .filter(near)
             .any(|stream| stream.bytes > SCAN_BYTES)
@@ -167,14 +190,14 @@ impl Streams {
     /// Whether the request at `offset` is of a reader that is being timed, or fetched for.
     pub(crate) fn is_fetching_for(&self, offset: MemberOffset) -> bool {
         let is_served = |stream: &Stream| stream.is_on_trial() || stream.ahead_bytes() > 0;
-        self.0
+        self.all
             .iter()
-            .any(|stream| stream.goes_on_at(offset) && is_served(stream))
+            .any(|stream| stream.goes_on_at(offset, self.gap_bytes()) && is_served(stream))
     }
 
     /// Whether a reader is being timed, and may be about to need its disk for a fetch.
     pub(crate) fn has_trial(&self, now_ms: u64) -> bool {
-        self.0
+        self.all
             .iter()
             .any(|stream| stream.is_on_trial() && !stream.is_silent(now_ms))
     }
@@ -187,7 +210,7 @@ impl Streams {
         now_ms: u64,
         mut reserve: impl FnMut(Range<MemberOffset>) -> MemberOffset,
     ) -> bool {
-        self.0.iter_mut().any(|stream| {
+        self.all.iter_mut().any(|stream| {
             let is_slow = |&rate: &u64| rate <= allowance.bytes_per_s && !stream.is_silent(now_ms);
             let Some(rate) = stream.rate().filter(is_slow) else {
                 return false;
@@ -214,14 +237,24 @@ impl Streams {
         })
     }
 
-    /// Whether a reader will have asked for more than was fetched for it in `lead_ms`.
-    pub(crate) fn runs_out_in(&self, lead_ms: u64, now_ms: u64) -> bool {
-        self.0.iter().any(|stream| {
+    /// The readers that will have asked for more than was fetched for them in `lead_ms`.
+    fn running_out(&self, lead_ms: u64, now_ms: u64) -> impl Iterator<Item = &Stream> {
+        self.all.iter().filter(move |stream| {
             let rate = stream.rate().unwrap_or(0);
             let needed_bytes =
-                rate.saturating_mul(lead_ms + stream.longest_pause_ms) / 1000 + GAP_BYTES;
+                rate.saturating_mul(lead_ms + stream.longest_pause_ms) / 1000 + self.gap_bytes();
             (1..=needed_bytes).contains(&stream.ahead_bytes()) && !stream.is_silent(now_ms)
         })
+    }
+
+    /// Whether one of those keeps the disk spinning.
+    pub(crate) fn runs_out_in(&self, lead_ms: u64, now_ms: u64) -> bool {
+        self.running_out(lead_ms, now_ms).next().is_some()
+    }
+
+    /// Whether one of those is worth a spin-up.
+    pub(crate) fn needs_wake_in(&self, lead_ms: u64, now_ms: u64) -> bool {
+        self.running_out(lead_ms, now_ms).any(Stream::is_steady)
     }
 
     /// Gives part of what was fetched for a reader that has gone.
@@ -232,7 +265,7 @@ impl Streams {
     ) -> Option<Range<MemberOffset>> {
         let is_gone =
             |stream: &&mut Stream| stream.ahead_bytes() > 0 && now_ms > stream.used_ms + GONE_MS;
-        let stream = self.0.iter_mut().find(is_gone)?;
+        let stream = self.all.iter_mut().find(is_gone)?;
         let end = stream.fetched;
         stream.fetched = end.saturating_sub(stream.ahead_bytes().min(step_bytes));
         stream.wanted = stream.fetched;

@@ -345,9 +345,13 @@ impl Zone {
     }
 
     /// Halves an entry's heat, rounding up so that it does not fall back among the unproven.
-    pub(crate) fn cool(&mut self, at: usize) {
+    pub(crate) fn cool(&mut self, at: usize, spares_wanted: bool) {
         let entry = self.entry(at);
-        self.store(at, entry.with_heat(entry.heat().div_ceil(2)));
+        let least = match spares_wanted {
+            true => entry.heat().min(WANTED_HEAT),
+            false => 0,
+        };
+        self.store(at, entry.with_heat(entry.heat().div_ceil(2).max(least)));
     }
 
     pub(crate) fn set_fresh(&mut self, at: usize, fresh: bool) {

@@ -236,7 +236,7 @@ fn stream(op: char, count: u32, per_s: f64) -> String {
     at('r', &[0]) + &(0..count).map(line).collect::<String>()
 }
 
-fn disk_bytes(policy: &Value, key: &str) -> f64 {
+fn sum_of_disks(policy: &Value, key: &str) -> f64 {
     let disks = policy["disks"].as_array().unwrap();
     disks[..8].iter().map(|disk| number(&disk[key])).sum()
 }
@@ -268,20 +268,34 @@ fn a_volume_drains_a_stream_in_whole_stripes() {
         &requests,
         &format!("{VOLUME} --set drain_age_s=1200 --set fill_s=0"),
     );
-    let of = |policy, key| disk_bytes(&policies[policy], key) / f64::from(1 << 20);
+    let of = |policy, key| sum_of_disks(&policies[policy], key) / f64::from(1 << 20);
     assert!(of("paraid", "written_bytes") >= 80.0);
     assert!(of("paraid", "read_bytes") < of("always-on", "read_bytes") / 10.0);
 }
 
 #[test]
 fn a_film_waits_for_one_spin_up_and_plays_while_the_disks_sleep() {
-    let policies = run(
-        &stream('r', 3600, 1.0),
-        &format!("{VOLUME} --disk-size 100G"),
-    );
-    // Each second of the first spin-up brings one request.
-    assert!(number(&policies["paraid"]["spin_up_waits"]) <= 16.0);
-    assert!(disk_bytes(&policies["paraid"], "standby_s") > 8.0 * 0.8 * 4600.0);
+    for chunk in ["512K", "2M"] {
+        let policies = run(
+            &stream('r', 3600, 1.0),
+            &format!("{VOLUME} --disk-size 100G --chunk {chunk}"),
+        );
+        // Each second of the first spin-up brings one request.
+        let waits = number(&policies["paraid"]["spin_up_waits"]);
+        assert!(waits <= 16.0, "{chunk}: {waits}");
+        let standby_s = sum_of_disks(&policies["paraid"], "standby_s");
+        assert!(standby_s > 8.0 * 0.8 * 4600.0, "{chunk}: {standby_s}");
+    }
+}
+
+#[test]
+fn under_a_volume_cold_reads_at_any_pace_cost_the_disks_no_more_than_always_on() {
+    for gap_s in [1, 10, 30, 70, 100, 130, 200, 400, 900] {
+        let policies = run(&trace('r', &[(0..20_000, 1.0 / f64::from(gap_s))]), VOLUME);
+        let of = |policy| sum_of_disks(&policies[policy], "joules");
+        let ratio = of("paraid") / of("always-on");
+        assert!(ratio < 1.0005, "one in {gap_s} s: {ratio}");
+    }
 }
 
 #[test]

@@ -35,6 +35,7 @@ pub(super) enum Paced {
 impl<P: Platform> Set<P> {
     /// Begins to drain the journal and refresh every replica.
     pub fn sync(&mut self) {
+        self.unpark(Reason::Sync);
         self.replicas.set_syncing(true);
         self.replicas.stall_until(0);
         self.replicas.end_sync_pass();

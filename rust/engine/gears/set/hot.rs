@@ -72,11 +72,24 @@ impl<P: Platform> Set<P> {
         }
     }
 
+    /// How much parity a stripe has, if a volume shows the array's shape.
+    fn parity_bytes(&self) -> u64 {
+        let parities = match self.state.level {
+            4 | 5 => 1,
+            6 => 2,
+            _ => 0,
+        };
+        let data_disks = (self.top() as u64).saturating_sub(parities);
+        let chunk_bytes = self.platform.stripe_bytes().checked_div(data_disks);
+        chunk_bytes.unwrap_or(0) * parities
+    }
+
     /// Takes in the direct requests since the last call, and lets old popularity fade.
     pub(super) fn read_access_logs(&mut self, now_ms: u64) {
         if !self.geometry().is_hot() {
             return;
         }
+        self.hot.set_parity_bytes(self.parity_bytes());
         for member in each(self.sleepers() & self.awake()) {
             let gate = self.platform.gate(member);
             for at in gate.map_or(0..0, |gate| gate.take_accesses()) {
@@ -91,7 +104,7 @@ impl<P: Platform> Set<P> {
                 }
             }
         }
-        self.hot.cool(now_ms);
+        self.hot.cool(now_ms, self.settings().warm_age_s);
     }
 }
 

@@ -37,7 +37,8 @@ impl<P: Platform> Set<P> {
         for member in each(self.sleepers()) {
             self.hot.release_abandoned(member, STEP_BYTES, now_ms);
         }
-        for member in each(self.running_out(self.sleepers() & !self.power.up())) {
+        let needs_wake = |streams: &Streams| streams.needs_wake_in(self.lead_ms(), now_ms);
+        for member in each(self.with_streams(self.sleepers() & !self.power.up(), needs_wake)) {
             self.request_wake(self.woken_together(member), Reason::Stream);
         }
     }
@@ -45,15 +46,16 @@ impl<P: Platform> Set<P> {
     /// The disks that keep spinning for streams, whatever `fill_s` says.
     pub(super) fn prefetching(&self) -> Slots {
         let (woken, now_ms) = (self.woken_sleepers(), self.now_ms());
-        let timed = self.with_streams(woken, |streams| streams.has_trial(now_ms));
-        let members = (woken & self.hot.prefetching()) | timed | self.running_out(woken);
+        let is_needed = |streams: &Streams| {
+            streams.has_trial(now_ms) || streams.runs_out_in(self.lead_ms(), now_ms)
+        };
+        let members = (woken & self.hot.prefetching()) | self.with_streams(woken, is_needed);
         each(members).fold(Slots::NONE, |all, member| all | self.woken_together(member)) & woken
     }
 
-    /// Those of these members whose disks a stream will need within a spin-up.
-    fn running_out(&self, members: Slots) -> Slots {
-        let (now_ms, lead_ms) = (self.now_ms(), self.power.spin_up_ms() + LEAD_MARGIN_MS);
-        self.with_streams(members, |streams| streams.runs_out_in(lead_ms, now_ms))
+    /// How long before a stream runs out its disks must start.
+    fn lead_ms(&self) -> u64 {
+        self.power.spin_up_ms() + LEAD_MARGIN_MS
     }
 
     fn with_streams(&self, members: Slots, test: impl Fn(&Streams) -> bool) -> Slots {

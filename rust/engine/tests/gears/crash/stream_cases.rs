@@ -4,7 +4,9 @@
 
 use crate::life::Shape;
 use crate::rig::{Boot, Rig};
+use paraid_engine::address::MemberOffset;
 use paraid_engine::queue::Op;
+use paraid_engine::request::MemberRange;
 use paraid_engine::set::Power;
 use paraid_engine::settings::Settings;
 use paraid_engine::zone::EXTENT;
@@ -109,6 +111,56 @@ fn a_film_that_is_read_in_rare_bursts_waits_only_once() {
             assert!(waited == 1 && asleep > 30, "{burst}: {waited}, {asleep}");
         });
     }
+}
+
+#[test]
+fn a_film_pushes_out_what_is_wanted_only_once_that_is_overdue() {
+    const DAY_S: u32 = 24 * 3600;
+    for (days, is_kept) in [(3, true), (6, false)] {
+        with_cold_sleeper(5, |boot| {
+            let settings = *boot.set.engine().settings();
+            boot.configure(Settings {
+                warm_age_s: 2 * DAY_S,
+                ..settings
+            });
+            let len = boot.set.geometry().hot_bytes();
+            let wanted = MemberRange {
+                member: OTHER_SLEEPER,
+                offset: MemberOffset::START,
+                len,
+            };
+            boot.set.engine().want([wanted].into_iter()).unwrap();
+            boot.set.engine().sync();
+            boot.run_until(|set| set.status().stale_bytes == 0);
+            (0..days).for_each(|_| boot.set.run_for_ms(u64::from(DAY_S) * 1000));
+            let resident = |boot: &mut Boot| {
+                let extents = 0..len / EXTENT;
+                (extents.filter(|at| boot.is_resident(OTHER_SLEEPER, at * EXTENT))).count()
+            };
+            let before = resident(boot);
+            boot.play(1);
+            let lost = before - resident(boot);
+            assert_eq!(lost < before / 10, is_kept, "{lost} of {before}");
+        });
+    }
+}
+
+#[test]
+fn stray_reads_where_a_reader_left_off_wake_nothing() {
+    with_cold_sleeper(5, |boot| {
+        for extent in 0..30 {
+            boot.read_extent(SLEEPER, extent);
+            boot.set.run_for_ms(1000);
+        }
+        boot.set.run_for_ms(600_000);
+        let wakes = boot.set.engine().wakes().count();
+        let fetched = (30..).take_while(|extent| boot.is_resident(SLEEPER, extent * EXTENT));
+        for extent in 30..fetched.last().unwrap() {
+            boot.read_extent(SLEEPER, extent);
+        }
+        boot.set.run_for_ms(60_000);
+        assert_eq!(boot.set.engine().wakes().count(), wakes);
+    });
 }
 
 #[test]
