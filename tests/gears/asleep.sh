@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# vm: --bus virtio --disks 6 --size 128M --memory 1G
+# vm: --bus virtio --disks 6 --size 320M --memory 1G
 # timeout: 900
 # Ordinary use wakes no disk, a film wakes them once, and `pdadm why` names it.
 # shellcheck source=tests/gears/lib.sh
@@ -33,10 +33,11 @@ watch_film() {
 		and (.offenders[0].remedy | contains("pdadm pin"))'
 }
 
-# Usage: adopt KIND FILM_MIB
+# Usage: adopt KIND FILM_MIB [MDADM_OPTION...]
 adopt() {
-	mdadm --create /dev/md0 --quiet --run --level 5 --raid-devices 4 --chunk 128 --assume-clean \
-		--bitmap internal --data-offset 2M "${disks[@]:0:4}"
+	local shape=(--level 5 --raid-devices 4 --chunk 128 --size 126M "${disks[@]:0:4}")
+	if (($# > 2)); then shape=("${@:3}"); fi
+	mdadm --create /dev/md0 --quiet --run --assume-clean --bitmap internal --data-offset 2M "${shape[@]}"
 	stock /dev/md0 "$1" "$2"
 	pdadm adopt nas /dev/md0 --yes --replica-device "${disks[4]}" --replica-device "${disks[5]}" >/dev/null
 	pdadm set nas cycles_per_day=1000 linger_s=2
@@ -60,6 +61,24 @@ wake_nothing() {
 	done
 }
 
+view_import() { cat /mnt/albums/large/*; }
+
+keep_up() {
+	local record
+	record=/var/lib/paraid/warmed/$(field .uuid)
+	echo "== An import that is drained as one long stream enters the zone too"
+	mkdir /mnt/albums/large
+	noise 48 | split -b 4M - /mnt/albums/large/
+	sync
+	touch -d '-1 day' "$record"
+	touch imported
+	pdadm shift nas auto
+	pdadm set nas drain_age_s=10
+	eventually test "$record" -nt imported
+	pdadm set nas drain_age_s=1d
+	wake_nothing view_import
+}
+
 rmmod paraid
 insmod "$PARAID_KO" test_wake_ms=2000
 
@@ -77,9 +96,27 @@ for kind in xfs ext4; do
 	wake_nothing "${chores[@]}"
 	echo "== A film on $kind"
 	watch_film
+	if [ $kind = ext4 ]; then keep_up; fi
 	umount /mnt
 	pdadm release nas --yes >/dev/null
 done
+
+echo "== A mirror's zone has each extent once, here of an XFS without a reverse map"
+adopt old-xfs 20 --level 1 --raid-devices 2 --metadata 1.2 "${disks[@]:0:2}"
+pdadm shift nas 0 --wait
+pdadm sync nas
+[ "$(pdadm why nas --json | jq -r '.wakes[-1].reason')" = sync ]
+holds '.hot_used_bytes / 1024 / 1024 | . > 10 and . < 22'
+wake_nothing "${chores[@]}"
+
+echo "== A cold read wakes one mirror, and why tells that it may not stop again"
+go_to_sleep
+pdadm set nas cycles_per_day="$(field '.disks[0].cycles_today')"
+dd if=/mnt/video/film of=/dev/null bs=4K skip=3000 count=1 status=none
+pdadm why nas --json | jq -e '.wakes[-1].disks == [0] and .out_of_cycles == [0]'
+[[ $(pdadm why nas) == *"Slots 0 stay awake"*cycles_per_day* ]]
+umount /mnt
+pdadm release nas --yes >/dev/null
 
 echo "== On btrfs, whose layout is unknown, the zone has what was walked, read or written"
 adopt btrfs 4

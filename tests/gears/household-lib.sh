@@ -6,12 +6,13 @@ head -c 4M /dev/urandom >noise
 # Usage: noise MIB
 noise() { for ((count = 0; count < $1; count += 4)); do cat noise; done; }
 
-# Usage: stock DEVICE ext4|xfs|btrfs FILM_MIB
+# Usage: stock DEVICE ext4|xfs|old-xfs|btrfs FILM_MIB
 stock() {
 	local album
 	case $2 in
 	ext4) mkfs.ext4 -qF -E lazy_itable_init=0,lazy_journal_init=0,nodiscard "$1" ;;
 	xfs) mkfs.xfs -qfK "$1" 2>/dev/null ;;
+	old-xfs) mkfs.xfs -qfK -m rmapbt=0 "$1" 2>/dev/null ;;
 	btrfs) mkfs.btrfs -qfK "$1" ;;
 	esac
 	mount "$1" /mnt

@@ -52,6 +52,8 @@ fn settle_after(order: Order, name: &str, progress: Progress) -> Result<Status> 
 
 pub fn sync(name: &str, progress: Progress) -> Result<Status> {
     let client = Set::open(name)?;
+    // Before the scan's lease, so that the wake is put down to the sync.
+    client.call(Order::Sync)?;
     progress("Finding metadata and small files", 0);
     warm::scan(&client)?;
     client.call(Order::Sync)?;

@@ -2,7 +2,7 @@
 
 //! What the monitor does for a set's volume, hot zone and disks. Each may take long, so none runs in its loop.
 
-use crate::pin::warm;
+use crate::pin::{warm, warm_record};
 use crate::set::{successor, volume::Volume, Set, Status};
 use crate::{md::Array, why};
 use anyhow::Result;
@@ -85,7 +85,7 @@ impl Upkeep {
             })
             | self
                 .warm
-                .run_if(may_warm && warm::is_due(set), name, warm::if_due)
+                .run_if(may_warm && warm_record::is_due(set), name, warm::if_due)
             | self
                 .take_over
                 .run_if(successor::ready(set).is_some(), name, |name| {

@@ -9,7 +9,9 @@ mod ranges;
 mod record;
 mod scan;
 pub mod warm;
+pub mod warm_record;
 mod xfs;
+mod xfs_trees;
 
 pub use manage::{add, clear, list, map_paths, undo, Listed};
 pub use record::Pin;

@@ -3,6 +3,7 @@
 //! Works out which extents of a set the files under a path need.
 
 use super::{ext4, file_system::FileSystem, ranges::Ranges, record::Pin, xfs};
+use crate::block::Device;
 use crate::md::layout::Access;
 use crate::md::{coalesce, Span};
 use crate::stack::{open_to_query, FileMap, Stack};
@@ -24,7 +25,9 @@ pub(super) fn file_system(
         match (with_metadata, statfs::fstatfs(&folder)?.filesystem_type()) {
             (false, _) => Box::new(()),
             (true, statfs::EXT4_SUPER_MAGIC) => Box::new(ext4::Ext4::open(&stack.device)?),
-            (true, statfs::XFS_SUPER_MAGIC) => Box::new(xfs::Xfs::open(folder)?),
+            (true, statfs::XFS_SUPER_MAGIC) => {
+                Box::new(xfs::Xfs::open(folder, Device(stack.device.clone()))?)
+            }
             _ => bail!(
             "the metadata of the file system on {} cannot be found, as that of ext4 and XFS can: \
              --no-metadata pins the data and its parity alone",

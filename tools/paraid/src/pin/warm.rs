@@ -3,75 +3,25 @@
 //! Brings the metadata and the small files of a set's file systems into its hot zone. Nothing is
 //! pinned: what is used more can push them out.
 
+use super::warm_record::{is_due, mount_points, Record};
 use super::{ranges::Ranges, scan};
-use crate::md::{coalesce, layout::Access, Span};
-use crate::set::{arrays, Set, Status};
+use crate::md::{coalesce, layout::Access, Array, Level, Span};
+use crate::set::{arrays, mirrors, Set, Status};
 use crate::stack::{FileMap, Stack};
-use crate::system::{runtime, sysfs};
+use crate::{disks::Disks, system::runtime};
 use anyhow::Result;
-use nix::sys::statvfs::statvfs;
 use paraid_engine::hint::Hint;
 use paraid_engine::protocol::gears::request::{Order, TOP};
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
-use std::{fs, fs::Metadata, rc::Rc, time::Duration};
+use std::{fs::Metadata, path::Path, rc::Rc, time::Instant};
 use walkdir::{DirEntry, WalkDir};
 
-/// Each set's file there names the file systems that it last scanned, and is as old as that scan.
-const FOLDER: &str = "/var/lib/paraid/warmed";
 /// Files come in by size, the smallest first, in classes that each end at twice the size of the last.
 const SMALLEST_CLASS_BYTES: u64 = 64 << 10;
 const CLASSES: usize = 9;
 
 /// Metadata, and then each class of files.
 type Tiers<T> = [T; 1 + CLASSES];
-
-fn mount_points(set: &Status) -> Vec<PathBuf> {
-    let devices = arrays::on(set)
-        .into_iter()
-        .flat_map(|array| array.0.stack());
-    let mut points: Vec<_> = devices
-        .filter_map(|device| device.mount_point())
-        .map(PathBuf::from)
-        .collect();
-    points.sort();
-    points.dedup();
-    points
-}
-
-fn record(set: &Status) -> PathBuf {
-    Path::new(FOLDER).join(set.uuid.to_string())
-}
-
-fn identities(points: &[PathBuf]) -> Vec<String> {
-    let known = points.iter().filter_map(|point| statvfs(point).ok());
-    known
-        .map(|facts| facts.filesystem_id().to_string())
-        .collect()
-}
-
-/// Whether a mounted file system has not been scanned within `warm_age_s`.
-pub fn is_due(set: &Status) -> bool {
-    let (record, most) = (
-        record(set),
-        Duration::from_secs(set.settings.warm_age_s.into()),
-    );
-    if set.hot_bytes == 0 || most.is_zero() {
-        return false;
-    }
-    let age = record
-        .metadata()
-        .and_then(|facts| facts.modified())
-        .ok()
-        .and_then(|time| time.elapsed().ok());
-    let scanned = age
-        .filter(|&age| age < most)
-        .map(|_| sysfs::text(&record))
-        .unwrap_or_default();
-    identities(&mount_points(set))
-        .iter()
-        .any(|id| !scanned.lines().any(|line| line == id))
-}
 
 /// For the monitor: scans if that is due, and has the set copy what was found.
 pub fn if_due(name: &str) -> Result<()> {
@@ -100,6 +50,7 @@ fn scan_if(client: &Set, is_wanted: fn(&Status) -> bool) -> Result<bool> {
         in_s: 0,
         for_s: u32::MAX,
     })?;
+    let (record, began) = (Record::of(&set), Instant::now());
     let mut tiers = Tiers::<Vec<Span>>::default();
     for point in &points {
         if let Err(error) = add_file_system(point, &mut tiers) {
@@ -113,7 +64,7 @@ fn scan_if(client: &Set, is_wanted: fn(&Status) -> bool) -> Result<bool> {
     // The other half is for streams, and for what is used.
     let (mut room_bytes, sleepers) = (
         set.hot_bytes.saturating_sub(set.pinned_bytes) / 2,
-        set.sleepers(),
+        sleepers_read(&set),
     );
     for mut spans in tiers {
         coalesce(&mut spans);
@@ -128,9 +79,17 @@ fn scan_if(client: &Set, is_wanted: fn(&Status) -> bool) -> Result<bool> {
         });
         client.want(&spans)?;
     }
-    fs::create_dir_all(FOLDER)?;
-    fs::write(record(&set), identities(&points).join("\n"))?;
+    record.store(&set, began.elapsed())?;
     Ok(true)
+}
+
+/// The members that md reads while their disks sleep.
+fn sleepers_read(set: &Status) -> Disks {
+    let is_mirror = |array: &Array| array.level() == Some(Level::Raid1);
+    match arrays::on(set).iter().all(is_mirror) {
+        true => mirrors::sleeping_reader(set, 0).into_iter().collect(),
+        false => set.sleepers(),
+    }
 }
 
 /// Files come, go and change during the walk. One that is missed enters when it is used.

@@ -2,7 +2,8 @@
 
 //! Finds the metadata of XFS, through its ioctls.
 
-use super::{file_system::FileSystem, ranges::Ranges};
+use super::{file_system::FileSystem, ranges::Ranges, xfs_trees::Group};
+use crate::block::{direct::Disk, Device};
 use crate::{stack::open_to_query, sys};
 use anyhow::{ensure, Result};
 use std::fs::{File, Metadata};
@@ -16,6 +17,7 @@ const REVERSE_MAP: u32 = 1 << 19;
 
 pub struct Xfs {
     root: File,
+    device: Device,
     geometry: sys::files::XfsGeometry,
     /// The inodes that may have a tree of extents.
     fragmented: HashSet<u64>,
@@ -23,7 +25,7 @@ pub struct Xfs {
 }
 
 impl Xfs {
-    pub fn open(root: File) -> Result<Self> {
+    pub fn open(root: File, device: Device) -> Result<Self> {
         let geometry = sys::files::xfs_geometry(&root)?;
         ensure!(
             geometry.realtime_blocks == 0,
@@ -31,6 +33,7 @@ impl Xfs {
         );
         Ok(Self {
             root,
+            device,
             geometry,
             fragmented: HashSet::new(),
             ranges: Ranges::default(),
@@ -111,11 +114,23 @@ impl FileSystem for Xfs {
         /// The roots of the trees follow a new group's headers.
         const FIRST_BLOCKS: u64 = 16;
         let block_bytes = u64::from(self.geometry.block_bytes);
-        for group in 0..u64::from(self.geometry.groups) {
-            let start = group * u64::from(self.geometry.group_blocks) * block_bytes;
-            self.ranges.push(start..start + FIRST_BLOCKS * block_bytes);
-        }
+        let group_bytes = u64::from(self.geometry.group_blocks) * block_bytes;
+        let starts = (0..u64::from(self.geometry.groups)).map(|group| group * group_bytes);
+        let firsts = starts
+            .clone()
+            .map(|start| start..start + FIRST_BLOCKS * block_bytes);
+        self.ranges.extend(firsts);
         if self.geometry.flags & REVERSE_MAP == 0 {
+            let device = &Disk::open(&self.device.path(), false)?;
+            for start in starts {
+                let group = Group {
+                    device,
+                    bytes: start..start + group_bytes,
+                    sector_bytes: self.geometry.sector_bytes.into(),
+                    block_bytes,
+                };
+                self.ranges.extend(group.tree_blocks()?);
+            }
             return Ok(());
         }
         Ok(sys::files::owners(&self.root, |extent| {

@@ -7,6 +7,12 @@ use super::status::{Slot, Status};
 use crate::md::{Array, Level, MemberFlag};
 use anyhow::Result;
 
+/// With every disk asleep, one member takes all reads, so that the zone holds each only once.
+pub(crate) fn sleeping_reader(set: &Status, gear: u64) -> Option<usize> {
+    let mut members = set.disks.iter().filter(|disk| disk.member().is_some());
+    members.all(|disk| disk.lowest_gear > gear).then_some(0)
+}
+
 /// Marks as write-mostly the members that the gear leaves out, and no other.
 pub fn steer_reads(set: &Status, arrays: &[Array]) -> Result<()> {
     let gear = set.gear.min(set.target);
@@ -19,8 +25,7 @@ pub fn steer_reads(set: &Status, arrays: &[Array]) -> Result<()> {
             .filter_map(|disk| Some((disk, disk.member()?)))
     };
     let sleeps = |disk: &Slot| disk.lowest_gear > gear;
-    // With every disk asleep, one member takes all reads, so that the zone holds each only once.
-    let reader = members().all(|(disk, _)| sleeps(disk)).then_some(0);
+    let reader = sleeping_reader(set, gear);
     for array in arrays
         .iter()
         .filter(|array| array.level() == Some(Level::Raid1))

@@ -8,6 +8,7 @@ use crate::set::{Set, Status};
 use crate::stack::{FileMap, Stack};
 use crate::system::{runtime, sysfs};
 use anyhow::Result;
+use nix::libc;
 use paraid_engine::protocol::gears::{status::Power, wakes::WakeLine};
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
@@ -64,12 +65,41 @@ fn find(set: &Status, wake: &WakeLine) -> Option<String> {
         }
         is_there
     };
-    let (link, _) = match &open[..] {
-        _ if may_map => open.iter().find(has_the_read)?,
-        [only] => only,
-        _ => return None,
+    let (link, _) = match may_map {
+        true => open.iter().find(has_the_read)?,
+        false => {
+            let awaited = awaited_files(wake.pid?);
+            let is_awaited = |(link, _): &&(PathBuf, _)| {
+                identity(link).is_some_and(|file| awaited.contains(&file))
+            };
+            let mut candidates = open.iter().filter(is_awaited);
+            candidates.next().filter(|_| candidates.next().is_none())?
+        }
     };
     Some(fs::read_link(link).ok()?.to_string_lossy().into())
+}
+
+fn identity(link: &Path) -> Option<(u64, u64)> {
+    let facts = link.metadata().ok()?;
+    Some((facts.dev(), facts.ino()))
+}
+
+/// The files that a process's threads are blocked in reading.
+fn awaited_files(pid: u32) -> Vec<(u64, u64)> {
+    let process = Path::new("/proc").join(pid.to_string());
+    let awaited = |thread: String| {
+        let call = sysfs::text(process.join("task").join(thread).join("syscall"));
+        let mut words = call.split(' ');
+        let source = match words.next()?.parse().ok()? {
+            libc::SYS_read | libc::SYS_pread64 | libc::SYS_readv | libc::SYS_preadv => words.next(),
+            libc::SYS_preadv2 | libc::SYS_splice | libc::SYS_copy_file_range => words.next(),
+            _ => None,
+        };
+        let descriptor = u32::from_str_radix(source?.strip_prefix("0x")?, 16).ok()?;
+        identity(&process.join("fd").join(descriptor.to_string()))
+    };
+    let threads = sysfs::names(process.join("task")).into_iter();
+    threads.filter_map(awaited).collect()
 }
 
 /// The links in /proc to the files of the set that a process has open or mapped, one for each file.
@@ -98,4 +128,19 @@ fn open_files(set: &Status, pid: u32) -> Vec<(PathBuf, Rc<Stack>)> {
         }
     }
     files.into_values().collect()
+}
+
+#[test]
+fn only_a_file_that_is_being_read_is_awaited() {
+    use std::process::{Command, Stdio};
+    let mut command = Command::new("cat");
+    let mut reader = (command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()).unwrap();
+    let input = identity(format!("/proc/{}/fd/0", reader.id()).as_ref()).unwrap();
+    let is_awaited = (0..6000).any(|_| {
+        std::thread::sleep(std::time::Duration::from_millis(10));
+        awaited_files(reader.id()) == [input]
+    });
+    reader.wait().unwrap();
+    assert!(is_awaited);
+    assert_eq!(awaited_files(reader.id()), []);
 }

@@ -8,8 +8,10 @@ mod offenders;
 pub use files::note_files;
 pub use offenders::{cause, offenders, Offender};
 
-use crate::{disks::Disks, set::Set};
+use crate::disks::Disks;
+use crate::set::{Set, Status};
 use anyhow::Result;
+use paraid_engine::protocol::gears::status::{Power, Role};
 use serde::Serialize;
 
 #[derive(Clone, Serialize)]
@@ -25,6 +27,14 @@ pub struct Wake {
     pub process: Option<String>,
     pub pid: Option<u32>,
     pub file: Option<String>,
+}
+
+/// The disks that stay awake because they have stopped as often as they may in a day.
+pub fn out_of_cycles(set: &Status) -> Disks {
+    set.slots(|disk| {
+        let may_stop = disk.role == Role::Sleeper || set.settings.park_after_s > 0;
+        may_stop && disk.power == Power::Active && disk.cycles_today >= set.settings.cycle_budget()
+    })
 }
 
 /// The recent wakes, oldest first. Asking wakes nothing.

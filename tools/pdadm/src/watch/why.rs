@@ -19,16 +19,14 @@ pub fn run(name: Option<&str>, as_json: bool) -> Result<()> {
     for set in Status::fetch_all(name)? {
         let wakes = why::wakes(&Set::open(set.name())?)?;
         let offenders = why::offenders(&set, &wakes);
-        values.push(json!({"name": set.name(), "wakes": wakes, "offenders": offenders}));
-        texts.push(
-            lines(
-                set.name(),
-                &wakes,
-                &offenders,
-                UNIX_EPOCH.elapsed()?.as_secs(),
-            )
-            .join("\n"),
-        );
+        let out_of_cycles = why::out_of_cycles(&set);
+        values.push(json!({
+            "name": set.name(), "wakes": wakes, "offenders": offenders, "out_of_cycles": out_of_cycles,
+        }));
+        let now_s = UNIX_EPOCH.elapsed()?.as_secs();
+        let mut lines = lines(set.name(), &wakes, &offenders, now_s);
+        lines.extend(cycle_lines(&set, out_of_cycles));
+        texts.push(lines.join("\n"));
     }
     match (as_json, name) {
         (true, Some(_)) => println!("{:#}", values[0]),
@@ -61,6 +59,27 @@ fn cause(wake: &Wake) -> String {
         text += &format!(" of {file:?}");
     }
     text
+}
+
+fn cycle_lines(set: &Status, disks: Disks) -> Vec<String> {
+    if disks == Disks::NONE {
+        return Vec::new();
+    }
+    let setting = match set.settings.rated_cycles {
+        0 => "cycles_per_day",
+        _ => "rated_cycles",
+    };
+    vec![
+        format!(
+            "Slots {} stay awake: they have used their {} stops for the day.",
+            slot_list(disks),
+            set.settings.cycle_budget()
+        ),
+        format!(
+            "  Mend what wakes them, or allow more: pdadm set {} {setting}=",
+            set.name()
+        ),
+    ]
 }
 
 fn lines(name: &str, wakes: &[Wake], offenders: &[Offender], now_s: u64) -> Vec<String> {
