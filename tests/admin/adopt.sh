@@ -105,6 +105,15 @@ eventually contains /proc/mdstat check
 refused "is busy with a check" "${adopt[@]}"
 stop_array
 
+echo "== The plan tells what LVM will need for a volume"
+new_array 1 2 "${others[@]:0:2}"
+pvcreate --quiet /dev/md0
+udevadm trigger --settle /dev/md0
+[[ $("${adopt[@]}" --dry-run "${ssds[@]}") == *'types = ["blkext", 1]'* ]]
+wipefs --quiet --all /dev/md0
+[[ $("${adopt[@]}" --dry-run "${ssds[@]}") != *LVM* ]]
+stop_array
+
 echo "== A program that udev runs on the array is waited for"
 new_array 1 2 "${others[@]:0:2}"
 mkdir -p /etc/udev/rules.d

@@ -113,17 +113,20 @@ umount /mnt
 stop_all
 
 echo "== With full replicas and with a hot zone on the hosts, under a partition table"
+mkdir -p /etc/udev/rules.d
+sed "s|/usr/sbin/pdadm|$(command -v pdadm)|" /repo/tools/packaging/udev/59-paraid.rules >/etc/udev/rules.d/59-paraid.rules
+udevadm control --reload
 for replicas in full 20%; do
 	pdadm create nas --force --level 5 --gears 2,4 --replica-size $replicas "${disks[@]:0:4}" >/dev/null
 	pdadm set nas warm_age_s=0
 	new_array
-	printf '\0\0\0\0\x83\0\0\0\0\x08\0\0\0\x80\0\0' | dd of=/dev/md0 bs=1 seek=446 status=none
+	printf 'abcd\0\0\0\0\0\0\x83\0\0\0\0\x08\0\0\0\x80\0\0' | dd of=/dev/md0 bs=1 seek=440 status=none
 	printf '\x55\xaa' | dd of=/dev/md0 bs=1 seek=510 conv=fsync status=none
 	udevadm settle
 	[ -e /dev/md0p1 ] || partx --add /dev/md0
 	pdadm volume create nas
 	[ ! -e /dev/md0p1 ]
-	[ -e /dev/pdvol0p1 ]
+	[ "$(realpath /dev/disk/by-partuuid/64636261-01)" = /dev/pdvol0p1 ]
 	pdadm shift nas 2 --wait
 	before=$(io_counts "${disks[@]:2:2}")
 	put /dev/pdvol0p1 4K 5M
@@ -145,6 +148,10 @@ wipefs --quiet --all --force /dev/md0
 [ ! -e /dev/md0p1 ] || partx --delete /dev/md0
 vgcreate "${lvm[@]}" home /dev/md0
 pdadm volume create nas
+udevadm settle
+refused 'types = ["blkext", 1]' pdadm doctor
+echo 'devices { types = ["blkext", 1] }' >/etc/lvm/lvm.conf
+[[ $(pdadm doctor || true) != *blkext* ]]
 pdadm shift nas 2 --wait
 lvcreate "${lvm[@]}" --yes --name data --size 8M home
 [ -d /sys/block/dm-0/slaves/pdvol0 ]
@@ -176,10 +183,22 @@ await_volume
 vgchange "${lvm[@]}" --activate y home
 get /dev/dm-0 4K 5M | cmp - piece
 
+destroy_array() {
+	vgchange "${lvm[@]}" --activate n home
+	pdadm volume stop nas
+	mdadm --quiet --stop /dev/md0
+	mdadm --zero-superblock /dev/paraid/nas/[0-3]
+}
+
+echo "== Only force puts it on an array that was made anew"
+destroy_array
+new_array
+refused "another array" pdadm volume start nas
+pdadm volume start nas --force
+vgchange "${lvm[@]}" --activate y home
+get /dev/dm-0 4K 5M | cmp - piece
+
 echo "== It is forgotten once its array is gone"
-vgchange "${lvm[@]}" --activate n home
-pdadm volume stop nas
-mdadm --quiet --stop /dev/md0
-mdadm --zero-superblock /dev/paraid/nas/[0-3]
+destroy_array
 pdadm volume remove nas --force
 holds '.volume_state == "absent"'

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! LVM reads every disk at each command, unless a filter hides it.
+//! LVM reads every disk at each command, unless a filter hides it. And it must be told of a volume.
 
 use super::checkup::{Checkup, Kind};
 use crate::block::{udev, Device};
@@ -70,23 +70,65 @@ fn remedy(old: &[String], devices: &[Vec<String>]) -> String {
     )
 }
 
+fn has_devices_file() -> bool {
+    setting("use_devicesfile") == Some(1.into()) && Path::new(DEVICES_FILE).exists()
+}
+
+fn is_physical_volume(device: &Device) -> bool {
+    udev::property(device, "ID_FS_TYPE") == "LVM2_member"
+}
+
+/// What LVM lacks to find the physical volumes of this device, once a volume shows them.
+pub fn steps_for_volume(device: &Device) -> Vec<String> {
+    if !device.with_partitions().iter().any(is_physical_volume) {
+        return Vec::new();
+    }
+    let mut steps = Vec::new();
+    let types = setting("types").unwrap_or_default();
+    if !types
+        .as_array()
+        .is_some_and(|types| types.contains(&"blkext".into()))
+    {
+        steps.push(
+            "In the devices section of /etc/lvm/lvm.conf, set: types = [\"blkext\", 1]".into(),
+        );
+    }
+    let listed = sysfs::text(DEVICES_FILE);
+    if has_devices_file() && !listed.contains("DEVNAME=/dev/pdvol") {
+        steps.push("Once the volume runs, give it to LVM with: lvmdevices --adddev".into());
+    }
+    steps
+}
+
 impl Checkup<'_> {
+    pub(super) fn lvm_on_volume(&mut self) {
+        let volume = self.set.volume_device();
+        let steps = volume.as_ref().map(steps_for_volume).unwrap_or_default();
+        if !steps.is_empty() {
+            self.find(
+                Kind::Risk,
+                "LVM ignores the volume, so its logical volumes will not start.".into(),
+                steps.join("\n"),
+            );
+        }
+    }
+
     /// `disks` are whole disks.
     pub(super) fn lvm(&mut self, disks: &[Device]) {
         if program::run("lvmconfig", &["--version"]).is_err() {
             return;
         }
-        if setting("use_devicesfile") == Some(1.into()) && Path::new(DEVICES_FILE).exists() {
+        if has_devices_file() {
             return;
         }
         let (global, local) = (filter("global_filter"), filter("filter"));
         // Another partition may be a physical volume, which LVM must go on seeing.
-        let is_volume = |device: &Device| udev::property(device, "ID_FS_TYPE") == "LVM2_member";
         let scanned: Vec<_> = disks
             .iter()
             .flat_map(Device::with_partitions)
             .filter(|device| {
-                self.set.slot_of(device).is_some() || !is_volume(device) && device.usage().is_none()
+                self.set.slot_of(device).is_some()
+                    || !is_physical_volume(device) && device.usage().is_none()
             })
             .map(|device| udev::names(&device))
             .filter(|names| !rejects(&global, names) && !rejects(&local, names))

@@ -6,7 +6,7 @@ mod checkup;
 pub mod compr;
 mod daemons;
 pub mod kernel;
-mod lvm;
+pub mod lvm;
 mod scans;
 mod set;
 mod smart;
@@ -25,6 +25,7 @@ pub fn findings(set: &Status) -> Vec<Finding> {
         findings: Vec::new(),
     };
     checkup.set_itself();
+    checkup.lvm_on_volume();
     for array in arrays::on(set) {
         checkup.array(&array);
     }

@@ -6,7 +6,7 @@ use super::{assemble::show_advice, list, probe, question::confirm, volume};
 use anyhow::Result;
 use indicatif::HumanBytes;
 use paraid::admin::adopt::{Adopted, New, Options, Plan, Stage};
-use paraid::{set::volume::link, units};
+use paraid::{doctor::lvm, set::volume::link, units};
 use paraid_engine::{layout::JournalSize, superblock::Name};
 use std::path::PathBuf;
 
@@ -119,6 +119,11 @@ fn show(plan: &Plan, new: &New) {
                 "Its data will be on a volume, {}, which takes writes first.",
                 link(name).display()
             );
+            let steps = lvm::steps_for_volume(&new.array.0);
+            if !steps.is_empty() {
+                println!("LVM will not find its volumes there, until you have done this:");
+                steps.iter().for_each(|step| println!("  {step}"));
+            }
         }
     }
     println!(

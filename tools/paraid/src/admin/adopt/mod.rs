@@ -52,7 +52,7 @@ pub enum Stage {
 }
 
 pub struct New {
-    array: Array,
+    pub array: Array,
     pub level: Level,
     pub geometry: Geometry,
     uuid: [u8; 16],
