@@ -7,7 +7,7 @@ use paraid_engine::address::MemberOffset;
 use paraid_engine::common::io::{self, Action, Command, Progress};
 use paraid_engine::gate::Gate;
 use paraid_engine::index::Span;
-use paraid_engine::layout::{Geometry, Place};
+use paraid_engine::layout::{Geometry, Place, MAX_DISKS};
 use paraid_engine::platform::Platform;
 use paraid_engine::queue::{Op, Queue, Queues, Request, Ticket, QUEUES};
 use paraid_engine::{slots::Slots, Error};
@@ -17,6 +17,8 @@ use std::fmt;
 
 pub const DISK_BYTES: u64 = 24 << 20;
 pub const SECTOR: usize = 512;
+/// An image has an array if it has this sector of the disk after the set's last.
+pub const ARRAY_MARK: u64 = DISK_BYTES - SECTOR as u64;
 
 /// The sectors that are not all zeroes, by disk and offset.
 pub type Image = BTreeMap<(usize, u64), [u8; SECTOR]>;
@@ -74,6 +76,8 @@ pub struct Disks {
     pub image: RefCell<Image>,
     count: usize,
     gates: Vec<Gate>,
+    /// It has an array, as one more disk.
+    volume: Option<Gate>,
     pub queues: RefCell<Vec<[VecDeque<Write>; QUEUES]>>,
     pub now_ms: Cell<u64>,
 }
@@ -81,14 +85,15 @@ pub struct Disks {
 impl Disks {
     pub fn new(image: Image, count: usize, geometry: &Geometry) -> Result<Self, Error> {
         let members = 0..geometry.disks();
+        let has_array = image.contains_key(&(count, ARRAY_MARK)) && geometry.volume_slot() == count;
         Ok(Self {
             image: image.into(),
-            count,
+            count: count + usize::from(has_array),
+            volume: has_array.then(Gate::for_volume).transpose()?,
             gates: members
-                .clone()
                 .map(|_| Gate::new(geometry))
                 .collect::<Result<_, _>>()?,
-            queues: RefCell::new(members.map(|_| Default::default()).collect()),
+            queues: RefCell::new((0..=MAX_DISKS).map(|_| Default::default()).collect()),
             now_ms: 0.into(),
         })
     }
@@ -128,7 +133,6 @@ impl Queues for Disks {
     type Request = Write;
 
     fn pop(&mut self, member: usize, queue: Queue) -> Option<Write> {
-        // The engine also asks for the volume, which these sets lack.
         self.queues.get_mut().get_mut(member)?[queue as usize].pop_front()
     }
 
@@ -149,7 +153,7 @@ impl Queues for Disks {
     }
 
     fn forward(&mut self, _: usize, _: Write, _: Place, _: Ticket) {
-        unreachable!("only sleeping members are written");
+        unreachable!("only what is journalled is written");
     }
 }
 
@@ -165,7 +169,8 @@ impl Platform for Disks {
     }
 
     fn gate(&self, member: usize) -> Option<&Gate> {
-        self.gates.get(member)
+        let volume = self.volume.as_ref().filter(|_| member + 1 == self.count);
+        volume.or(self.gates.get(member))
     }
 
     fn stop(&self, _: usize) {}

@@ -9,7 +9,7 @@ mod disks;
 
 pub use disks::{crc, Disks, Image, SECTOR};
 
-use disks::{Write, DISK_BYTES};
+use disks::{Write, ARRAY_MARK, DISK_BYTES};
 use paraid_engine::address::MemberOffset;
 use paraid_engine::common::task::Lock;
 use paraid_engine::layout::{Geometry, BLOCK};
@@ -22,6 +22,7 @@ use paraid_engine::Error;
 use std::sync::LazyLock;
 
 const MEMBERS: usize = 4;
+const ARRAY: [u8; 16] = [2; 16];
 
 /// What a set left on its disks.
 pub struct Sample {
@@ -37,16 +38,20 @@ pub static SAMPLES: LazyLock<Vec<Sample>> = LazyLock::new(|| {
         plan(&[2, 4]).with_hot_zone(300).unwrap(),
         plan(&[4]).with_replica_devices(2, DISK_BYTES).unwrap(),
     ];
-    kinds.into_iter().flat_map(crash_and_stop).collect()
+    let plain = kinds.iter().flat_map(|&kind| crash_and_stop(kind, false));
+    plain.chain(crash_and_stop(kinds[2], true)).collect()
 });
 
-fn crash_and_stop(geometry: Geometry) -> [Sample; 2] {
+fn crash_and_stop(geometry: Geometry, has_volume: bool) -> [Sample; 2] {
     let (slots, mut image) = (geometry.slots(), Image::new());
     for slot in 0..slots {
         let mut block = [0; BLOCK];
         Superblock::new([1; 16], Name::new("nas").unwrap(), 5, geometry, slot)
             .encode(&mut block, crc);
         disks::write(&mut image, slot, 0, &block);
+    }
+    if has_volume {
+        disks::write(&mut image, slots, ARRAY_MARK, &[1; SECTOR]);
     }
     let samples = assemble(image, slots, |set| {
         let (member, offset, len) = (MEMBERS - 1, MemberOffset::START, 1 << 19);
@@ -64,10 +69,15 @@ fn crash_and_stop(geometry: Geometry) -> [Sample; 2] {
                 .await
                 .unwrap();
             }
+            if has_volume {
+                task.create_volume(ARRAY).await.unwrap();
+                task.start_volume(ARRAY, false).await.unwrap();
+            }
             task.hold(lowest).await.unwrap();
         });
         set.run(500);
         assert_eq!(Some(set.engine.lock().status().gear), lowest);
+        let target = if has_volume { slots } else { member };
         // Two frames, of which the first has two records.
         for writes in [
             &[(0, Op::Write), (8192, Op::Write)][..],
@@ -78,14 +88,16 @@ fn crash_and_stop(geometry: Geometry) -> [Sample; 2] {
                 offset,
                 len: 1024,
             });
-            set.engine.lock().platform().queues.borrow_mut()[member][Queue::Incoming as usize]
+            set.engine.lock().platform().queues.borrow_mut()[target][Queue::Incoming as usize]
                 .extend(writes);
             set.run(4);
         }
         assert!(set.engine.lock().status().journal_ranges > 0);
-        let sample = |set: &Running| Sample {
-            image: set.engine.lock().platform().image.borrow().clone(),
-            slots,
+        let sample = |set: &Running| {
+            let mut image = set.engine.lock().platform().image.borrow().clone();
+            // The array's disguised start would take most of the damage.
+            image.retain(|&(disk, offset), _| disk < slots || offset == ARRAY_MARK);
+            Sample { image, slots }
         };
         let crashed = sample(set);
         set.stop();
@@ -155,6 +167,12 @@ pub fn assemble<T>(
         tasks: &mut Set::tasks(engine)?,
     };
     set.control(async |task| task.start(forced).await)?;
+    if state.volume.is_some() {
+        set.control(async |task| match task.start_volume(ARRAY, false).await {
+            Err(_) => task.start_volume(ARRAY, true).await,
+            started => started,
+        })?;
+    }
     Ok(work(&mut set))
 }
 

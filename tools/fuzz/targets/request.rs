@@ -14,7 +14,9 @@ async fn obey(set: &mut Task<'_, Disks>, order: Order<'_>) -> Result<(), Error> 
     let gear = |gear| if gear == TOP { top } else { gear };
     match order {
         Order::Status | Order::Stop => {}
-        // Nor do they have an incoming one.
+        // These would move the array to another slot.
+        Order::Add(_) | Order::Attach(_) | Order::Detach(_) if set.volume_bytes() > 0 => {}
+        // There is no incoming disk.
         Order::Add(_) => set.add_disk(|_| {}).await?,
         Order::Attach(_) => set.attach_device(|_| {}).await?,
         Order::Detach(slot) if slot + 1 == set.geometry().slots() => {
@@ -24,7 +26,6 @@ async fn obey(set: &mut Task<'_, Disks>, order: Order<'_>) -> Result<(), Error> 
         Order::Grow => set.grow().await?,
         Order::Wakes => assert!(set.wakes().all(|wake| wake.disks.count() > 0)),
         Order::Want(ranges) => set.want(ranges)?,
-        // These disks have no array.
         Order::Volume(VolumeOrder::Create(array)) => set.create_volume(array.uuid.0).await?,
         Order::Volume(VolumeOrder::Start { array, forced }) => {
             set.start_volume(array.uuid.0, forced).await?
