@@ -9,9 +9,11 @@ set=nas md=md0
 
 field() { pdadm status "$set" --json | jq -r "$1"; }
 
+is_true() { [ "$(field "$1")" = true ]; }
+
 # Usage: holds FILTER. Fails, and shows the status, unless the jq filter is true.
 holds() {
-	if [ "$(field "$1")" = true ]; then return; fi
+	if is_true "$1"; then return; fi
 	echo "does not hold: $1"
 	pdadm status "$set" --json | jq -c .
 	return 1
@@ -26,7 +28,7 @@ eventually() {
 	done
 }
 
-await() { eventually holds "$1" >/dev/null || holds "$1"; }
+await() { eventually is_true "$1" || holds "$1"; }
 
 contains() { [[ -e $1 && $(<"$1") == *"$2"* ]]; }
 
@@ -79,7 +81,12 @@ without_udev_race() {
 	[ -e /run/udev-hushed ] || udevadm settle
 	return $status
 }
-mdadm() { without_udev_race mdadm "$@"; }
+mdadm() {
+	case $1 in
+	--examine | --detail) command mdadm "$@" ;;
+	*) without_udev_race mdadm "$@" ;;
+	esac
+}
 wipefs() { without_udev_race wipefs "$@"; }
 partx() { without_udev_race partx "$@"; }
 losetup() { without_udev_race losetup "$@"; }
