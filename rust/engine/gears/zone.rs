@@ -14,7 +14,8 @@ use super::layout::{
 use super::slots::{has, only, Slots};
 use super::Error;
 use crate::engine::common::memory::{table, Table};
-use core::{num::NonZero, ops::Range};
+use core::num::NonZero;
+use core::ops::{Range, RangeInclusive};
 
 pub use super::layout::HOT_EXTENT as EXTENT;
 
@@ -198,11 +199,18 @@ impl Zone {
             })
     }
 
+    /// The tags that a member's extents have. It shares the first and the last with its neighbours.
+    fn tags_of(&self, member: usize) -> RangeInclusive<u32> {
+        let tag = |extent| self.home((member, extent)).map_or(0, |(_, tag)| tag);
+        tag(0)..=tag(self.member_extents.saturating_sub(1))
+    }
+
     /// Gives entries of a member that are not fresh, and their number. It goes on from the page where it
     /// last stopped.
     pub(crate) fn take_unfilled(&mut self, member: usize, into: &mut [(usize, Extent)]) -> usize {
         let (first, mut count) = (self.fill_pages.get(member).copied().unwrap_or(0), 0);
         let wanted = into.len().min(self.unfilled(member) as usize);
+        let tags = self.tags_of(member);
         for page in (first..self.pages()).chain(0..first) {
             if count == wanted {
                 break;
@@ -214,11 +222,12 @@ impl Zone {
             {
                 continue;
             }
-            let entries = page * PAGE_ENTRIES..(page + 1) * PAGE_ENTRIES;
-            let unfilled =
-                entries.filter(|&at| self.entry(at).tag() != 0 && !self.entry(at).is_fresh());
+            let entries = self.entries.iter().enumerate().skip(page * PAGE_ENTRIES);
+            let unfilled = entries
+                .take(PAGE_ENTRIES)
+                .filter(|(_, entry)| !entry.is_fresh() && tags.contains(&(entry.tag() & !AWAY)));
             let own = unfilled
-                .filter_map(|at| Some((at, self.extent(at)?)))
+                .filter_map(|(at, _)| Some((at, self.extent(at)?)))
                 .filter(|(_, extent)| extent.0 == member);
             let room = into.iter_mut().take(wanted).skip(count);
             let found = room.zip(own).map(|(to, from)| *to = from).count();
@@ -332,6 +341,9 @@ impl Zone {
             };
             if worth < least && !entry.is_pinned() {
                 (coldest, least) = (Some(home.start + way), worth);
+                if worth == 0 {
+                    break;
+                }
             }
         }
         let at = coldest?;
