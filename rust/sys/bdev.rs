@@ -82,6 +82,11 @@ impl Bdev {
         unsafe { bindings::paraid_bdev_optimal_bytes(self.raw) }
     }
 
+    pub(crate) fn minimum_io_bytes(&self) -> u32 {
+        // SAFETY: `raw` is valid by the invariant.
+        unsafe { bindings::paraid_bdev_minimum_bytes(self.raw) }
+    }
+
     pub(crate) fn has_write_cache(&self) -> bool {
         // SAFETY: `raw` is valid by the invariant.
         unsafe { bindings::paraid_bdev_has_write_cache(self.raw) }

@@ -98,6 +98,11 @@ SHIM(u32 paraid_bdev_optimal_bytes(struct block_device *bdev))
 	return bdev_io_opt(bdev);
 }
 
+SHIM(u32 paraid_bdev_minimum_bytes(struct block_device *bdev))
+{
+	return bdev_io_min(bdev);
+}
+
 SHIM(bool paraid_bdev_is_zoned(struct block_device *bdev))
 {
 	return bdev_is_zoned(bdev);

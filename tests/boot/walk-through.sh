@@ -79,7 +79,11 @@ reset() {
 	follow "Add a disk"
 	mdadm --wait /dev/md0 || true
 	follow "Use its room"
-	until grep -q '"raid5 4 ' /var/lib/paraid/warmed/*; do sleep 1; done
+	local deadline=$((SECONDS + 180))
+	until grep -q '"raid5 4 ' /var/lib/paraid/warmed/*; do
+		((SECONDS < deadline))
+		sleep 1
+	done
 	(($(stat -f -c %b /srv) > blocks * 14 / 10))
 	has_files
 	write_asleep grown

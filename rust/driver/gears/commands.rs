@@ -280,6 +280,7 @@ fn handle_in_engine(
             })
         })?,
         Order::Want(ranges) => worker.with(|engine| engine.want(ranges))?,
+        Order::Unwant => worker.control(async |task| task.unwant().await)??,
         Order::Wakes => worker.with(|engine| {
             engine
                 .wakes()

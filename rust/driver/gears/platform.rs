@@ -198,6 +198,11 @@ impl Platform for Kernel {
             .map_or(0, |array| array.bdev().optimal_io_bytes().into())
     }
 
+    fn chunk_bytes(&self) -> u64 {
+        self.drive(self.drives.len())
+            .map_or(0, |array| array.bdev().minimum_io_bytes().into())
+    }
+
     fn sender(&self, read: &Bio) -> Option<Process> {
         self.news.senders.of(read)
     }

@@ -65,8 +65,8 @@ pub(crate) struct HotZone {
     doubted: Range<usize>,
     /// The entries whose heat is yet to fade.
     cooling: Range<usize>,
-    /// The days since what is wanted last cooled.
-    wanted_days: u64,
+    /// When what is wanted was last renewed, or may have been.
+    renewed_ms: Option<u64>,
     passed_over: u32,
     /// The members for which something has been fetched ahead that may not yet be copied.
     prefetched: Slots,
@@ -464,19 +464,25 @@ impl HotZone {
         self.cooled_ms = now_ms;
     }
 
-    /// Lets old popularity fade, once a day. What is wanted lasts until it is wanted again, which may take
-    /// `warm_age_s` and the rest of that day.
+    pub(crate) fn renew_wanted(&mut self, now_ms: u64) {
+        self.renewed_ms = Some(now_ms);
+    }
+
+    /// Lets old popularity fade, once a day. What is wanted lasts until its renewal is overdue. That waits
+    /// `warm_age_s`, and then for the disks to spin.
     pub(crate) fn cool(&mut self, now_ms: u64, warm_age_s: u32) {
         if now_ms >= self.cooled_ms + COOL_MS {
             self.cooled_ms = now_ms;
             self.cooling = 0..self.map.len();
-            let days = (u64::from(warm_age_s) * 1000).div_ceil(COOL_MS) + 1;
-            self.wanted_days = (self.wanted_days + 1) % days;
         }
+        let lasting_ms = u64::from(warm_age_s) * 1000 + COOL_MS;
+        let spares_wanted = self
+            .renewed_ms
+            .is_some_and(|at_ms| now_ms <= at_ms + lasting_ms);
         self.cooling
             .by_ref()
             .take(ENTRIES_PER_TURN)
-            .for_each(|at| self.map.cool(at, self.wanted_days != 0));
+            .for_each(|at| self.map.cool(at, spares_wanted));
     }
 
     /// After a crash the stored map only says what to copy again, so an hour's age does no harm.

@@ -80,6 +80,10 @@ pub trait Platform: Disks + Queues {
     fn stripe_bytes(&self) -> u64 {
         0
     }
+    /// How much of a stripe lies on one member, or 0.
+    fn chunk_bytes(&self) -> u64 {
+        0
+    }
     /// Who sent a read, to a member or to the volume above it.
     fn sender(&self, _read: &Self::Request) -> Option<Process> {
         None

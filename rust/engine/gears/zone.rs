@@ -311,6 +311,14 @@ impl Zone {
         self.admit_with_heat(extent, WANTED_HEAT);
     }
 
+    /// An entry that was only wanted becomes as cold as one that has cooled down.
+    pub(crate) fn unwant(&mut self, at: usize) {
+        let entry = self.entry(at);
+        if entry.heat() == WANTED_HEAT {
+            self.store(at, entry.with_heat(1));
+        }
+    }
+
     /// It takes only the place of a colder extent.
     fn admit_with_heat(&mut self, extent: Extent, heat: u32) -> Option<usize> {
         let at = self.find(extent).or_else(|| {
@@ -359,8 +367,8 @@ impl Zone {
     /// Halves an entry's heat, rounding up so that it does not fall back among the unproven.
     pub(crate) fn cool(&mut self, at: usize, spares_wanted: bool) {
         let entry = self.entry(at);
-        let least = match spares_wanted {
-            true => entry.heat().min(WANTED_HEAT),
+        let least = match spares_wanted && entry.heat() >= WANTED_HEAT {
+            true => WANTED_HEAT,
             false => 0,
         };
         self.store(at, entry.with_heat(entry.heat().div_ceil(2).max(least)));

@@ -26,6 +26,7 @@ async fn obey(set: &mut Task<'_, Disks>, order: Order<'_>) -> Result<(), Error> 
         Order::Grow => set.grow().await?,
         Order::Wakes => assert!(set.wakes().all(|wake| wake.disks.count() > 0)),
         Order::Want(ranges) => set.want(ranges)?,
+        Order::Unwant => set.unwant().await?,
         Order::Volume(VolumeOrder::Create(array)) => set.create_volume(array.uuid.0).await?,
         Order::Volume(VolumeOrder::Start { array, forced }) => {
             set.start_volume(array.uuid.0, forced).await?

@@ -79,9 +79,7 @@ impl<P: Platform> Set<P> {
             6 => 2,
             _ => 0,
         };
-        let data_disks = (self.top() as u64).saturating_sub(parities);
-        let chunk_bytes = self.platform.stripe_bytes().checked_div(data_disks);
-        chunk_bytes.unwrap_or(0) * parities
+        self.platform.chunk_bytes() * parities
     }
 
     /// Takes in the direct requests since the last call, and lets old popularity fade.

@@ -139,6 +139,18 @@ impl<P: Platform> Task<'_, P> {
         self.save_hot_map().await
     }
 
+    /// Makes room for what is about to be wanted in place of what was.
+    pub async fn unwant(&mut self) -> Result<(), Error> {
+        self.check_hot(core::iter::empty())?;
+        for entries in self.hot.turns() {
+            entries.for_each(|at| self.hot.map_mut().unwant(at));
+            self.give_way().await;
+        }
+        let now_ms = self.now_ms();
+        self.hot.renew_wanted(now_ms);
+        Ok(())
+    }
+
     pub(super) async fn save_hot_map_hourly(&mut self) -> Result<(), Error> {
         if self.hot.is_save_due(self.platform.now_ms()) && !self.power.holds_all() {
             self.save_hot_map().await?;

@@ -63,6 +63,10 @@ impl<P: Platform> Set<P> {
         self.shift.resume(now_ms);
         self.meter.start_clock(now_ms);
         self.hot.start_clock(now_ms);
+        // The monitor walks a volume's file systems, and may have done so just before the stop.
+        if self.state.volume.is_some() {
+            self.hot.renew_wanted(now_ms);
+        }
     }
 }
 

@@ -107,6 +107,8 @@ pub enum Order<'a> {
     Resident(List<'a, MemberRange>),
     /// Takes ranges into the hot zone, without pinning them or waking a disk.
     Want(List<'a, MemberRange>),
+    /// Lets other extents replace all that were wanted so far.
+    Unwant,
     /// Asks for the recent wakes.
     Wakes,
     Volume(VolumeOrder),
@@ -272,6 +274,7 @@ fn order<'a>(verb: &str, words: &mut Words<'a>) -> Result<Order<'a>, Error> {
         "unpin" => Order::Unpin(list(words)?),
         "resident" => Order::Resident(list(words)?),
         "want" => Order::Want(list(words)?),
+        "unwant" => Order::Unwant,
         "wakes" => Order::Wakes,
         "volume" => Order::Volume(volume_order(words)?),
         _ => return Err(Error::Malformed),
@@ -382,6 +385,7 @@ fn write_order(name: &str, order: &Order<'_>, f: &mut Formatter<'_>) -> fmt::Res
         Order::UnpinAll => write!(f, "unpin {name} all"),
         Order::Resident(ranges) => write!(f, "resident {name}{ranges}"),
         Order::Want(ranges) => write!(f, "want {name}{ranges}"),
+        Order::Unwant => write!(f, "unwant {name}"),
         Order::Add(device) => write!(f, "add {name} {}", Word(device)),
         Order::Attach(device) => write!(f, "attach {name} {}", Word(device)),
         Order::Detach(slot) => write!(f, "detach {name} {slot}"),

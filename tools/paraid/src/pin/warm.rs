@@ -66,6 +66,7 @@ fn scan_if(client: &Set, is_wanted: fn(&Status) -> bool) -> Result<bool> {
         set.hot_bytes.saturating_sub(set.pinned_bytes) / 2,
         sleepers_read(&set),
     );
+    client.call(Order::Unwant)?;
     for mut spans in tiers {
         coalesce(&mut spans);
         spans.retain_mut(|span| {
@@ -86,8 +87,9 @@ fn scan_if(client: &Set, is_wanted: fn(&Status) -> bool) -> Result<bool> {
 /// The members that md reads while their disks sleep.
 fn sleepers_read(set: &Status) -> Disks {
     let is_mirror = |array: &Array| array.level() == Some(Level::Raid1);
+    let lowest = set.gears.first().map_or(0, |&gear| gear.into());
     match arrays::on(set).iter().all(is_mirror) {
-        true => mirrors::sleeping_reader(set, 0).into_iter().collect(),
+        true => mirrors::sleeping_reader(set, lowest).into_iter().collect(),
         false => set.sleepers(),
     }
 }

@@ -109,6 +109,7 @@ pub fn replay(trace: &Trace, setup: &Setup, geometry: Geometry) -> Result<Outcom
         gates: &gates,
         geometry,
         stripe_bytes: setup.raid.stripe_bytes(),
+        chunk_bytes: setup.raid.chunk_bytes,
         contents: Contents::new(geometry).into(),
         has_begun: false.into(),
         shifts: Default::default(),

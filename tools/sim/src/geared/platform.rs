@@ -27,6 +27,7 @@ pub struct Simulated<'a> {
     pub gates: &'a Gates,
     pub geometry: Geometry,
     pub stripe_bytes: u64,
+    pub chunk_bytes: u64,
     pub contents: RefCell<Contents>,
     /// Until the trace begins, I/O takes no time and no energy.
     pub has_begun: Cell<bool>,
@@ -114,6 +115,10 @@ impl Platform for &Simulated<'_> {
 
     fn stripe_bytes(&self) -> u64 {
         self.stripe_bytes
+    }
+
+    fn chunk_bytes(&self) -> u64 {
+        self.chunk_bytes
     }
 
     fn stop(&self, disk: usize) {

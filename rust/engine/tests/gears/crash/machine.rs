@@ -150,8 +150,7 @@ impl Platform for &Machine<'_> {
     }
 
     fn stripe_bytes(&self) -> u64 {
-        let world = self.world.borrow();
-        world.array.as_ref().map_or(0, |array| array.stripe_bytes())
+        self.world.borrow_mut().array().stripe_bytes()
     }
 
     fn stop(&self, disk: usize) {

@@ -114,9 +114,9 @@ fn a_film_that_is_read_in_rare_bursts_waits_only_once() {
 }
 
 #[test]
-fn a_film_pushes_out_what_is_wanted_only_once_that_is_overdue() {
+fn a_film_pushes_out_what_is_wanted_only_once_that_is_overdue_or_unwanted() {
     const DAY_S: u32 = 24 * 3600;
-    for (days, is_kept) in [(3, true), (6, false)] {
+    for (days, unwants, is_kept) in [(3, false, true), (6, false, false), (0, true, false)] {
         with_cold_sleeper(5, |boot| {
             let settings = *boot.set.engine().settings();
             boot.configure(Settings {
@@ -129,10 +129,16 @@ fn a_film_pushes_out_what_is_wanted_only_once_that_is_overdue() {
                 offset: MemberOffset::START,
                 len,
             };
+            let unwant =
+                |boot: &mut Boot| boot.set.control(async |task| task.unwant().await).unwrap();
+            unwant(boot);
             boot.set.engine().want([wanted].into_iter()).unwrap();
             boot.set.engine().sync();
             boot.run_until(|set| set.status().stale_bytes == 0);
             (0..days).for_each(|_| boot.set.run_for_ms(u64::from(DAY_S) * 1000));
+            if unwants {
+                unwant(boot);
+            }
             let resident = |boot: &mut Boot| {
                 let extents = 0..len / EXTENT;
                 (extents.filter(|at| boot.is_resident(OTHER_SLEEPER, at * EXTENT))).count()
