@@ -111,7 +111,8 @@ pvcreate --quiet /dev/md0
 udevadm trigger --settle /dev/md0
 [[ $("${adopt[@]}" --dry-run "${ssds[@]}") == *'types = ["blkext", 1]'* ]]
 wipefs --quiet --all /dev/md0
-[[ $("${adopt[@]}" --dry-run "${ssds[@]}") != *LVM* ]]
+plan=$("${adopt[@]}" --dry-run "${ssds[@]}")
+[[ $plan != *LVM* ]]
 stop_array
 
 echo "== A program that udev runs on the array is waited for"

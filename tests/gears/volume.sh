@@ -150,8 +150,16 @@ vgcreate "${lvm[@]}" home /dev/md0
 pdadm volume create nas
 udevadm settle
 refused 'types = ["blkext", 1]' pdadm doctor
-echo 'devices { types = ["blkext", 1] }' >/etc/lvm/lvm.conf
-[[ $(pdadm doctor || true) != *blkext* ]]
+echo 'devices { types = ["blkext", 1] use_devicesfile = 1 }' >/etc/lvm/lvm.conf
+mkdir -p /etc/lvm/devices
+touch /etc/lvm/devices/system.devices
+findings=$(refused "lvmdevices --adddev $volume" pdadm doctor)
+[[ $findings != *blkext* ]]
+lvmdevices --yes --adddev $volume
+findings=$(pdadm shift nas top && refused "Top gear is held" pdadm doctor)
+[[ $findings != *"LVM ignores"* ]]
+vgs home
+rm /etc/lvm/devices/system.devices
 pdadm shift nas 2 --wait
 lvcreate "${lvm[@]}" --yes --name data --size 8M home
 [ -d /sys/block/dm-0/slaves/pdvol0 ]

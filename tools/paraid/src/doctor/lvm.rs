@@ -4,6 +4,7 @@
 
 use super::checkup::{Checkup, Kind};
 use crate::block::{udev, Device};
+use crate::set::volume;
 use crate::system::{program, sysfs};
 use regex_lite::Regex;
 use serde_json::Value;
@@ -11,9 +12,13 @@ use std::path::Path;
 
 const DEVICES_FILE: &str = "/etc/lvm/devices/system.devices";
 
-/// Nothing if the setting is not made.
+/// Nothing if the setting is neither made nor has a default.
 fn setting(key: &str) -> Option<Value> {
-    let line = program::run("lvmconfig", &[format!("devices/{key}")]).ok()?;
+    let line = program::run(
+        "lvmconfig",
+        &["--typeconfig", "full", &format!("devices/{key}")],
+    )
+    .ok()?;
     // LVM writes numbers, strings and lists of them as JSON does.
     serde_json::from_str(line.split_once('=')?.1).ok()
 }
@@ -78,9 +83,11 @@ fn is_physical_volume(device: &Device) -> bool {
     udev::property(device, "ID_FS_TYPE") == "LVM2_member"
 }
 
-/// What LVM lacks to find the physical volumes of this device, once a volume shows them.
-pub fn steps_for_volume(device: &Device) -> Vec<String> {
-    if !device.with_partitions().iter().any(is_physical_volume) {
+/// What LVM lacks to find the physical volumes of a set's volume, or of the array that it is to cover.
+pub fn steps_for_volume(name: &str, device: &Device) -> Vec<String> {
+    let mut parts = device.with_partitions();
+    parts.retain(is_physical_volume);
+    if parts.is_empty() {
         return Vec::new();
     }
     let mut steps = Vec::new();
@@ -93,9 +100,20 @@ pub fn steps_for_volume(device: &Device) -> Vec<String> {
             "In the devices section of /etc/lvm/lvm.conf, set: types = [\"blkext\", 1]".into(),
         );
     }
-    let listed = sysfs::text(DEVICES_FILE);
-    if has_devices_file() && !listed.contains("DEVNAME=/dev/pdvol") {
-        steps.push("Once the volume runs, give it to LVM with: lvmdevices --adddev".into());
+    let (listed, volume) = (sysfs::text(DEVICES_FILE), volume::link(name));
+    let is_running = Device::at(&volume).is_ok_and(|volume| volume == *device);
+    for part in parts.iter().filter(|_| has_devices_file()) {
+        let entry = format!("DEVNAME={part}");
+        if !is_running || !listed.split_whitespace().any(|word| word == entry) {
+            let suffix = match sysfs::number(part.attribute("partition")) {
+                0 => String::new(),
+                number => format!("-part{number}"),
+            };
+            steps.push(format!(
+                "Once the volume runs: lvmdevices --adddev {}{suffix}",
+                volume.display()
+            ));
+        }
     }
     steps
 }
@@ -103,7 +121,9 @@ pub fn steps_for_volume(device: &Device) -> Vec<String> {
 impl Checkup<'_> {
     pub(super) fn lvm_on_volume(&mut self) {
         let volume = self.set.volume_device();
-        let steps = volume.as_ref().map(steps_for_volume).unwrap_or_default();
+        let steps = volume.map_or(Vec::new(), |volume| {
+            steps_for_volume(self.set.name(), &volume)
+        });
         if !steps.is_empty() {
             self.find(
                 Kind::Risk,

@@ -119,7 +119,7 @@ fn show(plan: &Plan, new: &New) {
                 "Its data will be on a volume, {}, which takes writes first.",
                 link(name).display()
             );
-            let steps = lvm::steps_for_volume(&new.array.0);
+            let steps = lvm::steps_for_volume(name, &new.array.0);
             if !steps.is_empty() {
                 println!("LVM will not find its volumes there, until you have done this:");
                 steps.iter().for_each(|step| println!("  {step}"));
