@@ -275,16 +275,17 @@ fn a_volume_drains_a_stream_in_whole_stripes() {
 
 #[test]
 fn a_film_waits_for_one_spin_up_and_plays_while_the_disks_sleep() {
-    for chunk in ["512K", "2M"] {
+    // The second has 2 MiB of parity in a row.
+    for shape in [VOLUME, "--replica-devices 3 --volume --level 6 --chunk 1M"] {
         let policies = run(
             &stream('r', 3600, 1.0),
-            &format!("{VOLUME} --disk-size 100G --chunk {chunk}"),
+            &format!("{shape} --disk-size 100G"),
         );
         // Each second of the first spin-up brings one request.
         let waits = number(&policies["paraid"]["spin_up_waits"]);
-        assert!(waits <= 16.0, "{chunk}: {waits}");
+        assert!(waits <= 16.0, "{shape}: {waits}");
         let standby_s = sum_of_disks(&policies["paraid"], "standby_s");
-        assert!(standby_s > 8.0 * 0.8 * 4600.0, "{chunk}: {standby_s}");
+        assert!(standby_s > 8.0 * 0.8 * 4600.0, "{shape}: {standby_s}");
     }
 }
 
