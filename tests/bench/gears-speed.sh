@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# vm: --bus virtio --disks 10 --size 400M
+# vm: --bus virtio --disks 5 --size 802M
 # timeout: 1500
 # RAID-5 in top gear against RAID-5 over dm-linear.
 # shellcheck source=tests/lib.sh
@@ -8,14 +8,20 @@
 # shellcheck source=tests/bench/lib.sh
 . /repo/tests/bench/lib.sh
 
-# A first copy would read these images and not the peer's. The host caches what is read in large folios,
-# and small writes to those are slower.
-pdadm create nas --assume-clean --level 5 --gears 2,5 "${disks[@]:0:5}" >/dev/null
+# Both arrays share the disks, whose images differ in speed by how the host caches them.
+for disk in "${disks[@]}"; do
+	printf '\0\0\0\0\xda\0\0\0\0\x08\0\0\0\x80\x0c\0\0\0\0\0\xda\0\0\0\0\x88\x0c\0\0\x80\x0c\0' |
+		dd of="$disk" bs=1 seek=446 status=none
+	printf '\x55\xaa' | dd of="$disk" bs=1 seek=510 conv=fsync status=none
+	partx --update "$disk"
+done
+# A first copy would read these halves and not the peer's, and the host is slower to write what it has read.
+pdadm create nas --assume-clean --level 5 --gears 2,5 "${disks[@]/%/1}" >/dev/null
 pdadm shift nas top --wait
 make_md 5 --assume-clean
 sectors=$(($(field .member_bytes) / 512))
 for slot in 0 1 2 3 4; do
-	dmsetup create "linear$slot" --table "0 $sectors linear ${disks[slot + 5]} 2048"
+	dmsetup create "linear$slot" --table "0 $sectors linear ${disks[slot]}2 2048"
 done
 udevadm settle
 mdadm --create /dev/md1 --quiet --run --level 5 --raid-devices 5 --bitmap none --assume-clean /dev/mapper/linear?
@@ -29,13 +35,11 @@ moved() {
 }
 
 # The first write to a place costs the host an allocation, and the set a write-intent mark.
-for array in 0 1; do
-	fio --name fill --filename "/dev/md$array" --rw write --bs 2m --direct 1 --eta never --output /dev/null
-done
+fio --rw write --bs 2m --direct 1 --eta never --output /dev/null --name own --filename /dev/md0 --name peer --filename /dev/md1
 
-members=$(moved /dev/paraid0d?) own=$(moved "${disks[@]:0:5}")
+members=$(moved /dev/paraid0d?) own=$(moved "${disks[@]/%/1}")
 four_jobs /dev/md0 /dev/md1 "md over dm-linear"
-awk -v members=$(($(moved /dev/paraid0d?) - members)) -v own=$(($(moved "${disks[@]:0:5}") - own)) \
+awk -v members=$(($(moved /dev/paraid0d?) - members)) -v own=$(($(moved "${disks[@]/%/1}") - own)) \
 	'BEGIN { printf "extra disk I/O: %.3f%%\n", 100 * (own - members) / members }'
 
 # A RAM disk ends each request within its submission, so one at a time measures processor time alone.

@@ -9,9 +9,10 @@ use paraid_sim::simulate;
 use serde_json::Value;
 use std::io::{BufWriter, Write};
 use std::{fs, path::Path, time::Instant};
+use tempfile::NamedTempFile;
 
 /// A trace, and options. `TRACE` stands for its file.
-const RUNS: [(&str, &str); 17] = [
+const RUNS: [(&str, &str); 19] = [
     ("msr-rsrch_1", "--replica-devices 2 --volume"),
     ("msr-web_0-head", "--replica-devices 2 --volume"),
     ("vm-bursts", "--replica-devices 2 --volume"),
@@ -20,6 +21,8 @@ const RUNS: [(&str, &str); 17] = [
     ("web-day", "--gears 2,3,4,5"),
     ("vm-bursts", "--gears 2,4,8"),
     ("vm-bursts", "--gears 4,8"),
+    ("vm-bursts", "--gears 2,4,8 --set queue_ms=1000"),
+    ("vm-bursts", "--gears 6,8"),
     ("msr-web_0-head", "--gears 2,4,8"),
     ("msr-web_0-head", "--gears 2,4,8 --disk-size 20T"),
     ("msr-rsrch_1", "--gears 2,4,8"),
@@ -92,9 +95,9 @@ fn cpu_s() -> Result<f64> {
         / TICKS_PER_S)
 }
 
-/// Times a whole run, from text to report, on random 4 KiB requests at 20 a second.
-fn time(requests: u64, write_percent: u8, replica_size: &str) -> Result<()> {
-    let file = tempfile::NamedTempFile::new()?;
+/// A trace of random 4 KiB requests.
+fn scattered(requests: u64, gap_ms: u64, write_percent: u8) -> Result<NamedTempFile> {
+    let file = NamedTempFile::new()?;
     let mut random = fastrand::Rng::with_seed(1);
     let mut out = BufWriter::new(&file);
     for index in 0..requests {
@@ -106,17 +109,38 @@ fn time(requests: u64, write_percent: u8, replica_size: &str) -> Result<()> {
         writeln!(
             out,
             "{},host,0,{op},{},4096,0",
-            index * 500_000,
+            index * gap_ms * 10_000,
             random.u64(..8 << 20) * 4096
         )?;
     }
     out.flush()?;
+    drop(out);
+    Ok(file)
+}
+
+fn simulate_file(trace: &NamedTempFile, options: &[&str]) -> Result<Value> {
+    let path = trace.path().to_str().context("TMPDIR is not UTF-8")?;
+    simulate([path].into_iter().chain(options.iter().copied()))
+}
+
+fn replay_cold_reads() -> Result<()> {
+    const HOURS: u64 = 48;
+    for gap_s in [7200, 900, 5] {
+        println!("One every {gap_s} s for {HOURS} hours");
+        let trace = scattered(HOURS * 3600 / gap_s, gap_s * 1000, 0)?;
+        print_policies(&simulate_file(
+            &trace,
+            &["--replica-devices", "2", "--volume"],
+        )?);
+    }
+    Ok(())
+}
+
+/// Times a whole run, from text to report, at 20 requests a second.
+fn time(requests: u64, write_percent: u8, replica_size: &str) -> Result<()> {
+    let trace = scattered(requests, 50, write_percent)?;
     let (began, began_cpu_s) = (Instant::now(), cpu_s()?);
-    let report = simulate([
-        file.path().to_str().context("TMPDIR is not UTF-8")?,
-        "--replica-size",
-        replica_size,
-    ])?;
+    let report = simulate_file(&trace, &["--replica-size", replica_size])?;
     let status = fs::read_to_string("/proc/self/status")?;
     let saved = |policy| 100.0 * number(&report["policies"][policy]["saved"]);
     let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
@@ -140,6 +164,8 @@ fn main() -> Result<()> {
     ] {
         time(requests, write_percent, replica_size)?;
     }
+    println!("Cold reads through a volume (modelled)");
+    replay_cold_reads()?;
     println!("SEA, against SP (modelled)");
     for (name, score) in simulate(["sea"])?["schemes"]
         .as_object()
