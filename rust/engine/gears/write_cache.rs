@@ -73,6 +73,7 @@ impl WriteCache {
         self.0.store(0, SeqCst);
     }
 
+    #[allow(deprecated, reason = "the kernel's compiler has no `try_update`")]
     fn update(&self, change: impl Fn(usize) -> usize) {
         // The closure never declines.
         let _ = self.0.fetch_update(SeqCst, SeqCst, |old| Some(change(old)));

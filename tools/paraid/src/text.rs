@@ -60,8 +60,8 @@ impl<R: Read> Read for Utf16<R> {
 }
 
 fn units(bytes: &[u8], unit_of: UnitOf) -> Vec<u16> {
-    let pairs = bytes.chunks_exact(2);
-    pairs.map(|pair| unit_of([pair[0], pair[1]])).collect()
+    let (pairs, _) = bytes.as_chunks();
+    pairs.iter().copied().map(unit_of).collect()
 }
 
 /// The text of a small file of settings. Its comments may be in any encoding, so bad bytes become

@@ -3,14 +3,16 @@
 //! The cached x86-64 root that cross-compiles for arm64. It holds the arm64 guests' file system.
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use crate::root::{self, BuildRoot};
 use crate::{host, Result};
 
 const TARGET: &str = "aarch64-unknown-linux-gnu";
 const TOOL_PREFIX: &str = "aarch64-linux-gnu-";
-const EMULATOR: (&str, &str) = ("qemu-system-arm", "/usr/bin/qemu-system-aarch64");
+const HOST_PACKAGES: [(&str, &str); 2] = [
+    ("qemu-system-arm", "/usr/bin/qemu-system-aarch64"),
+    ("g++-aarch64-linux-gnu", "/usr/bin/aarch64-linux-gnu-g++"),
+];
 
 /// Debian has an arm64 kernel for each size of page.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -37,7 +39,7 @@ impl CrossRoot {
     pub fn ensure(native: &BuildRoot) -> Result<Self> {
         let root = BuildRoot::in_folder(native.cache().join("arm64"))?;
         let _lock = host::lock(root.cache())?;
-        root::install_host_packages(&[EMULATOR])?;
+        root::install_host_packages(&HOST_PACKAGES)?;
         root.provide(&["arm64/packages"])?;
         root.stage("kernels", "", || {
             root.run_script("arm64/install-kernels", &[])
@@ -96,36 +98,15 @@ impl CrossRoot {
         ));
         host::run("stripping paraid.ko", strip.arg("/out/paraid.ko"))
     }
+}
 
-    /// Builds pdadm for release, with Debian's compiler, and returns its path.
-    pub fn build_tool(&self) -> Result<PathBuf> {
-        let output = host::target_folder("arm64")?;
-        // The root's cargo then needs neither the network nor the user's configuration.
-        let mut vendor = host::cargo(&["vendor", "--quiet", "--locked", "--respect-source-config"]);
-        host::run("copying the crates", vendor.arg(output.join("crates")))?;
-        let mut cargo = self.0.command(&output);
-        cargo.args([
-            "CARGO_HOME=/out/home",
-            "cargo",
-            "build",
-            "--quiet",
-            "--frozen",
-        ]);
-        cargo.args(["--release", "--package", "pdadm", "--target", TARGET]);
-        cargo.args(["--target-dir", "/out"]);
-        for setting in [
-            "source.crates-io.replace-with='copies'",
-            "source.copies.directory='/out/crates'",
-            &format!("target.{TARGET}.linker='{TOOL_PREFIX}gcc'"),
-        ] {
-            cargo.args(["--config", setting]);
-        }
-        host::run("building pdadm", &mut cargo)?;
-        Ok(output.join(TARGET).join("release/pdadm"))
-    }
-
-    /// Starts a command line in the root, whose C library is of the same version as arm64's.
-    pub fn command(&self) -> Result<Command> {
-        Ok(self.0.command(&host::target_folder("arm64")?))
-    }
+/// Builds pdadm for release, and returns its path. The root's compiler is the kernel's, and too old for it.
+pub fn build_tool() -> Result<PathBuf> {
+    root::install_host_packages(&HOST_PACKAGES)?;
+    let mut cargo = host::cargo(&["build", "--quiet", "--release", "--package", "pdadm"]);
+    cargo.args(["--target", TARGET, "--target-dir", "target", "--config"]);
+    cargo.arg(format!("target.{TARGET}.linker='{TOOL_PREFIX}gcc'"));
+    host::run("building pdadm", &mut cargo)
+        .map_err(|error| format!("{error}; it needs 'rustup target add {TARGET}'"))?;
+    Ok(host::target_folder(TARGET)?.join("release/pdadm"))
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use crate::host::{self, Scratch};
 use crate::kernel::Kernel;
-use crate::Result;
+use crate::{arm64, Result};
 
 const MODULE: &str = "paraid.ko";
 const TOOL: &str = "pdadm";
@@ -27,7 +27,7 @@ impl Products {
         let copies = Scratch::new()?;
         if let Some((cross, pages)) = &kernel.arm64 {
             cross.build_module(*pages, copies.path())?;
-            fs::copy(cross.build_tool()?, copies.path().join(TOOL))?;
+            fs::copy(arm64::build_tool()?, copies.path().join(TOOL))?;
             return Ok(Self(copies));
         }
         let output = kernel.module_folder()?;

@@ -7,10 +7,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::arm64::CrossRoot;
 use crate::build::{self, Profile};
 use crate::host::{self, Scratch};
-use crate::{root::BuildRoot, Result};
+use crate::{arm64, Result};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const PACKAGING: &str = "tools/packaging";
@@ -30,7 +29,7 @@ pub fn build() -> Result<PathBuf> {
     let pdadm = build::tool(Profile::Release)?;
     let target = Target {
         architecture: answer(Command::new("dpkg").arg("--print-architecture"))?,
-        glibc: glibc(&mut Command::new("env"))?,
+        glibc: glibc()?,
         native_pdadm: pdadm.clone(),
         pdadm,
     };
@@ -38,11 +37,10 @@ pub fn build() -> Result<PathBuf> {
 }
 
 pub fn build_for_arm64() -> Result<PathBuf> {
-    let cross = CrossRoot::ensure(&BuildRoot::ensure()?)?;
     let target = Target {
         architecture: "arm64".into(),
-        glibc: glibc(&mut cross.command()?)?,
-        pdadm: cross.build_tool()?,
+        glibc: glibc()?,
+        pdadm: arm64::build_tool()?,
         native_pdadm: build::tool(Profile::Debug)?,
     };
     target.build("deb-arm64")
@@ -160,9 +158,9 @@ fn answer(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8(command.output()?.stdout)?.trim().into())
 }
 
-/// The version of the C library where `prefix` runs its arguments.
-fn glibc(prefix: &mut Command) -> Result<String> {
-    let answer = answer(prefix.args(["getconf", "GNU_LIBC_VERSION"]))?;
+/// The version of the host's C library. That for cross-compiling is of the same release.
+fn glibc() -> Result<String> {
+    let answer = answer(Command::new("getconf").arg("GNU_LIBC_VERSION"))?;
     let version = answer.strip_prefix("glibc ");
     Ok(version.ok_or("the packages need a host with glibc")?.into())
 }

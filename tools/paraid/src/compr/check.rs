@@ -125,7 +125,7 @@ fn verify(store: &mut Store<Image>, image: &Image, output: Option<&File>) -> Res
         }
         let damaged = reader.read(mapping, &mut ublock);
         let starts = (offset..).step_by(geometry.part_bytes());
-        for (start, _) in starts.zip(&damaged).filter(|(_, &is_damaged)| is_damaged) {
+        for (start, _) in starts.zip(&damaged).filter(|&(_, &is_damaged)| is_damaged) {
             findings.note_damage(start..start + geometry.part_bytes() as u64);
         }
         match damaged.contains(&true) {

@@ -45,7 +45,7 @@ impl platform::Codecs for Codecs {
             Algorithm::Lz4 => {
                 let worst = lz4_flex::block::get_maximum_output_size(from.len());
                 self.lz4_output.resize(worst, 0);
-                let len = lz4_flex::compress_into(from, &mut self.lz4_output).ok()?;
+                let len = lz4_flex::block::compress_into(from, &mut self.lz4_output).ok()?;
                 &self.lz4_output[..len]
             }
         };
@@ -57,7 +57,7 @@ impl platform::Codecs for Codecs {
         match algorithm {
             Algorithm::None => None,
             Algorithm::Lzo => Lzo::decompress(from, into),
-            Algorithm::Lz4 => lz4_flex::decompress_into(from, into).ok(),
+            Algorithm::Lz4 => lz4_flex::block::decompress_into(from, into).ok(),
             Algorithm::Zstd => self.zstd_decompressor.decompress(into, from).ok(),
             Algorithm::Deflate => {
                 let parts = std::iter::once(from);

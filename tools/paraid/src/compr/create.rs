@@ -110,7 +110,7 @@ fn stripe_bytes(device: &Device) -> u64 {
     let (chunk, stripe) = (limit("minimum_io_size"), limit("optimal_io_size"));
     let start = sysfs::number(device.attribute("start")) * 512;
     let is_raid = chunk > limit("physical_block_size") && stripe > chunk && stripe % chunk == 0;
-    if is_raid && start % stripe == 0 {
+    if is_raid && start.is_multiple_of(stripe) {
         stripe
     } else {
         0

@@ -226,11 +226,11 @@ impl Superblock {
             unit_bits <= sectors.trailing_zeros().into(),
             "md's bad-block log has units of more than 1 MiB"
         );
-        let entries = log.chunks_exact_mut(8);
-        for entry in entries.take_while(|entry| number(entry) != u64::MAX) {
+        let entries = log.as_chunks_mut::<8>().0.iter_mut();
+        for entry in entries.take_while(|entry| number(*entry) != u64::MAX) {
             let shifted = number(entry).checked_add_signed((sectors >> unit_bits) << LENGTH_BITS);
             let shifted = shifted.context("md's bad-block log has an entry outside the data")?;
-            entry.copy_from_slice(&shifted.to_le_bytes());
+            *entry = shifted.to_le_bytes();
         }
         Ok(())
     }

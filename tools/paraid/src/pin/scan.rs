@@ -67,7 +67,7 @@ pub fn map_path(stack: Rc<Stack>, path: &Path, with_metadata: bool) -> Result<Pi
     let mut ranges = Ranges::default();
     for entry in WalkDir::new(path).same_file_system(true) {
         let entry = entry?;
-        let facts = entry.metadata()?;
+        let facts = entry.path().symlink_metadata()?;
         if facts.dev() != device {
             continue;
         }

@@ -98,7 +98,7 @@ fn sleepers_read(set: &Status) -> Disks {
 fn walk(point: &Path) -> impl Iterator<Item = (DirEntry, Metadata)> {
     let entries = WalkDir::new(point).same_file_system(true).into_iter();
     entries.flatten().filter_map(|entry| {
-        let facts = entry.metadata().ok()?;
+        let facts = entry.path().symlink_metadata().ok()?;
         Some((entry, facts))
     })
 }

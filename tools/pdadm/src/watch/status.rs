@@ -19,7 +19,7 @@ const UNKNOWN: u8 = 4;
 pub fn run(name: Option<&str>, as_json: bool, check: bool) -> Result<ExitCode> {
     let sets = match Status::fetch_all(name) {
         Err(error) if check => {
-            report([error]);
+            let _: ExitCode = report([error]);
             return Ok(UNKNOWN.into());
         }
         fetched => fetched?,

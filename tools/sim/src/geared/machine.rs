@@ -226,11 +226,11 @@ impl<'a> Machine<'a> {
             .disks
             .get_mut(place.disk)
             .and_then(Disk::last_queued)
+            && io.offset + io.len == place.offset.0
+            && self.world.md.join(last, &bio)
         {
-            if io.offset + io.len == place.offset.0 && self.world.md.join(last, &bio) {
-                io.len += bio.piece.len;
-                return self.gates.of(&bio).release(ticket);
-            }
+            io.len += bio.piece.len;
+            return self.gates.of(&bio).release(ticket);
         }
         let io = Io {
             op: bio.op,

@@ -38,8 +38,8 @@ impl Tally {
         self.last_ns = Some(entry.stamp_ns);
         self.requests += 1;
         self.under_a_sector += u64::from(entry.len < SECTOR);
-        self.unaligned += u64::from(entry.offset % SECTOR != 0);
-        self.round_sector_counts += u64::from(entry.len % (SECTOR * SECTOR) == 0);
+        self.unaligned += u64::from(!entry.offset.is_multiple_of(SECTOR));
+        self.round_sector_counts += u64::from(entry.len.is_multiple_of(SECTOR * SECTOR));
         self.on_a_whole_second +=
             u64::from(since_ns.is_none_or(|ns| ns as i64 % 1_000_000_000 == 0));
         self.with_the_last += u64::from(since_ns == Some(0));

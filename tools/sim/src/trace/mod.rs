@@ -164,7 +164,7 @@ impl Trace {
             while let Some((&from, &to)) = ends
                 .range(..=end)
                 .next_back()
-                .filter(|(_, &to)| to >= start)
+                .filter(|&(_, &to)| to >= start)
             {
                 ends.remove(&from);
                 (start, end) = (start.min(from), end.max(to));

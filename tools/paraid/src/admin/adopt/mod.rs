@@ -86,10 +86,10 @@ impl<'a> Plan<'a> {
             stage,
             array_path,
         };
-        if let Some(set) = running.iter().find(|set| set.name() == name) {
-            if array.iter().all(|array| arrays::on(set).contains(array)) {
-                return Ok(plan(Vec::new(), Stage::Started));
-            }
+        if let Some(set) = running.iter().find(|set| set.name() == name)
+            && array.iter().all(|array| arrays::on(set).contains(array))
+        {
+            return Ok(plan(Vec::new(), Stage::Started));
         }
         create::ensure_unused(options.name, &running)?;
         for found in scan::convertible(&running, options.name, &[]) {
@@ -247,10 +247,10 @@ fn start_array(set: &Status, path: &Path) -> Result<Array> {
     let members: Vec<_> = set.members().collect();
     let find = || arrays::on(set).into_iter().find(Array::is_running);
     let started = find();
-    if let Some(array) = &started {
-        if Device::at(path).is_ok_and(|device| device == array.0) {
-            return Ok(array.clone());
-        }
+    if let Some(array) = &started
+        && Device::at(path).is_ok_and(|device| device == array.0)
+    {
+        return Ok(array.clone());
     }
     match (md::stop_holders(&members), started) {
         (Ok(()), _) => assemble_array(path, members.into_iter())?,

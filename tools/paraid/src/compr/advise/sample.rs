@@ -34,7 +34,7 @@ fn length(entry: &DirEntry) -> io::Result<u64> {
     let metadata = if named {
         entry.path().metadata()?
     } else {
-        entry.metadata()?
+        entry.path().symlink_metadata()?
     };
     match metadata.file_type() {
         kind if kind.is_file() => Ok(metadata.len()),
