@@ -84,10 +84,16 @@ holds ".shifts > $shifts"
 cmp -n 60M /mnt/large <(yes || true)
 umount /mnt
 
-echo "== It stays stopped until md starts again, and nothing mounts the array meanwhile"
+echo "== It stays stopped until md starts again, and nothing mounts or formats the array meanwhile"
 pdadm volume stop nas
 holds '.volume == null and .volume_state == "stopped"'
 refused "bad superblock" mount -t ext4 /dev/md0 /mnt
+before=$(get /dev/md0 1M 0 | cksum)
+mkfs.ext4 -qF /dev/md0 || true
+[ "$(get /dev/md0 1M 0 | cksum)" = "$before" ]
+pdadm volume start nas
+[ "$(blockdev --getro /dev/md0)" = 0 ]
+pdadm volume stop nas
 refused "is built on nas" pdadm attach nas /dev/md0 --force
 refused "has the data of the volume" pdadm create other --level 1 --gears 2 /dev/md0 missing
 refused "has the data of the volume" pdadm compr create other /dev/md0

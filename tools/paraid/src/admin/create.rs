@@ -126,6 +126,7 @@ impl<'a> Plan<'a> {
     pub fn check(&self) -> Result<()> {
         let (devices, mut files) = (self.devices(), Vec::new());
         for device in &devices {
+            volume::ensure_not_beneath(device)?;
             // While it is held, another name for the same disk is refused.
             files.push(claim::open(device, false)?);
             if !self.options.force {
@@ -210,7 +211,6 @@ pub(super) fn new_uuid() -> Result<[u8; 16]> {
 /// Refuses a disk that holds anything, other than a label of the set `own_uuid`.
 pub(super) fn ensure_blank(device: &Device, own_uuid: Option<&[u8; 16]>) -> Result<()> {
     claim::ensure_blank(device, own_uuid)?;
-    volume::ensure_not_beneath(device)?;
     match compr::identify(&device.path()) {
         Some(name) => {
             bail!("{device} holds a signature (compr device {name}): use --force to overwrite it")

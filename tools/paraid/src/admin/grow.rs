@@ -5,7 +5,7 @@
 use super::{create, wipe};
 use crate::block::{claim, foreign, link, storage::Opened, Device};
 use crate::md::relocation::Origin;
-use crate::set::{arrays, links, Set, Status};
+use crate::set::{arrays, links, volume, Set, Status};
 use anyhow::{bail, ensure, Context, Result};
 use paraid_engine::protocol::gears::request::Order;
 use paraid_engine::Error;
@@ -23,6 +23,7 @@ pub(super) fn ensure_free(set: &Status, device: &Device, force: bool) -> Result<
         "{device} is built on {}, and cannot be one of its disks",
         set.name()
     );
+    volume::ensure_not_beneath(device)?;
     let _claim = claim::open(device, false)?;
     if !force {
         create::ensure_blank(device, Some(&set.uuid.0))?;

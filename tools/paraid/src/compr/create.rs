@@ -59,6 +59,7 @@ impl Options {
     }
 
     fn open(&self, device: &Device) -> Result<File> {
+        volume::ensure_not_beneath(device)?;
         let file = claim::open(device, false)?;
         if !self.force {
             ensure_blank(device)?;
@@ -119,7 +120,6 @@ fn stripe_bytes(device: &Device) -> u64 {
 
 fn ensure_blank(device: &Device) -> Result<()> {
     claim::ensure_blank(device, None)?;
-    volume::ensure_not_beneath(device)?;
     let name = match label::read(&device.path()) {
         Ok(superblock) => format!(" {}", superblock.name.as_str()),
         Err(error) => match error.downcast_ref() {

@@ -4,6 +4,7 @@
 
 use super::level::Level;
 use crate::block::{udev, Device};
+use crate::sys;
 use crate::system::{program, sysfs};
 use anyhow::{Context, Result};
 use paraid_engine::protocol::field::{Field, Uuid};
@@ -108,6 +109,18 @@ impl Array {
 
     pub fn is_running(&self) -> bool {
         self.state() > Some(ArrayState::Inactive)
+    }
+
+    /// Has the kernel refuse writes to the device. md's own, such as a rebuild, go on.
+    pub fn protect(&self, on: bool) -> Result<()> {
+        // To lift the protection would also undo `mdadm --readonly`.
+        let is_protected = sysfs::number(self.0.attribute("ro")) != 0;
+        if is_protected == on || self.read("array_state") == "readonly" {
+            return Ok(());
+        }
+        fs::File::open(self.0.path())
+            .and_then(|file| Ok(sys::disk::set_read_only(&file, on)?))
+            .with_context(|| format!("cannot change whether {} is read-only", self.0))
     }
 
     pub fn is_broken(&self) -> bool {

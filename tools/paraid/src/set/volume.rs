@@ -57,7 +57,7 @@ pub(crate) fn ensure_not_beneath(device: &Device) -> Result<()> {
     let mut sets = Status::fetch_all(None).into_iter().flatten();
     match sets.find(|set| set.is_under_volume(&Array(device.clone()))) {
         Some(set) => bail!(
-            "{device} has the data of the volume of {}: use --force to overwrite it",
+            "{device} has the data of the volume of {0}: run pdadm volume remove {0} first",
             set.name()
         ),
         None => Ok(()),
@@ -99,9 +99,21 @@ impl Volume {
     }
 
     fn order(&mut self, order: VolumeOrder) -> Result<()> {
+        self.protect_array(false)?;
         let outcome = self.client.call(Order::Volume(order));
         self.set = self.client.status()?;
+        if let Err(error) = self.protect_array(self.set.volume_device().is_none()) {
+            log::warn!("{error:#}: it looks blank, but must not be formatted.");
+        }
         outcome.map(drop)
+    }
+
+    /// The array looks blank to mkfs, and only a running volume holds it.
+    fn protect_array(&self, on: bool) -> Result<()> {
+        arrays::on(&self.set)
+            .iter()
+            .filter(|array| array.is_running() && self.set.is_under_volume(array))
+            .try_for_each(|array| array.protect(on))
     }
 
     /// The running array that the volume was made on, or else the only one.

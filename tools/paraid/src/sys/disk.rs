@@ -5,6 +5,7 @@
 use std::{fs::File, os::fd::AsRawFd};
 
 nix::ioctl_readwrite_bad!(sg_io, 0x2285, ScsiRequest);
+nix::ioctl_write_ptr_bad!(blkroset, nix::request_code_none!(0x12, 0x5D), i32);
 nix::ioctl_none!(blkrrpart, 0x12, 0x5F);
 nix::ioctl_none!(md_stop_array, 9, 0x32);
 
@@ -67,6 +68,11 @@ pub fn scsi_command(
 pub fn reread_partitions(disk: &File) -> nix::Result<()> {
     // SAFETY: This request takes no argument.
     unsafe { blkrrpart(disk.as_raw_fd()) }.map(drop)
+}
+
+pub fn set_read_only(disk: &File, on: bool) -> nix::Result<()> {
+    // SAFETY: This request only reads the integer.
+    unsafe { blkroset(disk.as_raw_fd(), &on.into()) }.map(drop)
 }
 
 /// Stops an md array that is open only as this file.

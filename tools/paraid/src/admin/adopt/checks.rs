@@ -7,6 +7,7 @@ use crate::admin::{convert::adoption, create};
 use crate::block::storage::{sector_bytes, Opened};
 use crate::block::{claim, label, Device};
 use crate::md::{relocation::Origin, Array, Level};
+use crate::set::volume;
 use crate::system::sysfs;
 use anyhow::{bail, ensure, Context, Result};
 use paraid_engine::layout::Geometry;
@@ -130,6 +131,7 @@ fn lay_out(
 }
 
 fn check_replica_device(options: &Options, device: &Device, array: &Array) -> Result<()> {
+    volume::ensure_not_beneath(device)?;
     let _claim = claim::open(device, false)?;
     // The members have the largest sectors of the set, and a file system may not mount on larger.
     ensure!(
