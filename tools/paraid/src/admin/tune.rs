@@ -56,7 +56,6 @@ pub fn sync(name: &str, progress: Progress) -> Result<Status> {
     client.call(Order::Sync)?;
     progress("Finding metadata and small files", 0);
     warm::scan(&client)?;
-    client.call(Order::Sync)?;
     // Top gear is no longer needed for the scan, and the sync holds it by itself.
     client.call(Order::Release)?;
     wait::until_settled(&client, progress)

@@ -4,6 +4,7 @@
 
 mod bad_blocks;
 mod events;
+mod job;
 mod pause;
 mod run;
 pub(crate) mod service;

@@ -7,6 +7,7 @@ mod file_system;
 mod manage;
 mod ranges;
 mod record;
+mod room;
 mod scan;
 pub mod warm;
 pub mod warm_record;

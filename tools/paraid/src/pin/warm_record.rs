@@ -3,7 +3,7 @@
 //! What the last walk of a set's file systems saw, and whether the next one is due.
 
 use crate::set::{arrays, Status};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use nix::sys::statvfs::statvfs;
 use nix::time::{clock_gettime, ClockId};
 use serde::{Deserialize, Serialize};
@@ -15,8 +15,8 @@ use std::{fs, time::Duration};
 const FOLDER: &str = "/var/lib/paraid/warmed";
 /// Less than this is never taken for a scan, and enters the zone as it is written.
 const IMPORT_BYTES: u64 = 8 << 20;
-/// Walks for new files take a small share of the time.
-const REST_FACTOR: u32 = 50;
+/// Walks for new files, and those that fail, take a small share of the time.
+pub const REST_FACTOR: u32 = 50;
 const LEAST_REST: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -68,9 +68,10 @@ impl Record {
     }
 
     pub(super) fn store(self, set: &Status, took: Duration) -> Result<()> {
-        fs::create_dir_all(FOLDER)?;
         let text = serde_json::to_vec(&Self { took, ..self })?;
-        Ok(fs::write(path(set), text)?)
+        fs::create_dir_all(FOLDER)
+            .and_then(|()| fs::write(path(set), text))
+            .with_context(|| format!("cannot record the walk in {FOLDER}"))
     }
 
     /// The last one, and its age.
