@@ -64,6 +64,8 @@ pub(crate) struct Journal<M> {
     blocked: Option<Reason>,
     /// It serves no read either.
     unreadable: bool,
+    /// A read of all of this failed, so its frames are loaded one by one until the bad sector is found.
+    pub(crate) suspect: Range<JournalPosition>,
     resets: u64,
 }
 
@@ -89,6 +91,7 @@ impl<M: SpanMap> Journal<M> {
     pub(crate) fn resume(&mut self, position: JournalPosition) {
         [self.flushed, self.tail, self.next] = [position; 3];
         self.history.clear(position);
+        self.suspect = Range::default();
         self.blocked = None;
         self.resets += 1;
     }

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Blocks of the replicas, in memory. A burst reads the same places again and again, not least for
-//! parity, and the few disks that spin have no seeks to spare. It does no I/O of its own accord.
+//! Blocks of the replicas and the journal, in memory. A burst reads the same places again and again, not least
+//! for parity, and the few disks that spin have no seeks to spare. It does no I/O of its own accord.
 
 use super::layout::{Geometry, Place, PIECE};
 use super::slots::{only, Slots};
@@ -9,7 +9,7 @@ use super::Error;
 use crate::engine::common::io::{Action, Command, Disks, Transfer};
 use crate::engine::common::memory::{table_with, Table};
 
-/// What one seek brings in. Replicas start and end at multiples of it.
+/// What one seek brings in. Replicas and the journal start and end at multiples of it.
 const LINE_BYTES: u64 = PIECE as u64;
 const LINES: (u64, u64) = (4, 64);
 /// More would only make the journal and the disk's own member queue behind them.

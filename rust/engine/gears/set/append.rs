@@ -82,6 +82,7 @@ impl<P: Platform> Set<P> {
 
     fn stage_from(&mut self, member: usize, request: P::Request, mut done: u64) {
         let ((offset, len), sector_bytes) = (request.range(), self.platform.sector_bytes());
+        let was_full = self.journal.has_been_full();
         while done < len {
             let piece_bytes = piece_len(offset + done, len - done);
             let piece = Record {
@@ -112,7 +113,12 @@ impl<P: Platform> Set<P> {
                     if refusal == Refusal::JournalFull {
                         self.agenda.call_maintenance();
                     }
-                    return self.dispose(member, request, Disposition::Wait);
+                    self.dispose(member, request, Disposition::Wait);
+                    if self.journal.has_been_full() && !was_full {
+                        // Disks that have woken for a drain may now take writes themselves.
+                        self.retry_waiting(self.upshifting());
+                    }
+                    return;
                 }
             }
             self.appends.staged |= only(member);

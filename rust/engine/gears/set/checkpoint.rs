@@ -69,19 +69,18 @@ impl<P: Platform> Task<'_, P> {
         }
         each(members).for_each(|member| self.replicas.note_change(member, now_ms));
         // A disk that is being restarted does not spin, and may have lost copies.
-        let others = (self.power.spinning() | self.caches.unflushed()) & !members;
-        let flushed = self.flush_disks(others).await;
-        self.await_md_flushes(others).await;
-        // A held member's disk takes no write, and its reads may go on.
-        let direct = members & self.awake();
-        self.pause_members(direct).await;
-        // A disk whose failure is not yet recorded could come back without its copies.
-        if flushed.is_ok()
-            && self.flush_paused(members).await.is_ok()
-            && !self.state.has_unrecorded_failure()
-        {
-            self.await_md_flushes(direct).await;
-            for member in each(members) {
+        let disks = self.power.spinning() | self.caches.unflushed();
+        // A slow disk is met here, before any member waits.
+        let flushed = self.flush_disks(disks).await;
+        self.await_md_flushes(disks).await;
+        for member in each(members).filter(|_| flushed.is_ok()) {
+            // A held member's disk takes no write, and its reads may go on.
+            let direct = only(member) & self.awake();
+            self.pause_members(direct).await;
+            // A disk whose failure is not yet recorded could come back without its copies.
+            if self.flush_paused(only(member)).await.is_ok() && !self.state.has_unrecorded_failure()
+            {
+                self.await_md_flushes(direct).await;
                 let is_stored = self.store_checkpoint(member, 0).await.is_ok()
                     && self.flush_disks(only(member)).await.is_ok();
                 if is_stored && self.state.tracked && self.caches.losses == losses {
@@ -90,8 +89,8 @@ impl<P: Platform> Task<'_, P> {
                     let _ = self.clear_intent(member).await;
                 }
             }
+            self.resume_members(direct);
         }
-        self.resume_members(direct);
     }
 
     /// Sets every gate up from the stale maps, and notes whether a recovery may trust the result. No

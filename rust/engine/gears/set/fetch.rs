@@ -105,12 +105,13 @@ impl<P: Platform> Task<'_, P> {
             .min(self.geometry().journal_run(position))
             .min(self.window_bytes() as u64) as usize;
         let mut len = most.min(fetch.bytes);
-        while !(fetch.is_thorough || self.scrub.is_running())
-            && self
-                .read_into(self.mirror_place(disk, position), WINDOW, len)
-                .await
-                .is_ok()
-        {
+        let is_suspect = self.journal.suspect.contains(&position);
+        while !(fetch.is_thorough || self.scrub.is_running() || is_suspect) {
+            let place = self.mirror_place(disk, position);
+            if self.read_into(place, WINDOW, len).await.is_err() {
+                self.journal.suspect = position..position + len as u64;
+                break;
+            }
             match self.take_whole_frames(batch, position, len, &fetch) {
                 (next, _) if next > position => return Ok(Some(next)),
                 (_, Some(needed)) if needed > len && needed <= most => len = needed,
@@ -228,6 +229,9 @@ impl<P: Platform> Task<'_, P> {
                 );
             }
             start += record.stored;
+        }
+        if bad != Slots::NONE {
+            self.journal.suspect = position..position;
         }
         batch.has_bad_copy = match listing.frame_len.filter(|_| is_whole) {
             Some(len) => {

@@ -193,6 +193,7 @@ impl<P: Platform> Task<'_, P> {
     /// Takes each run of pages from the first mirror that can read it.
     pub(super) async fn load_hot_map(&mut self) -> Result<(), Error> {
         let (stamp, pages_per_io) = (self.stamp(), self.window_bytes() / BLOCK);
+        let is_outdated = !self.state.clean && !self.state.zone_kept;
         for first in (0..self.hot.map().pages()).step_by(pages_per_io) {
             let run = pages_per_io.min(self.hot.map().pages() - first);
             let offset = self.page_offset(first);
@@ -207,11 +208,12 @@ impl<P: Platform> Task<'_, P> {
             for page in first..first + run {
                 let block = part(&mut self.buffer, WINDOW + (page - first) * BLOCK, BLOCK)?;
                 let loaded = read
-                    && self
-                        .set
-                        .hot
-                        .map_mut()
-                        .decode_page(page, block, &stamp, P::crc32c);
+                    && self.set.hot.map_mut().decode_page(
+                        page,
+                        block,
+                        (&stamp, P::crc32c),
+                        is_outdated,
+                    );
                 // The mirrors may differ, and the next clean stop must leave them alike.
                 if !loaded || !self.state.clean {
                     self.hot.map_mut().dirty_page(page);

@@ -113,7 +113,7 @@ impl<P: Platform> Task<'_, P> {
             return recovered.and(Err(Error::TooManyFailures { tolerance }));
         }
         self.checkpoint(self.all()).await;
-        if !was_whole {
+        if !was_whole || each(self.guarded()).any(|member| !self.stale(member).is_empty()) {
             self.begin_building();
         }
         self.start_clocks();

@@ -90,11 +90,11 @@ impl<P: Platform> Set<P> {
         (place.map_or(Location::Asleep, Location::Replica), run)
     }
 
-    /// The mirror that a member reads the journal from.
-    pub(super) fn journal_source(&self, member: usize, position: JournalPosition) -> Option<Place> {
+    /// The mirror to read part of the journal from. Neighbouring records share one, and so a seek.
+    pub(super) fn journal_source(&self, position: JournalPosition) -> Option<Place> {
         let mirrors = self.mirrors() & self.power.ready();
-        let turn = member.checked_rem(mirrors.count() as usize)?;
-        on_each(mirrors, self.geometry().journal_place(position)).nth(turn)
+        let turn = (position.0 / STRIPE_BYTES).checked_rem(mirrors.count().into())?;
+        on_each(mirrors, self.geometry().journal_place(position)).nth(turn as usize)
     }
 
     pub(super) fn own_disk(&self, member: usize, offset: MemberOffset) -> Location {

@@ -179,22 +179,16 @@ impl<P: Platform> Set<P> {
                 self.missed(member, offset, len);
                 Disposition::Forward(place)
             }
-            Location::Replica(place) if self.cached_place(location, len).is_none() => {
-                Disposition::Forward(place)
-            }
-            Location::Replica(place) => match self.read_cached(member, request, place) {
-                Disposition::Wait => return Disposition::Wait,
-                disposition => disposition,
-            },
+            Location::Replica(place) => self.read_from_host(member, request, place),
             Location::Journal(position) => match self.recent.get(position, len as usize) {
                 Some([first, second]) => {
                     request.copy_in(0, first);
                     request.copy_in(first.len(), second);
                     Disposition::Done
                 }
-                None => match self.journal_source(member, position) {
-                    Some(place) => Disposition::Forward(place),
-                    None => return Disposition::Wait,
+                None => match self.journal_source(position) {
+                    Some(place) => self.read_from_host(member, request, place),
+                    None => Disposition::Wait,
                 },
             },
             Location::Zeroes => {
@@ -205,21 +199,29 @@ impl<P: Platform> Set<P> {
             }
             Location::Asleep => {
                 self.wake_for_read(member, offset, request);
-                return Disposition::Wait;
+                Disposition::Wait
             }
         };
-        self.note_use(member, offset, len, true);
+        if !matches!(disposition, Disposition::Wait) {
+            self.note_use(member, offset, len, true);
+        }
         disposition
     }
 
-    /// The place of a read of a replica, if the cache may have a use for it.
+    /// The place of a read of a replica or of the journal, if the cache may have a use for it.
     fn cached_place(&self, location: Location, len: u64) -> Option<Place> {
-        let Location::Replica(place) = location else {
-            return None;
+        let place = match location {
+            Location::Replica(place) => place,
+            Location::Journal(position) if self.recent.get(position, len as usize).is_none() => {
+                self.journal_source(position)?
+            }
+            _ => return None,
         };
-        let is_wanted = self.reads.suits(len)
-            && (!self.reads.is_unused(place.disk) || self.is_sought(place.disk));
-        is_wanted.then_some(place)
+        self.is_worth_caching(place, len).then_some(place)
+    }
+
+    fn is_worth_caching(&self, place: Place, len: u64) -> bool {
+        self.reads.suits(len) && (!self.reads.is_unused(place.disk) || self.is_sought(place.disk))
     }
 
     /// Whether a read of a disk would queue. One that would not gains nothing by reading more.
@@ -227,13 +229,18 @@ impl<P: Platform> Set<P> {
         self.io.is_using(disk) || self.has_requests_on(disk)
     }
 
-    fn read_cached(
+    fn read_from_host(
         &mut self,
         member: usize,
         request: &mut impl Request,
         place: Place,
     ) -> Disposition {
-        match self.reads.look_up(member, place, request.range().1) {
+        let len = request.range().1;
+        // The volume's reads are not split at the ends of lines.
+        if !self.is_worth_caching(place, len) || line_run(place, len) < len {
+            return Disposition::Forward(place);
+        }
+        match self.reads.look_up(member, place, len) {
             Lookup::Hit(data) => {
                 request.copy_in(0, data);
                 return Disposition::Done;

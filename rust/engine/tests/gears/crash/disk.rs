@@ -2,6 +2,7 @@
 
 //! A sparse model disk with a volatile cache and bad sectors.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::rc::Rc;
@@ -23,6 +24,8 @@ pub struct Disk {
     cache: Vec<(usize, Range<usize>, Page)>,
     /// Pages that cannot be read until they are written.
     pub unreadable: BTreeSet<usize>,
+    /// How many reads they have failed.
+    pub failed_reads: Cell<u32>,
     /// Pages that refuse writes, and keep what they have.
     pub unwritable: BTreeSet<usize>,
     last_written: usize,
@@ -92,7 +95,10 @@ impl Disk {
             let (from, to) = (start.max(page * PAGE), end.min((page + 1) * PAGE));
             into[from - start..to - start].copy_from_slice(&data[from % PAGE..][..to - from]);
         }
-        self.unreadable.range(numbers).next().is_none()
+        let is_bad = self.unreadable.range(numbers).next().is_some();
+        self.failed_reads
+            .set(self.failed_reads.get() + u32::from(is_bad));
+        !is_bad
     }
 
     pub fn can_write(&self, offset: u64, len: usize) -> bool {

@@ -457,6 +457,18 @@ fn a_member_that_was_written_without_the_module_has_no_replica_served() {
 }
 
 #[test]
+fn what_is_stale_after_a_clean_stop_is_built_while_the_disks_spin() {
+    let mut rig = Rig::new(full());
+    rig.disk(4).write(NATIVE_OFFSET + 4096, &[1; PAGE]);
+    rig.world.get_mut().oracles[4] = Oracle::unknown();
+    rig.boot(|boot| {
+        boot.set.hold(Some(5)).unwrap();
+        boot.set.run_for_ms(30_000);
+        assert_eq!(boot.set.status().stale_bytes, 0);
+    });
+}
+
+#[test]
 fn an_error_that_a_flush_of_ours_takes_still_reaches_md() {
     Rig::new(full()).boot(|boot| {
         boot.shift(2);

@@ -390,3 +390,71 @@ fn reads_that_queue_for_one_part_of_a_replica_share_a_seek() {
         }
     });
 }
+
+#[test]
+fn reads_that_queue_for_one_part_of_the_journal_share_a_seek() {
+    Rig::new(full()).boot(|boot| {
+        boot.shift(2);
+        (0..10).for_each(|block| assert!(boot.write(4, 3 * block)));
+        // These leave the end of the journal, which is in memory, and the line that it is in.
+        assert!(boot.request(3, Op::Write, 0..MIB / 2, false));
+        let before = boot.machine.world.borrow().own_commands;
+        boot.machine.world.borrow_mut().forwarded = 0;
+        (0..10).for_each(|block| boot.submit(4, Op::Read, bytes_of(3 * block), false));
+        boot.set.finish_requests();
+        let world = boot.machine.world.borrow();
+        assert!(world.own_commands - before + world.forwarded <= 3);
+    });
+}
+
+#[test]
+fn a_bad_sector_of_the_journal_is_not_read_again_for_each_frame_before_it() {
+    for crashes in [false, true] {
+        let mut rig = Rig::new(full());
+        rig.boot(|boot| {
+            boot.shift(2);
+            assert!((0..50).all(|block| boot.write_durably(4, 2 * block)));
+            let page = boot.journal_page(45);
+            boot.disk(0).unreadable.insert(page);
+            if !crashes {
+                boot.shift(5);
+            }
+        });
+        rig.boot(|boot| assert!((0..50).all(|block| boot.read(4, 2 * block))));
+        let failed_reads = rig.disk(0).failed_reads.get();
+        assert!((1..=4).contains(&failed_reads), "{failed_reads}");
+    }
+}
+
+#[test]
+fn a_checkpoint_holds_up_no_member_for_the_disk_of_another() {
+    Rig::new(full()).boot(|boot| {
+        boot.shift(5);
+        assert!(boot.write(3, 0) && boot.write(4, 0));
+        boot.hang(only(4));
+        boot.set.run_for_ms(65_000);
+        assert!(boot.passes(3, Op::Read, 0, false));
+        boot.hang(Slots::NONE);
+    });
+}
+
+#[test]
+fn the_write_that_fills_the_journal_does_not_wait_for_the_drain_of_another_disk() {
+    Rig::new(full()).boot(|boot| {
+        boot.shift(2);
+        assert!(boot.write(4, 0));
+        boot.hang(only(4));
+        let piece_bytes = MIB / 8;
+        for at in 0..boot.set.geometry().journal_bytes() / piece_bytes + 1 {
+            boot.submit(
+                3,
+                Op::Write,
+                at * piece_bytes..(at + 1) * piece_bytes,
+                false,
+            );
+            boot.set.run_for_ms(10_000);
+            assert_eq!(boot.unanswered(), 0, "{at}");
+        }
+        boot.hang(Slots::NONE);
+    });
+}

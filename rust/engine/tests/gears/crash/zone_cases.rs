@@ -115,3 +115,20 @@ fn a_sync_copies_what_is_wanted_and_a_later_write_outdates_it() {
         );
     });
 }
+
+#[test]
+fn after_a_crash_only_what_was_used_again_is_copied_again() {
+    let mut rig = Rig::new(hot());
+    rig.boot(|boot| {
+        assert!(boot.write_durably(SLEEPER, DATA) && boot.write_durably(SLEEPER, 10 * DATA));
+        assert!(boot.read(SLEEPER, DATA));
+        boot.shift(2);
+        boot.run_until(|set| set.status().state.zone_kept);
+        assert!(boot.has_block(DATA) && boot.has_block(10 * DATA));
+        boot.shift(4);
+    });
+    rig.boot(|boot| {
+        boot.shift(2);
+        assert!(boot.has_block(DATA) && !boot.has_block(10 * DATA));
+    });
+}

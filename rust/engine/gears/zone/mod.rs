@@ -6,11 +6,12 @@
 //! its place on the hosts. A new extent starts with no heat and is the first to be replaced, so a
 //! scan takes at most one way of a set from extents that were ever used twice.
 
+mod pages;
+
+pub(crate) use pages::Stamp;
+
 use super::address::MemberOffset;
-use super::codec::{seal, unseal, Crc};
-use super::layout::{
-    Geometry, Place, BLOCK, HOT_PAGE_ENTRIES as PAGE_ENTRIES, MAX_DISKS, MAX_HOT_RATIO,
-};
+use super::layout::{Geometry, Place, HOT_PAGE_ENTRIES as PAGE_ENTRIES, MAX_DISKS, MAX_HOT_RATIO};
 use super::slots::{has, only, Slots};
 use super::Error;
 use crate::engine::common::memory::{table, Table};
@@ -32,8 +33,6 @@ const MAX_HEAT: u32 = 7;
 /// wanted outlasts that too.
 const RESERVED_HEAT: u32 = 2;
 const WANTED_HEAT: u32 = 3;
-// A page holds the set's UUID, the layout's stamp, its own number, entries and a checksum.
-const _: () = assert!(PAGE_ENTRIES == (BLOCK - 16 - 8 - 8 - 4) / ENTRY_BYTES);
 const _: () = assert!(MAX_HOT_RATIO * 4 * WAYS as u64 <= AWAY as u64);
 
 /// A member and an extent of it.
@@ -487,51 +486,4 @@ impl Zone {
         }
         Ok(())
     }
-
-    pub(crate) fn take_dirty_page(&mut self, page: usize) -> bool {
-        self.dirty_pages.get_mut(page).is_some_and(core::mem::take)
-    }
-
-    pub(crate) fn dirty_page(&mut self, page: usize) {
-        if let Some(dirty) = self.dirty_pages.get_mut(page) {
-            *dirty = true;
-        }
-    }
-
-    pub(crate) fn encode_page(&self, page: usize, block: &mut [u8], stamp: &Stamp, crc: Crc) {
-        seal(block, crc, |out| {
-            out.bytes(&stamp.0);
-            out.u64(stamp.1);
-            out.u64(page as u64);
-            let entries = self.entries.iter().skip(page * PAGE_ENTRIES);
-            entries.take(PAGE_ENTRIES).for_each(|at| out.bytes(&at.0));
-        });
-    }
-
-    /// Loads a page if it is whole and of this layout.
-    pub(crate) fn decode_page(
-        &mut self,
-        page: usize,
-        block: &[u8],
-        stamp: &Stamp,
-        crc: Crc,
-    ) -> bool {
-        let Some(mut input) = unseal(block, crc) else {
-            return false;
-        };
-        if (input.bytes(), input.u64()) != *stamp || input.u64() != page as u64 {
-            return false;
-        }
-        for at in page * PAGE_ENTRIES..self.len().min((page + 1) * PAGE_ENTRIES) {
-            self.store(at, Entry(input.bytes()));
-            if self.extent(at).is_none() {
-                self.evict(at);
-            }
-        }
-        self.take_dirty_page(page);
-        true
-    }
 }
-
-/// The set's UUID and a number that changes with its layout.
-pub(crate) type Stamp = ([u8; 16], u64);
