@@ -211,6 +211,7 @@ impl Simulator {
         let world = RefCell::new(World::new(disks, geometry.disks()));
         world.borrow_mut().has_outsiders = true;
         world.borrow_mut().is_crowded = fastrand::u8(..6) == 0;
+        world.borrow_mut().is_bulky = fastrand::u8(..40) == 0;
         world.borrow_mut().allows_excess = fastrand::u8(..4) == 0;
         let (mut forced, mut image) = (false, None);
         for _ in 0..BOOTS {

@@ -160,6 +160,8 @@ pub struct World {
     pub forwarded: u64,
     /// Every disk says that it is always busy.
     pub is_crowded: bool,
+    /// Many requests are large, so that the journal fills and wraps between two power cuts.
+    pub is_bulky: bool,
     /// How long a disk takes to say whether it is stopped, at least.
     pub answer_ms: u64,
     pub ios_until_cut: u32,
@@ -201,6 +203,7 @@ impl World {
             own_commands: 0,
             forwarded: 0,
             is_crowded: false,
+            is_bulky: false,
             answer_ms: 0,
             ios_until_cut: u32::MAX,
             now_ms: 0,
@@ -348,7 +351,7 @@ impl World {
         } else {
             spot * 2048 - fastrand::u64(..24)
         };
-        let count = if fastrand::u8(..200) == 0 {
+        let count = if fastrand::u8(..if self.is_bulky { 3 } else { 200 }) == 0 {
             fastrand::u64(500..1100)
         } else {
             fastrand::u64(1..16)
