@@ -1,8 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runs the targets of tools/fuzz, which need cargo-fuzz and a nightly toolchain.
-
-use std::process::Command;
+//! Runs the targets of tools/fuzz, which need cargo-fuzz.
 
 use crate::{host, Result};
 
@@ -19,15 +17,13 @@ pub fn run(names: &[String]) -> Result<()> {
     };
     for name in names {
         let corpus = host::target_folder(&format!("fuzz/corpus/{name}"))?;
-        let mut fuzz = Command::new("cargo");
-        fuzz.current_dir(host::checkout());
         // The parsers have no unsafe code, so a sanitizer would only cost time.
-        fuzz.args(["+nightly", "fuzz", "run", "--sanitizer", "none"]);
+        let mut fuzz = host::cargo(&["fuzz", "run", "--sanitizer", "none"]);
         fuzz.args(["--fuzz-dir", FOLDER, "--target-dir", "target/fuzz", name]);
         fuzz.arg(corpus).arg("--");
         fuzz.arg(format!("-max_total_time={SECONDS_EACH}"));
         fuzz.arg(format!("-dict={FOLDER}/words.dict"));
-        let advice = "it needs 'cargo install cargo-fuzz' and 'rustup toolchain install nightly'";
+        let advice = "it needs 'cargo install cargo-fuzz'";
         host::run(name, &mut fuzz)
             .map_err(|error| format!("{error}; if it never ran, {advice}"))?;
     }
