@@ -142,11 +142,15 @@ is_whole
 
 echo "== A sector that refuses writes goes to md's bad-block log"
 pdadm shift nas top --wait
-# md's first data sector on the last member. dm-flakey also fails every flush.
+# md's first data sector on the last member.
 bad=4096
+dmsetup create unwritable --table "0 8 flakey ${disks[4]} $bad 0 1 1 error_writes"
+unwritable=$(dmsetup info --columns --noheadings --options blkdevname unwritable)
+# Otherwise it would fail every flush of the disk.
+echo "write through" >"/sys/block/$unwritable/queue/write_cache"
 dmsetup load d4 <<END
 0 $bad linear ${disks[4]} 0
-$bad 8 flakey ${disks[4]} $bad 0 1 1 error_writes
+$bad 8 linear /dev/$unwritable 0
 $((bad + 8)) $((sectors - bad - 8)) linear ${disks[4]} $((bad + 8))
 END
 dmsetup resume d4
