@@ -159,9 +159,9 @@ refused 'types = ["blkext", 1]' pdadm doctor
 echo 'devices { types = ["blkext", 1] use_devicesfile = 1 }' >/etc/lvm/lvm.conf
 mkdir -p /etc/lvm/devices
 touch /etc/lvm/devices/system.devices
-findings=$(refused "lvmdevices --adddev $volume" pdadm doctor)
+findings=$(refused "lvm lvmdevices --adddev $volume" pdadm doctor)
 [[ $findings != *blkext* ]]
-lvmdevices --yes --adddev $volume
+lvm lvmdevices --yes --adddev $volume
 findings=$(pdadm shift nas top && refused "Top gear is held" pdadm doctor)
 [[ $findings != *"LVM ignores"* ]]
 vgs home

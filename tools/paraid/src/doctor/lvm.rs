@@ -110,7 +110,7 @@ pub fn steps_for_volume(name: &str, device: &Device) -> Vec<String> {
                 number => format!("-part{number}"),
             };
             steps.push(format!(
-                "Once the volume runs: lvmdevices --adddev {}{suffix}",
+                "Once the volume runs: lvm lvmdevices --adddev {}{suffix}",
                 volume.display()
             ));
         }
