@@ -40,7 +40,8 @@ adopt() {
 	mdadm --create /dev/md0 --quiet --run --assume-clean --bitmap internal --data-offset 2M "${shape[@]}"
 	stock /dev/md0 "$1" "$2"
 	pdadm adopt nas /dev/md0 --yes --replica-device "${disks[4]}" --replica-device "${disks[5]}" >/dev/null
-	pdadm set nas cycles_per_day=1000 linger_s=2
+	# The disks must linger while a slow guest plays what was read ahead.
+	pdadm set nas cycles_per_day=1000 linger_s=5
 	mount $volume /mnt
 }
 

@@ -36,14 +36,18 @@ for member in 0 3; do
 done
 
 echo "== A disk that comes back stopped has lost its cache"
+# Making copies again flushes the hosts, which must not fall between a write and a stop.
+settle() {
+	pdadm sync nas
+	pdadm shift nas 2 --wait
+}
+settle
 dd if=expected of=$sleeper bs=64K oflag=direct status=none
 sg_start --stop "${disks[1]}"
 sync $sleeper
 logged "disk 1 may have lost copies"
 holds 'all(.members[]; .failed | not)'
-# Making the copies again flushes this disk, which must not fall between the write and the stop.
-pdadm sync nas
-pdadm shift nas 2 --wait
+settle
 dd if=expected of=/dev/paraid/nas/1 bs=64K oflag=direct status=none
 sg_start --stop "${disks[1]}"
 refused "Input/output error" sync /dev/paraid/nas/1

@@ -42,6 +42,8 @@ await '.gear == 2 and .journal_used_bytes > 0'
 pdadm shift nas top
 await '.disks[4].power == "waking" and .disks[3].power == "active"'
 inject "${disks[0]}" $ANY "$HARDWARE_ERROR"
+# The load may have filled the journal by now, and then reaches no disk.
+get /dev/paraid/nas/0 4K 0 &>/dev/null || true
 await '.members[0].failed'
 heal "${disks[4]}" $TEST_UNIT_READY
 only_failed 0
