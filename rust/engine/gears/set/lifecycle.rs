@@ -74,6 +74,12 @@ impl<P: Platform> Task<'_, P> {
     /// Replays the journal and opens the members in top gear. Every disk must be spinning. After a
     /// selection by force, members open with whatever the journal still gives.
     pub async fn start(&mut self, forced: bool) -> Result<(), Error> {
+        // Each disk has been held only to its own superblock, which need not be the one selected.
+        for disk in each(self.working(self.all())) {
+            if let Some(size_bytes) = self.platform.size_bytes(disk) {
+                self.geometry().check_size(disk, size_bytes)?;
+            }
+        }
         let zone = Zone::new(self.geometry())?;
         self.restart_hot_zone(zone);
         for disk in each(self.working(self.all())) {

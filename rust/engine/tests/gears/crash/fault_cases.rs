@@ -4,7 +4,7 @@
 
 use crate::admin::put_in;
 use crate::disk::{Disk, PAGE};
-use crate::life::Shape;
+use crate::life::{superblock, Shape};
 use crate::oracle::Oracle;
 use crate::rig::{bytes_of, full, native_page, Boot, Rig};
 use crate::world::Shelved;
@@ -648,4 +648,17 @@ fn a_crash_trusts_no_intent_map_that_refused_a_write() {
         boot.shift(2);
         assert!(boot.read(4, 0));
     });
+}
+
+#[test]
+fn a_set_does_not_start_on_disks_too_small_for_its_newest_superblock() {
+    let mut rig = Rig::new(full());
+    let (mut label, mut block) = (superblock(rig.disk(0)).unwrap(), [0; PAGE]);
+    label.geometry = Shape::new(&[2, 3, 5], 1, 64).geometry;
+    label.generation += 1;
+    label.encode(&mut block, crc32c::crc32c);
+    rig.disk(0).size_bytes = 64 << 20;
+    rig.disk(0).write(0, &block);
+    let refusal = Error::DiskTooSmall { needed_mib: 64 };
+    assert_eq!(rig.try_boot(false, |_| {}), Err(refusal));
 }
