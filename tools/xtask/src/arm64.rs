@@ -9,10 +9,8 @@ use crate::{host, Result};
 
 const TARGET: &str = "aarch64-unknown-linux-gnu";
 const TOOL_PREFIX: &str = "aarch64-linux-gnu-";
-const HOST_PACKAGES: [(&str, &str); 2] = [
-    ("qemu-system-arm", "/usr/bin/qemu-system-aarch64"),
-    ("g++-aarch64-linux-gnu", "/usr/bin/aarch64-linux-gnu-g++"),
-];
+const EMULATOR: (&str, &str) = ("qemu-system-arm", "/usr/bin/qemu-system-aarch64");
+const COMPILER: (&str, &str) = ("g++-aarch64-linux-gnu", "/usr/bin/aarch64-linux-gnu-g++");
 
 /// Debian has an arm64 kernel for each size of page.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -39,7 +37,7 @@ impl CrossRoot {
     pub fn ensure(native: &BuildRoot) -> Result<Self> {
         let root = BuildRoot::in_folder(native.cache().join("arm64"))?;
         let _lock = host::lock(root.cache())?;
-        root::install_host_packages(&HOST_PACKAGES)?;
+        root::install_host_packages(&[EMULATOR])?;
         root.provide(&["arm64/packages"])?;
         root.stage("kernels", "", || {
             root.run_script("arm64/install-kernels", &[])
@@ -102,7 +100,7 @@ impl CrossRoot {
 
 /// Builds pdadm for release, and returns its path. The root's compiler is the kernel's, and too old for it.
 pub fn build_tool() -> Result<PathBuf> {
-    root::install_host_packages(&HOST_PACKAGES)?;
+    root::install_host_packages(&[COMPILER])?;
     let mut cargo = host::cargo(&["build", "--quiet", "--release", "--package", "pdadm"]);
     cargo.args(["--target", TARGET, "--target-dir", "target", "--config"]);
     cargo.arg(format!("target.{TARGET}.linker='{TOOL_PREFIX}gcc'"));
