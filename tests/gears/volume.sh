@@ -76,10 +76,11 @@ python3 - <<-'END' &
 	open("full", "w").close()
 	time.sleep(3600)
 END
+hog=$!
 eventually test -e full
 shifts=$(field .shifts)
 dd if=<(yes || true) of=/mnt/large bs=1M count=60 iflag=fullblock conv=fsync status=none
-kill $!
+kill $hog
 holds ".shifts > $shifts"
 cmp -n 60M /mnt/large <(yes || true)
 umount /mnt
