@@ -211,7 +211,7 @@ impl<P: Platform> Task<'_, P> {
                 Ok(()) if is_current => self.hot.map_mut().set_fresh(at, true),
                 // The next read of it goes to its own disk, where md repairs a bad sector.
                 Err(_) if is_current && count == 1 => self.hot.map_mut().evict(at),
-                _ => {}
+                _ => self.hot.map_mut().put_back(at, extent.0),
             }
         }
         if outcome.is_err() && count > 1 {

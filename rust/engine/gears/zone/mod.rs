@@ -62,6 +62,20 @@ impl Entry {
         self.word() & (FRESH - 1)
     }
 
+    /// One byte rules out nearly every other entry.
+    fn has_tag(&self, tag: u32) -> bool {
+        self.0[0] == tag as u8 && self.tag() == tag
+    }
+
+    /// What it would cost to replace: nothing if it is empty, and more than any heat if it is pinned.
+    fn worth(self) -> u32 {
+        match self.tag() {
+            _ if self.is_pinned() => u32::MAX,
+            0 => 0,
+            _ => 1 + self.heat(),
+        }
+    }
+
     fn heat(self) -> u32 {
         self.word() >> HEAT_SHIFT
     }
@@ -188,14 +202,15 @@ impl Zone {
     }
 
     pub(crate) fn find(&self, extent: Extent) -> Option<usize> {
-        let homes = self.homes(extent)?.into_iter();
+        let search = |(home, tag): (Range<usize>, u32)| {
+            let mut entries = self.entries.get(home.clone())?.iter();
+            Some(home.start + entries.position(|entry| entry.has_tag(tag))?)
+        };
         // Only pins lie in their second sets, and those stay there when they are undone.
-        homes
-            .take(1 + usize::from(self.has_away))
-            .find_map(|(home, tag)| {
-                let mut entries = self.entries.get(home.clone())?.iter();
-                Some(home.start + entries.position(|entry| entry.tag() == tag)?)
-            })
+        match self.has_away {
+            true => self.homes(extent)?.into_iter().find_map(search),
+            false => search(self.home(extent)?),
+        }
     }
 
     /// The tags that a member's extents have. It shares the first and the last with its neighbours.
@@ -205,7 +220,7 @@ impl Zone {
     }
 
     /// Gives entries of a member that are not fresh, and their number. It goes on from the page where it
-    /// last stopped.
+    /// last stopped. Any that are then neither filled nor evicted must be given to [`Self::put_back`].
     pub(crate) fn take_unfilled(&mut self, member: usize, into: &mut [(usize, Extent)]) -> usize {
         let (first, mut count) = (self.fill_pages.get(member).copied().unwrap_or(0), 0);
         let wanted = into.len().min(self.unfilled(member) as usize);
@@ -221,25 +236,35 @@ impl Zone {
             {
                 continue;
             }
-            let entries = self.entries.iter().enumerate().skip(page * PAGE_ENTRIES);
-            let unfilled = entries
-                .take(PAGE_ENTRIES)
-                .filter(|(_, entry)| !entry.is_fresh() && tags.contains(&(entry.tag() & !AWAY)));
-            let own = unfilled
-                .filter_map(|(at, _)| Some((at, self.extent(at)?)))
-                .filter(|(_, extent)| extent.0 == member);
-            let room = into.iter_mut().take(wanted).skip(count);
-            let found = room.zip(own).map(|(to, from)| *to = from).count();
-            count += found;
-            self.fill_pages
-                .get_mut(member)
-                .into_iter()
-                .for_each(|next| *next = page);
-            if let Some(some) = self.unfilled_in.get_mut(page).filter(|_| found == 0) {
+            let start = page * PAGE_ENTRIES;
+            let end = self.len().min(start + PAGE_ENTRIES);
+            let mut entries = self.entries.get(start..end).unwrap_or(&[]).iter();
+            // The flag lies above every tag, so a fresh entry is out of range too.
+            let is_unfilled = |entry: &Entry| tags.contains(&(entry.word() & (FRESH | (AWAY - 1))));
+            while count < wanted && entries.any(is_unfilled) {
+                let at = end - entries.len() - 1;
+                let own = self.extent(at).filter(|extent| extent.0 == member);
+                if let Some((to, extent)) = into.get_mut(count).zip(own) {
+                    *to = (at, extent);
+                    count += 1;
+                }
+            }
+            let is_exhausted = entries.len() == 0 || count == self.unfilled(member) as usize;
+            if let Some(next) = self.fill_pages.get_mut(member) {
+                *next = page;
+            }
+            if let Some(some) = self.unfilled_in.get_mut(page).filter(|_| is_exhausted) {
                 *some &= !only(member);
             }
         }
         count
+    }
+
+    /// An entry that was taken to be filled is to be taken again.
+    pub(crate) fn put_back(&mut self, at: usize, member: usize) {
+        if let Some(members) = self.unfilled_in.get_mut(at / PAGE_ENTRIES) {
+            *members |= only(member);
+        }
     }
 
     /// Neighbouring extents that share a way are neighbours on the hosts too.
@@ -275,8 +300,8 @@ impl Zone {
         }
         if let Some(unfilled) = self.unfilled.get_mut(member).filter(|_| !entry.is_fresh()) {
             *unfilled = unfilled.saturating_add_signed(change);
-            if let Some(members) = self.unfilled_in.get_mut(at / PAGE_ENTRIES) {
-                *members |= only(member);
+            if change > 0 {
+                self.put_back(at, member);
             }
         }
     }
@@ -338,18 +363,14 @@ impl Zone {
         // Ties go by the tag, which neighbours share and which moves on as a scan does.
         let entries = self.entries.get(home.clone())?;
         let first = entries.len() - (tag as usize).checked_rem(entries.len())?;
-        let ways = entries.iter().enumerate();
         let (mut coldest, mut least) = (None, most_heat + 2);
-        for (way, entry) in ways.clone().skip(first).chain(ways.take(first)) {
-            let worth = if entry.tag() == 0 {
-                0
-            } else {
-                1 + entry.heat()
-            };
-            if worth < least && !entry.is_pinned() {
-                (coldest, least) = (Some(home.start + way), worth);
-                if worth == 0 {
-                    break;
+        'search: for ways in [first..entries.len(), 0..first] {
+            for (at, entry) in (home.start + ways.start..).zip(entries.get(ways)?) {
+                if entry.worth() < least {
+                    (coldest, least) = (Some(at), entry.worth());
+                    if least == 0 {
+                        break 'search;
+                    }
                 }
             }
         }
