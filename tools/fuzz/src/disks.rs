@@ -84,6 +84,10 @@ pub struct Disks {
 
 impl Disks {
     pub fn new(image: Image, count: usize, geometry: &Geometry) -> Result<Self, Error> {
+        // Replica devices that are missing can be given any size, and a huge zone's map takes minutes.
+        if geometry.hot_bytes() > 1024 * DISK_BYTES {
+            return Err(Error::NoMemory);
+        }
         let members = 0..geometry.disks();
         let has_array = image.contains_key(&(count, ARRAY_MARK)) && geometry.volume_slot() == count;
         Ok(Self {
