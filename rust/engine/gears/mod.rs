@@ -14,6 +14,7 @@ pub mod gate;
 pub mod hint;
 mod hot_zone;
 pub mod index;
+mod intent_bursts;
 mod journal;
 pub mod layout;
 mod leases;

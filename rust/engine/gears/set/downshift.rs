@@ -20,6 +20,7 @@ impl<P: Platform> Task<'_, P> {
         }
         self.pause_members(leaving).await;
         if outcome.is_ok() {
+            self.store_exact_intents(leaving).await;
             // From here on a flush of these members flushes only the journal.
             outcome = self.flush_paused(leaving).await;
             self.outdate_hot(leaving).await;

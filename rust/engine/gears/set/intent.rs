@@ -9,7 +9,7 @@ use super::super::address::MemberOffset;
 use super::super::codec::{seal, unseal, Reader, SECTOR};
 use super::super::gate::INTENT_WORDS;
 use super::super::layout::{Place, BLOCK, INTENT_OFFSET};
-use super::super::slots::{each, only, Slots};
+use super::super::slots::{each, has, only, Slots};
 use super::{part, Coarse, Error, Platform, Set, Task, SPARE};
 use core::ops::Range;
 use core::sync::atomic::Ordering::SeqCst;
@@ -41,12 +41,33 @@ impl<P: Platform> Set<P> {
         } else {
             0
         };
+        if has(self.bursts.full(), member) {
+            intent.mark(offset, len + ahead);
+            self.bursts.count(member, self.platform.now_ms());
+            return true;
+        }
         let wanted = self.coarse(member, Coarse::Wanted);
         if !wanted.all(offset, len) {
             wanted.mark(offset, len + ahead);
             self.call_member(member);
         }
         false
+    }
+
+    /// Has the exact map stored again wherever a burst is over.
+    pub(super) fn end_intent_bursts(&mut self) {
+        if self.bursts.full() == Slots::NONE {
+            return;
+        }
+        let now_ms = self.now_ms();
+        let ended = self.bursts.ended(now_ms) & self.guarded() & self.power.ready();
+        self.bursts.forget(ended);
+        for member in each(ended) {
+            self.coarse(member, Coarse::Wanted)
+                .mark_all(&self.intent(member), self.geometry().member_bytes());
+            self.call_member(member);
+        }
+        self.agenda.wake_at(self.bursts.due_ms(now_ms));
     }
 
     /// Marks as stale what was written or copied since these members' last checkpoints.
@@ -64,6 +85,7 @@ impl<P: Platform> Set<P> {
     /// For members whose writes will no longer need them.
     pub(super) fn forget_wanted_intents(&mut self, members: Slots) {
         each(members).for_each(|member| self.coarse(member, Coarse::Wanted).clear());
+        self.bursts.forget(members);
     }
 
     /// Lets every write through. The disks must know that the maps do not count.
@@ -86,17 +108,39 @@ impl<P: Platform> Task<'_, P> {
         if self.coarse(member, Coarse::Wanted).is_empty() {
             return;
         }
+        // Out of gear, a checkpoint does not wait for this task, and so could meet the end of a burst.
+        let (is_in_gear, now_ms) = (has(self.awake(), member), self.now_ms());
+        let is_burst = self.agenda.is_running && is_in_gear && self.bursts.count(member, now_ms);
+        let outcome = self.write_intent(member, is_burst).await;
         // The map of a failed disk no longer counts.
-        if self.write_intent(member).await.is_err() && !self.is_failed(member) {
+        if outcome.is_err() && !self.is_failed(member) {
             self.stop_tracking().await;
+        }
+        if is_burst && outcome.is_ok() {
+            self.bursts.note_full(member);
+            // The next turn sets the timer for the burst's end.
+            self.agenda.wake_at(now_ms);
         }
         let (intent, wanted) = (self.intent(member), self.coarse(member, Coarse::Wanted));
         let mut stored = Reader::at(&self.buffer, SPARE);
         for (intent, wanted) in intent.words.iter().zip(wanted.words) {
-            let word = stored.u64();
+            // The gate's map stays exact.
+            let word = stored.u64() & wanted.load(SeqCst);
             wanted.fetch_and(!(intent.fetch_or(word, SeqCst) | word), SeqCst);
         }
         self.retry_waiting(only(member));
+    }
+
+    /// Ends the bursts of paused members that are about to leave the gear.
+    pub(super) async fn store_exact_intents(&mut self, members: Slots) {
+        for member in each(members & self.guarded()) {
+            // A burst that has just ended has left the exact map wanted.
+            if has(self.bursts.full(), member) || !self.coarse(member, Coarse::Wanted).is_empty() {
+                self.bursts.forget(only(member));
+                // Either map covers every write, and a torn one makes everything stale.
+                let _ = self.write_intent(member, false).await;
+            }
+        }
     }
 
     /// Gives up the maps until they are next reset: a crash then makes every replica stale.
@@ -120,16 +164,17 @@ impl<P: Platform> Task<'_, P> {
         // A write that failed may have landed, so the gate must not trust the old map either.
         self.intent(member).clear();
         self.forget_wanted_intents(only(member));
-        self.write_intent(member).await
+        self.write_intent(member, false).await
     }
 
-    /// Stores the map with what is wanted, and leaves that in the buffer.
-    async fn write_intent(&mut self, disk: usize) -> Result<(), Error> {
+    /// Stores the map with what is wanted, or else a full one, and leaves that in the buffer.
+    async fn write_intent(&mut self, disk: usize, is_full: bool) -> Result<(), Error> {
+        let extra = if is_full { u64::MAX } else { 0 };
         let (old, wanted) = (self.set.intent(disk), self.set.coarse(disk, Coarse::Wanted));
         let block = part(&mut self.buffer, SPARE, BLOCK)?;
         block.fill(0);
         seal(part(block, 0, SECTOR)?, P::crc32c, |out| {
-            (0..INTENT_WORDS).for_each(|at| out.u64(old.word(at) | wanted.word(at)))
+            (0..INTENT_WORDS).for_each(|at| out.u64(old.word(at) | wanted.word(at) | extra))
         });
         let outcome = self
             .write_durably(

@@ -3,6 +3,7 @@
 //! Assembly, crash recovery, suspend and the clean stop.
 
 use super::super::address::MemberOffset;
+use super::super::intent_bursts::IntentBursts;
 use super::super::layout::{MAX_DISKS, MAX_FRAME_BYTES};
 use super::super::slots::{each, Slots};
 use super::super::superblock::VERSION;
@@ -27,6 +28,7 @@ impl<P: Platform> Set<P> {
             reads: ReadCache::new(&platform, geometry)?,
             appends: Appends::new(frame.ok_or(Error::NoMemory)?),
             replicas: Replicas::new()?,
+            bursts: IntentBursts::new()?,
             hot: HotZone::new()?,
             power: DiskPower::new(geometry.slots())?,
             shift: ShiftState::new(geometry.disks()),

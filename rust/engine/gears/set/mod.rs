@@ -67,6 +67,7 @@ use super::address::DiskOffset;
 use super::disk_power::DiskPower;
 use super::gate::Gate;
 use super::hot_zone::HotZone;
+use super::intent_bursts::IntentBursts;
 use super::journal::Journal;
 use super::layout::{Geometry, Place};
 use super::leases::Leases;
@@ -97,6 +98,7 @@ pub struct Set<P: Platform> {
     reads: ReadCache<P::Transfer>,
     appends: append::Appends<P>,
     replicas: Replicas,
+    bursts: IntentBursts,
     hot: HotZone,
     power: DiskPower,
     shift: ShiftState,

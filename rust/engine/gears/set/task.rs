@@ -322,6 +322,7 @@ impl<P: Platform> Set<P> {
         (agenda.due_ms, agenda.has_progressed, agenda.has_dependents) = (u64::MAX, false, false);
         if self.agenda.is_running {
             self.sample();
+            self.end_intent_bursts();
         }
         self.spin_up();
         self.take_loaded_lines();

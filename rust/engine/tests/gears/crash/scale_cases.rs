@@ -107,6 +107,109 @@ fn first_writes_that_come_together_share_their_write_intent() {
     });
 }
 
+/// Unlike `run_for_ms`, it does not go on to the set's next timer.
+fn pass_ms(boot: &mut Boot, ms: u64) {
+    let end_ms = boot.machine.world.borrow().now_ms + ms;
+    while boot.machine.world.borrow().now_ms < end_ms {
+        boot.set.turn();
+        boot.machine.wait_ms(1);
+    }
+}
+
+/// Writes each block after the last has reached the platter. Gives how many commands the set itself sent.
+fn own_commands_for(boot: &mut Boot, blocks: impl Iterator<Item = u64>, pause_ms: u64) -> u64 {
+    let before = boot.machine.world.borrow().own_commands;
+    for block in blocks {
+        boot.submit(7, Op::Write, bytes_of(block), true);
+        while !boot.machine.world.borrow().is_idle() {
+            pass_ms(boot, 1);
+        }
+        pass_ms(boot, pause_ms);
+    }
+    boot.machine.world.borrow().own_commands - before
+}
+
+#[test]
+fn a_burst_of_first_writes_stops_storing_intents_and_costs_a_later_crash_no_more() {
+    let stale_after = |pause_ms, commands| {
+        let (mut rig, mut stale_bytes) = (Rig::new(large()), 0);
+        rig.boot(|boot| {
+            boot.fill_for(0);
+            boot.shift(8);
+            assert_eq!(own_commands_for(boot, scattered(100), pause_ms), commands);
+            pass_ms(boot, 510);
+        });
+        rig.boot(|boot| stale_bytes = boot.set.status().stale_bytes);
+        stale_bytes
+    };
+    assert_eq!(stale_after(10, 8), stale_after(100, 100));
+}
+
+#[test]
+fn a_downshift_ends_a_burst_of_first_writes() {
+    let mut rig = Rig::new(large());
+    rig.boot(|boot| {
+        // The copies, which the next checkpoint follows, then take long.
+        boot.configure(Settings {
+            sync_kib_per_s: 64,
+            ..Settings::default()
+        });
+        boot.shift(8);
+        assert_eq!(own_commands_for(boot, scattered(20), 1), 8);
+        boot.set.hold(Some(2)).unwrap();
+        pass_ms(boot, 1000);
+    });
+    rig.boot(|boot| assert!(boot.set.status().stale_bytes <= 20 * (2 << 30)));
+}
+
+#[test]
+fn a_checkpoint_ends_a_burst_of_first_writes() {
+    let mut rig = Rig::new(large());
+    rig.boot(|boot| {
+        boot.shift(8);
+        assert_eq!(own_commands_for(boot, scattered(8), 0), 8);
+        boot.configure(Settings {
+            sync_kib_per_s: 1 << 20,
+            ..Settings::default()
+        });
+        boot.set.engine().sync();
+        while boot.set.engine().status().syncing {
+            pass_ms(boot, 1);
+        }
+        assert_eq!(own_commands_for(boot, scattered(1), 0), 1);
+    });
+    rig.boot(|boot| {
+        boot.fill_for(0);
+        boot.shift(2);
+        assert!(scattered(8).all(|block| boot.read(7, block)));
+    });
+}
+
+#[test]
+fn a_crash_in_or_after_a_burst_of_first_writes_leaves_no_old_replica_fresh() {
+    for rest_ms in [0, 200, 400, 600] {
+        for gear in [8, 2] {
+            let mut rig = Rig::new(large());
+            rig.boot(|boot| {
+                boot.fill_for(0);
+                boot.shift(8);
+                assert_eq!(own_commands_for(boot, scattered(20), 1), 8);
+                if gear < 8 {
+                    boot.shift(gear);
+                    boot.shift(8);
+                }
+                pass_ms(boot, rest_ms);
+                own_commands_for(boot, scattered(23).skip(20), 0);
+            });
+            rig.boot(|boot| {
+                boot.fill_for(0);
+                boot.shift(2);
+                assert!(scattered(23).all(|block| boot.read(7, block)));
+            });
+        }
+    }
+}
+
 #[test]
 fn disks_sleep_before_their_replicas_are_built_and_a_miss_wakes_only_its_own() {
     let mut rig = Rig::new(large());
