@@ -5,11 +5,11 @@
 use crate::disk::PAGE;
 use crate::life::Shape;
 use crate::oracle::Oracle;
-use crate::rig::{bytes_of, full, hot, Boot, Rig};
+use crate::rig::{bytes_of, full, hot, native_page, Boot, Rig};
 use paraid_engine::address::MemberOffset;
 use paraid_engine::layout::{JournalSize, NATIVE_OFFSET};
 use paraid_engine::queue::Op;
-use paraid_engine::set::Power;
+use paraid_engine::set::{control, Power};
 use paraid_engine::settings::Settings;
 use paraid_engine::slots::{only, Slots};
 
@@ -22,7 +22,7 @@ fn large() -> Shape {
 }
 
 /// Blocks that lie in different regions of a large member's write-intent map.
-fn scattered(count: u64) -> impl Iterator<Item = u64> {
+fn scattered(count: u64) -> impl DoubleEndedIterator<Item = u64> {
     (1..=count).map(|at| at * 10_000_019)
 }
 
@@ -70,6 +70,22 @@ fn a_drain_keeps_the_hot_zone_fresh() {
         boot.shift(2);
         boot.set.run_for_ms(200_000);
         assert!(boot.read(3, 5) && boot.power(3) == Power::Standby);
+    });
+}
+
+#[test]
+fn extents_that_shared_a_failed_copy_enter_the_hot_zone_later() {
+    Rig::new(hot()).boot(|boot| {
+        boot.fill_with_unknown_data(3);
+        boot.shift(2);
+        boot.set.run_for_ms(400_000);
+        boot.disk(3).unreadable.insert(native_page(1025));
+        for block in [0, 1024, 2048] {
+            boot.submit(3, Op::Read, bytes_of(block), false);
+        }
+        boot.set.run_for_ms(60_000);
+        let resident = [0, 4, 8].map(|mib| boot.is_resident(3, mib * MIB));
+        assert_eq!(resident, [true, false, true]);
     });
 }
 
@@ -149,39 +165,35 @@ fn a_burst_of_first_writes_stops_storing_intents_and_costs_a_later_crash_no_more
 fn a_downshift_ends_a_burst_of_first_writes() {
     let mut rig = Rig::new(large());
     rig.boot(|boot| {
-        // The copies, which the next checkpoint follows, then take long.
+        // The next checkpoint follows the copies, which then take long.
         boot.configure(Settings {
             sync_kib_per_s: 64,
             ..Settings::default()
         });
         boot.shift(8);
         assert_eq!(own_commands_for(boot, scattered(20), 1), 8);
-        boot.set.hold(Some(2)).unwrap();
-        pass_ms(boot, 1000);
+        let (lock, turns) = (boot.set.lock, || pass_ms(boot, 1));
+        control(lock, async |task| task.hold(Some(2)).await, turns).unwrap();
+        pass_ms(boot, 100);
+        assert!(!boot.machine.gates[7].is_open());
     });
-    rig.boot(|boot| assert!(boot.set.status().stale_bytes <= 20 * (2 << 30)));
+    rig.boot(|boot| assert_eq!(boot.set.status().stale_bytes, 20 * (2 << 30)));
 }
 
 #[test]
 fn a_checkpoint_ends_a_burst_of_first_writes() {
-    let mut rig = Rig::new(large());
-    rig.boot(|boot| {
-        boot.shift(8);
-        assert_eq!(own_commands_for(boot, scattered(8), 0), 8);
+    Rig::new(large()).boot(|boot| {
         boot.configure(Settings {
             sync_kib_per_s: 1 << 20,
             ..Settings::default()
         });
+        boot.shift(8);
+        assert_eq!(own_commands_for(boot, scattered(8), 0), 8);
         boot.set.engine().sync();
         while boot.set.engine().status().syncing {
             pass_ms(boot, 1);
         }
         assert_eq!(own_commands_for(boot, scattered(1), 0), 1);
-    });
-    rig.boot(|boot| {
-        boot.fill_for(0);
-        boot.shift(2);
-        assert!(scattered(8).all(|block| boot.read(7, block)));
     });
 }
 
@@ -204,7 +216,8 @@ fn a_crash_in_or_after_a_burst_of_first_writes_leaves_no_old_replica_fresh() {
             rig.boot(|boot| {
                 boot.fill_for(0);
                 boot.shift(2);
-                assert!(scattered(23).all(|block| boot.read(7, block)));
+                // The last first: after a miss the member's own disk would answer.
+                assert!(scattered(23).rev().all(|block| boot.read(7, block)));
             });
         }
     }
