@@ -100,5 +100,9 @@ pub(crate) fn await_devices(devices: &[&Device]) {
     };
     if has_rules && Path::new(CONTROL).exists() {
         wait_until(|| devices.iter().all(is_known));
+        // The events of a disk's partitions follow its own, and fstab may name their links.
+        if devices.iter().any(|device| !device.partitions().is_empty()) {
+            settle();
+        }
     }
 }
