@@ -17,6 +17,7 @@ create=(pdadm create nas --level 5 --gears '0,4' --replica-device "${disks[4]}" 
 [[ $("${create[@]}" --dry-run) == *"pdadm volume create nas"* ]]
 "${create[@]}" >/dev/null
 pdadm set nas warm_age_s=0
+pdadm shift nas top
 refused "no md array runs" pdadm volume create nas
 new_array --size 20M
 mkfs.ext4 -q -b 4096 -L home -E lazy_itable_init=0,lazy_journal_init=0,nodiscard /dev/md0 40M
