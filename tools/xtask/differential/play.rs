@@ -235,6 +235,10 @@ impl<'a> Play<'a> {
         })?;
         if self.shape.has_parity() && !self.plain.has_enough_disks() {
             self.plain.report_pulled();
+            // md would retry its reads without end, as a broken array has no write to fail the member.
+            if self.paraid.array.is_broken() {
+                self.paraid.report_pulled();
+            }
         }
         self.unnoticed_pull = true;
         self.reach("pulls");
